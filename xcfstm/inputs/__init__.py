@@ -1,0 +1,1 @@
+"""Turns points, times, formulas, grids and files into checked arrays."""

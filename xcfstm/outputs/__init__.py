@@ -1,0 +1,1 @@
+"""Turns a fit into maps, files, summaries and pictures."""
