@@ -1,0 +1,133 @@
+"""Coordinates out of a GeoDataFrame, and the distinct places among them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from xcfstm._errors import InputError, count, warn
+from xcfstm.inputs.crs import parse_crs
+
+_BLOCK = 1 << 15  # Rows read at a time, so that their bounds stay in the processor's cache.
+
+
+def point_coordinates(frame: Any, *, quiet: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of each row in the frame's own CRS; NaN for missing or empty geometry.
+
+    Heights are ignored. Any other shape gives a point on it, with a warning unless `quiet`.
+    """
+    x, y, n_shapes = read_coordinates(frame)
+    if n_shapes and not quiet:
+        warn(shapes_message(n_shapes, len(x)))
+    return x, y
+
+
+def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """As `point_coordinates`, with the number of shapes that are not points."""
+    geometry = np.asarray(_geometry(frame))
+    x, y, n_shapes = np.empty(len(geometry)), np.empty(len(geometry)), 0
+    for start in range(0, len(geometry), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        # One call gives both coordinates and tells points from shapes.
+        west, south, east, north = shapely.bounds(geometry[block]).T
+        x[block], y[block] = west, south
+        shapes = start + np.flatnonzero((west < east) | (south < north))
+        if shapes.size:
+            x[shapes], y[shapes] = shapely.bounds(shapely.point_on_surface(geometry[shapes])).T[:2]
+            n_shapes += shapes.size
+    known = np.isfinite(x) & np.isfinite(y)
+    if not known.all():
+        x[~known] = y[~known] = np.nan
+    return x, y, n_shapes
+
+
+def shapes_message(n_shapes: int, n_rows: int) -> str:
+    return (
+        f"The geometry is not a single point in {n_shapes:,} of {count(n_rows, 'row')}, so a "
+        "representative point on each shape stands for it. To choose the points yourself, "
+        "use frame.set_geometry(frame.centroid) or the like."
+    )
+
+
+def frame_crs(frame: Any) -> pyproj.CRS:
+    """The horizontal CRS of a GeoDataFrame or GeoSeries, which must have one."""
+    crs = _geometry(frame).crs
+    if crs is None:
+        raise InputError(
+            "The points have no CRS, so distances between them are unknown. Say which one "
+            "their coordinates are in: points.set_crs('EPSG:4326') for longitude and latitude."
+        )
+    return parse_crs(crs)
+
+
+def _geometry(frame: Any) -> gpd.array.GeometryArray:
+    if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
+        raise InputError(
+            f"The points must be a GeoDataFrame, not {type(frame).__name__}. Make one with "
+            "geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy(table.lon, "
+            "table.lat), crs='EPSG:4326'), or read a file with xcfstm.read_points."
+        )
+    try:
+        return frame.geometry.array
+    except AttributeError as error:
+        raise InputError(
+            "The GeoDataFrame has no active geometry column. Choose one with "
+            "points.set_geometry(name)."
+        ) from error
+
+
+def distinct_rows(*columns: np.ndarray, sort: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Number the distinct rows of float64 or int64 columns, by hashing.
+
+    Returns each row's number, and the columns of the distinct rows. With `sort`, the numbers
+    do not depend on the order of the rows.
+    """
+    first, *others = (column.view(np.int64) for column in columns)
+    number, values = _factorize(first, sort)
+    distinct = [values]
+    for column in others:
+        values = np.empty(len(distinct[0]), np.int64)
+        values[number] = column
+        # Most often x alone tells places apart, and checking that is cheaper than hashing y.
+        if len(values) < len(column) and not np.array_equal(values[number], column):
+            codes, values = _factorize(column, sort)
+            number, pairs = _factorize(number * len(values) + codes, sort)
+            distinct = [earlier[pairs // len(values)] for earlier in distinct]
+            values = values[pairs % len(values)]
+        distinct.append(values)
+    return number, [bits.view(column.dtype) for bits, column in zip(distinct, columns, strict=True)]
+
+
+def _factorize(values: np.ndarray, sort: bool) -> tuple[np.ndarray, np.ndarray]:
+    # By default the table is sized for all values being distinct, and falls out of the cache.
+    return pd.factorize(values, sort=sort, size_hint=min(len(values), 1 << 15) or None)
+
+
+def describe_extent(x: np.ndarray, y: np.ndarray) -> str:
+    """Such as "x 6.1 to 14.9, y 47.5 to 54.9"."""
+    known = np.isfinite(x) & np.isfinite(y)
+    if not known.any():
+        return "no finite coordinates"
+    return ", ".join(
+        f"{name} {_coordinate(values[known].min())} to {_coordinate(values[known].max())}"
+        for name, values in (("x", x), ("y", y))
+    )
+
+
+def describe_place(x: float, y: float) -> str:
+    return f"x {_coordinate(x)}, y {_coordinate(y)}"
+
+
+def _coordinate(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.7g}"
+
+
+def describe_length(metres: float) -> str:
+    if metres >= 1e5:
+        return f"{metres / 1000:,.0f} km"
+    return f"{metres / 1000:.3g} km" if metres >= 999.5 else f"{metres:.3g} m"
