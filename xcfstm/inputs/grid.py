@@ -1,16 +1,25 @@
-"""Find the axes and the CRS of a user's grid."""
+"""Find the axes, the CRS and the variables of a user's grid."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyproj
 import rioxarray  # noqa: F401  Registers the .rio accessor.
 import xarray as xr
 from rioxarray.exceptions import RioXarrayError
 
-from xcfstm._errors import InputError
+from xcfstm._errors import InputError, count
+from xcfstm.inputs.crs import parse_crs
 
+MAX_CELLS = 400_000_000
+MASK = "mask"
+
+_TIME_NAMES = ("time", "date", "datetime", "year")
+_CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _LONGITUDES = ("lon", "longitude", "long")
 _LATITUDES = ("lat", "latitude")
 _AXIS_NAMES = {
@@ -21,6 +30,54 @@ _STANDARD_NAMES = {
     "X": ("projection_x_coordinate", "longitude", "grid_longitude"),
     "Y": ("projection_y_coordinate", "latitude", "grid_latitude"),
 }
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A checked grid. No variable has been read yet."""
+
+    dataset: xr.Dataset
+    y: str
+    x: str
+    time: str | None  # A dimension, or a scalar coordinate that slicing has left of one.
+    crs: pyproj.CRS
+    variables: dict[str, xr.Variable]  # The data variables, by the names that formulas use.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dataset.sizes[self.y], self.dataset.sizes[self.x]
+
+    def centres(self, dim: str) -> np.ndarray:
+        return self.dataset[dim].to_numpy().astype(float)
+
+    def times(self) -> pd.Index | None:
+        if self.time is None:
+            return None
+        variable = self.dataset.variables[self.time]
+        return (variable if variable.ndim else variable.set_dims("time")).to_index()
+
+    def find(self, name: str) -> xr.Variable | None:
+        """The data variable or coordinate of that name."""
+        return self.variables.get(name, self.dataset.coords.variables.get(name))
+
+
+def read_grid(obj: xr.Dataset | xr.DataArray, time_name: Any = None) -> Grid:
+    """Check a grid. `time_name` is what the points call time, which the grid may do too."""
+    y, x = spatial_dims(obj)
+    crs = parse_crs(grid_crs(obj))
+    check_cell_count(obj.sizes[y], obj.sizes[x], "Use a coarser grid, or map it in parts.")
+    for dim in (y, x):
+        _check_axis(obj, dim)
+    dataset = obj if isinstance(obj, xr.Dataset) else _as_dataset(obj)
+    return Grid(dataset, y, x, _find_time(dataset, time_name), crs, _named_variables(dataset))
+
+
+def check_cell_count(n_rows: float, n_columns: float, cure: str) -> None:
+    if n_rows * n_columns > MAX_CELLS:
+        raise InputError(
+            f"A grid of {n_rows:,.0f} rows and {n_columns:,.0f} columns passes the limit of "
+            f"{MAX_CELLS:,} cells. {cure}"
+        )
 
 
 def spatial_dims(obj: xr.Dataset | xr.DataArray) -> tuple[str, str]:
@@ -74,8 +131,96 @@ def _unlinked_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
     found = [
         pyproj.CRS.from_cf(variable.attrs)
         for variable in variables.values()
-        if variable.attrs.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+        if variable.attrs.keys() & _CRS_ATTRS
     ]
     if found and all(crs.equals(found[0], ignore_axis_order=True) for crs in found):
         return found[0]
     return None
+
+
+def _check_axis(obj: xr.Dataset | xr.DataArray, dim: str) -> None:
+    if dim not in obj.coords:
+        raise InputError(
+            f"The grid's dimension {dim!r} has no coordinates, so its cells have no place. Give "
+            f"their centres: grid.assign_coords({dim}=...)."
+        )
+    centres = obj[dim].to_numpy()
+    if centres.size == 0:
+        raise InputError(
+            f"The grid has no cells along {dim!r}. If you sliced it, the slice must run in the "
+            "direction of the coordinate, which is often north to south."
+        )
+    if centres.dtype.kind not in "fiu":
+        raise InputError(
+            f"The grid's coordinate {dim!r} must hold numbers, not {centres.dtype}. Convert it: "
+            f"grid.assign_coords({dim}=grid[{dim!r}].astype(float))."
+        )
+    if n_missing := np.count_nonzero(~np.isfinite(centres)):
+        raise InputError(
+            f"The grid's coordinate {dim!r} has {count(n_missing, 'missing or infinite value')}. "
+            "Correct the coordinate, or drop those cells."
+        )
+
+
+def _find_time(dataset: xr.Dataset, time_name: Any) -> str | None:
+    names = [time_name, *_TIME_NAMES] if isinstance(time_name, str) else list(_TIME_NAMES)
+    dims = [dim for dim in dataset.dims if isinstance(dim, str)]
+    found = [dim for name in names for dim in dims if dim.lower() == name.lower()]
+    found += [dim for dim in dims if dim in dataset.coords and _holds_times(dataset[dim])]
+    found += [
+        name for name in (time_name, "time") if name in dataset.coords and not dataset[name].ndim
+    ]
+    if not found:
+        return None
+    if found[0] not in dataset.coords:
+        raise InputError(
+            f"The grid's dimension {found[0]!r} has no coordinates, so its times are unknown. "
+            f"Give them: grid.assign_coords({found[0]}=...)."
+        )
+    return found[0]
+
+
+def _holds_times(coordinate: xr.DataArray) -> bool:
+    return (
+        isinstance(coordinate.to_index(), pd.DatetimeIndex | pd.PeriodIndex | xr.CFTimeIndex)
+        or coordinate.attrs.get("axis") == "T"
+        or coordinate.attrs.get("standard_name") == "time"
+    )
+
+
+def _as_dataset(raster: xr.DataArray) -> xr.Dataset:
+    if raster.name in raster.coords:  # Such as `grid.mask`, where the mask is a coordinate.
+        return raster.coords.to_dataset()
+    return raster.to_dataset(name="band_data" if raster.name is None else raster.name)
+
+
+def _named_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    variables = {
+        name: dataset.variables[name]
+        for name in dataset.data_vars
+        if isinstance(name, str) and not dataset[name].attrs.keys() & _CRS_ATTRS
+    }
+    if "band_data" in variables:  # xarray's name for a whole raster file.
+        return _bands(dataset["band_data"]) | {
+            name: variable for name, variable in variables.items() if name != "band_data"
+        }
+    return variables
+
+
+def _bands(raster: xr.DataArray) -> dict[str, xr.Variable]:
+    """Each band under its description in the file, or else as band_1, band_2 and so on."""
+    numbers: Any = range(1, raster.sizes.get("band", 1) + 1)
+    if "band" in raster.coords:
+        numbers = np.atleast_1d(raster["band"])
+    described = raster.attrs.get("long_name", ())
+    described = [described] if isinstance(described, str) else list(described)
+    bands = {}
+    for position, number in enumerate(numbers):
+        name = number if isinstance(number, str) else f"band_{number}"
+        if len(described) == 1 == len(numbers):
+            name = described[0] or name
+        elif not isinstance(number, str) and len(set(described)) == len(described) >= number >= 1:
+            # By number, because selecting bands leaves the descriptions of all of them.
+            name = described[int(number) - 1] or name
+        bands[str(name)] = raster.variable.isel(band=position, missing_dims="ignore")
+    return bands
