@@ -23,7 +23,7 @@ def point_coordinates(frame: Any, *, quiet: bool = False) -> tuple[np.ndarray, n
     """
     x, y, n_shapes = read_coordinates(frame)
     if n_shapes and not quiet:
-        warn(shapes_message(n_shapes, len(x)))
+        warn(" ".join(shapes_message(n_shapes, len(x))))
     return x, y
 
 
@@ -46,11 +46,12 @@ def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
     return x, y, n_shapes
 
 
-def shapes_message(n_shapes: int, n_rows: int) -> str:
+def shapes_message(n_shapes: int, n_rows: int) -> tuple[str, str]:
+    """A warning's gist and its advice."""
     return (
         f"The geometry is not a single point in {n_shapes:,} of {count(n_rows, 'row')}, so a "
-        "representative point on each shape stands for it. To choose the points yourself, "
-        "use frame.set_geometry(frame.centroid) or the like."
+        "representative point on each shape stands for it.",
+        "To choose the points yourself, use frame.set_geometry(frame.centroid) or the like.",
     )
 
 
