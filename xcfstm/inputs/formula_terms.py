@@ -1,0 +1,158 @@
+"""The columns of a design matrix: which there are, their values, and whether each adds anything."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xcfstm._errors import InputError, count
+from xcfstm.inputs.formula_code import MAX_COLUMNS
+from xcfstm.inputs.formula_factors import Coding, Factor, Values
+
+# A product of factors: the number of each, and whether it takes its reduced coding.
+Block = list[tuple[int, bool]]
+
+_ROUNDING = 1e-12  # Of a column's size: what is left of it below this is rounding error.
+_COLLINEAR = 1e-7  # Of a column's spread: the least that the columns before it must leave.
+
+
+def plan_blocks(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> list[Block]:
+    """Code each term so that it spans what it should, less what earlier terms already span.
+
+    The full coding of a category spans the constant and its reduced coding. So a term splits into
+    one piece for each subset of its categories; new pieces are kept, and joined where they can be.
+    """
+    spanned: set[frozenset[int]] = set()
+    blocks: list[Block] = []
+    for term in terms:
+        categories = [i for i in term if factors[i].reduced is not None]
+        pieces: list[dict[int, bool]] = []
+        for size in range(len(categories) + 1):
+            for subset in itertools.combinations(categories, size):
+                piece = {i: i in subset for i in term if i in subset or i not in categories}
+                if frozenset(piece) not in spanned:
+                    spanned.add(frozenset(piece))
+                    _join(pieces, piece)
+        blocks += [[(i, piece[i]) for i in term if i in piece] for piece in pieces]
+    _check_widths(blocks, factors)
+    return blocks
+
+
+def _join(pieces: list[dict[int, bool]], piece: dict[int, bool]) -> None:
+    for other in pieces:
+        extra = piece.keys() - other.keys()
+        if len(extra) == 1 and other.items() <= piece.items() and piece[min(extra)]:
+            pieces.remove(other)
+            return _join(pieces, piece | {min(extra): False})
+    pieces.append(piece)
+
+
+def _check_widths(blocks: Sequence[Block], factors: Sequence[Factor]) -> None:
+    for factor in factors:
+        if factor.levels is not None and len(factor.levels) == 1:
+            raise InputError(
+                f"{factor.name} is constant: every row has the level {factor.levels[0]!r}. "
+                "Remove it from the formula."
+            )
+    widths = [math.prod(len(c.suffixes) for c in _codings(block, factors)) for block in blocks]
+    if sum(widths) > MAX_COLUMNS:
+        widest = ":".join(factors[i].name for i, _ in blocks[int(np.argmax(widths))])
+        raise InputError(
+            f"The formula makes {count(sum(widths), 'column')}, {max(widths):,} of them for "
+            f"{widest}, and the limit is {MAX_COLUMNS}. Merge levels or remove interactions."
+        )
+
+
+def _codings(block: Block, factors: Sequence[Factor]) -> list[Coding]:
+    return [(reduced and factors[i].reduced) or factors[i].full for i, reduced in block]
+
+
+def _columns(
+    blocks: Sequence[Block], factors: Sequence[Factor]
+) -> Iterator[list[tuple[int, Coding, int]]]:
+    """For each column, what it multiplies: a factor, its coding and a column of that coding."""
+    for block in blocks:
+        choices = [
+            [(i, coding, column) for column in range(len(coding.suffixes))]
+            for (i, _), coding in zip(block, _codings(block, factors), strict=True)
+        ]
+        for parts in itertools.product(*reversed(choices)):  # The first factor varies fastest.
+            yield list(reversed(parts))
+
+
+def column_names(blocks: Sequence[Block], factors: Sequence[Factor]) -> list[str]:
+    return [
+        ":".join(factors[i].name + coding.suffixes[column] for i, coding, column in parts)
+        or "Intercept"
+        for parts in _columns(blocks, factors)
+    ]
+
+
+def build_matrix(
+    blocks: Sequence[Block], factors: Sequence[Factor], values: Sequence[Values], n_rows: int
+) -> np.ndarray:
+    """The matrix, column-major. Rows in which a factor is bad hold no meaningful value."""
+    columns = list(_columns(blocks, factors))
+    matrix = np.empty((n_rows, len(columns)), order="F")
+    with np.errstate(all="ignore"):
+        for target, parts in zip(matrix.T, columns, strict=True):
+            arrays = [values[i].column(coding, column) for i, coding, column in parts]
+            target[:] = arrays[0] if arrays else 1.0
+            for array in arrays[1:]:
+                target *= array
+    return matrix
+
+
+def check_rank(matrix: np.ndarray, gram: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse a column that the ones before it determine, whatever the units of each."""
+    n_rows, n_columns = matrix.shape
+    if n_rows < n_columns:
+        raise InputError(
+            f"The formula has {count(n_columns, 'coefficient')}, but there are only "
+            f"{count(n_rows, 'usable row')}. Use fewer terms, or more observations."
+        )
+    sizes = np.sqrt(gram.diagonal())
+    is_in_range = np.all((sizes > 1e-140) & (sizes < 1e140))
+    if is_in_range and np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] > 1e-10:
+        return
+
+    # X'X has lost half the digits, too many to tell year**2 from a line in year. QR keeps them.
+    triangle = _triangle(matrix)
+    sizes = np.linalg.norm(triangle[:, 1:], axis=0)
+    spreads = np.linalg.norm(triangle[1:, 1:], axis=0)
+    triangle = np.linalg.qr(triangle[:, 1:], mode="r")
+    for j, name in enumerate(names):
+        if abs(triangle[j, j]) > max(_ROUNDING * sizes[j], _COLLINEAR * spreads[j]):
+            continue
+        if sizes[j] == 0:
+            raise InputError(
+                f"The term {name} is zero in every row. Remove it from the formula, or if it is "
+                "a combination of levels that never occurs, merge levels."
+            )
+        if spreads[j] <= _ROUNDING * sizes[j]:
+            raise InputError(
+                f"The term {name} is constant ({matrix[0, j]:g} in every row), so its effect "
+                "cannot be told from the intercept. Remove it from the formula."
+            )
+        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
+        others = [names[i] for i in np.flatnonzero(shares > 1e-6 * shares.max())]
+        raise InputError(
+            f"The term {name} is collinear with {', '.join(others[:8])}"
+            f"{', ...' * (len(others) > 8)}: it can be computed from them, so their effects cannot "
+            "be told apart. Remove one of them. For powers of a covariate, use poly(x, degree)."
+        )
+
+
+def _triangle(matrix: np.ndarray, rows_at_once: int = 8192) -> np.ndarray:
+    """R of the QR factors of a constant and the columns, each scaled to at most 1."""
+    scale = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
+    scale[scale == 0] = 1.0
+    triangle = np.zeros((matrix.shape[1] + 1,) * 2)
+    for start in range(0, len(matrix), rows_at_once):
+        rows = matrix[start : start + rows_at_once] / scale
+        rows = np.column_stack([np.ones(len(rows)), rows])
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+    return triangle
