@@ -9,6 +9,7 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, warn
+from xcfstm.inputs.extents import unwrap_longitudes
 from xcfstm.inputs.grid import spatial_dims
 
 Floats = NDArray[np.float64]
@@ -20,9 +21,7 @@ _SPACING_TOLERANCE = 0.05
 def centres(maps: xr.Dataset, crs: pyproj.CRS) -> tuple[Floats, Floats]:
     """The y and x of cell centres, with longitudes running on across 180°."""
     y, x = (np.asarray(maps[dim], dtype=float) for dim in _labelled_dims(maps))
-    if crs.is_geographic and _spacing(np.sort(x)) is None:
-        x = np.unwrap(x, period=360)
-    return y, x
+    return y, unwrap_longitudes(x, crs)
 
 
 def known_transform(maps: xr.Dataset, crs: pyproj.CRS) -> Affine | None:

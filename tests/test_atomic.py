@@ -1,0 +1,71 @@
+import os
+import stat
+
+import pytest
+from synthetic_maps import snapshot
+
+from xcfstm import InputError
+from xcfstm.outputs.atomic import publish, replacing, staging
+
+
+def write(path, text, error=None):
+    with replacing(path) as temporary:
+        temporary.write_text(text)
+        if error:
+            raise error
+
+
+def test_replacing_keeps_permissions_and_links(tmp_path):
+    real, link = tmp_path / "real.txt", tmp_path / "link.txt"
+    real.write_text("old")
+    real.chmod(0o640)
+    link.symlink_to(real)
+    write(link, "new")
+    assert link.is_symlink()
+    assert snapshot(tmp_path) == {real: b"new", link: b"new"}
+    assert stat.S_IMODE(real.stat().st_mode) == 0o640
+
+
+def test_a_failure_leaves_no_file_and_no_new_folder(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        write(tmp_path / "a" / "b" / "file.txt", "half", KeyboardInterrupt)
+    assert snapshot(tmp_path) == {}
+
+
+def test_home_and_long_names(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write("~/" + "n" * 255, "text")
+    assert snapshot(tmp_path) == {tmp_path / ("n" * 255): b"text"}
+
+
+def test_impossible_paths_are_explained(tmp_path):
+    (tmp_path / "file").touch()
+    for path, cause in [
+        (tmp_path, "is a folder"),
+        (tmp_path / "file" / "below.nc", "is a file"),
+        ("", "Expected a path"),
+        (None, "Expected a path"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            write(path, "text")
+
+
+@pytest.mark.parametrize("moves_before_failure", range(5))
+def test_publishing_is_all_or_nothing(tmp_path, monkeypatch, moves_before_failure):
+    for name in ("a", "stale"):
+        (tmp_path / name).write_text("old")
+    before, replace, moves = snapshot(tmp_path), os.replace, []
+
+    def interrupted(source, destination):
+        replace(source, destination)
+        moves.append(source)
+        if len(moves) == moves_before_failure + 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    with staging(tmp_path) as stage:
+        for name in "abc":
+            (stage / name).write_text("new")
+        with pytest.raises(KeyboardInterrupt):
+            publish(list(stage.iterdir()), tmp_path, remove=["stale"])
+    assert snapshot(tmp_path) == before

@@ -1,0 +1,193 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from synthetic_maps import in_degrees, make_maps
+
+from xcfstm import DataWarning, InputError
+from xcfstm.outputs.cf import georeference
+from xcfstm.outputs.geotiff import to_geotiff
+
+
+def listing(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_a_file_per_variable_and_scale_with_a_band_per_date(tmp_path):
+    maps = make_maps(2, n_scales=2)
+    maps["q"] = maps.sd * xr.DataArray([1, 2], {"probability": [0.05, 0.975]})
+    paths = to_geotiff(maps, str(tmp_path))
+    expected = {
+        "prediction.tif": maps.prediction,
+        "sd.tif": maps.sd,
+        "component_00.tif": maps.component[0],
+        "component_01.tif": maps.component[1],
+        "q_0.05.tif": maps.sd,
+        "q_0.975.tif": maps.sd * 2,
+    }
+    assert paths == [tmp_path / name for name in expected]
+    assert listing(tmp_path) == sorted(expected)
+    for name, values in expected.items():
+        with rasterio.open(tmp_path / name) as file:
+            assert_array_equal(file.read(), values)
+            assert file.descriptions == ("2000-01-01", "2001-01-01")
+            assert (file.crs.to_epsg(), file.compression.name) == (32617, "deflate")
+            assert np.isnan(file.nodata)
+            assert file.tags()["xcfstm_format"] == "1"
+            assert file.tags()["summary"] == maps.attrs["summary"]
+    with rasterio.open(tmp_path / "component_01.tif") as file:
+        assert file.tags()["bandwidth"] == "20000"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda maps: maps.isel(y=slice(None, None, -1), x=slice(None, None, -1)),
+        lambda maps: maps.isel(y=slice(None, None, 3), x=slice(5, None, 2)),
+        lambda maps: maps.isel(x=np.roll(np.arange(270), 7)),
+        lambda maps: maps.isel(x=[200]),
+        lambda maps: maps.isel(x=[200], y=[100]),
+        lambda maps: maps.transpose("x", "time", "y").chunk(time=2).compute(),
+        lambda maps: maps.chunk(time=2),
+    ],
+)
+def test_every_value_lands_at_its_coordinates(tmp_path, change):
+    array = change(make_maps(3, 300, 270, chunks=(170, 100)).sd)
+    with rasterio.open(to_geotiff(array, tmp_path)[0]) as file:
+        assert file.transform.e < 0 < file.transform.a
+        x, y = np.meshgrid(array.x, array.y)
+        column, row = ~file.transform @ (x, y)
+        assert_allclose([column % 1, row % 1], 0.5)
+        found = file.read()[:, row.astype(int), column.astype(int)]
+    assert_array_equal(found, array.transpose("time", "y", "x"))
+
+
+def test_longitudes_across_180_and_in_float32(tmp_path):
+    maps = in_degrees(make_maps(), 179.99, -16, 0.001)
+    maps["lon"] = ((maps.lon + 180) % 360 - 180).astype("float32")
+    with rasterio.open(to_geotiff(maps, tmp_path, "sd")[0]) as file:
+        assert_allclose(file.bounds, (179.99, -16.02, 180.02, -16), atol=2e-5)
+        assert_array_equal(file.read(), maps.sd)
+
+
+@pytest.mark.parametrize(
+    ("times", "labels"),
+    [
+        ([1993, 1995], ("1993", "1995")),
+        ([0.5, 2.0], ("0.5", "2")),
+        (
+            pd.date_range("2300-01-01", periods=2, freq="6h"),
+            ("2300-01-01T00:00:00", "2300-01-01T06:00:00"),
+        ),
+        (xr.date_range("2001-02-29", periods=2, calendar="360_day"), ("2001-02-29", "2001-02-30")),
+    ],
+)
+def test_band_names(tmp_path, times, labels):
+    array = make_maps(2).sd.assign_coords(time=times)
+    for part, expected in [
+        (array, labels),
+        (array[1], labels[1:]),
+        (array[1].drop_vars("time"), ("sd",)),
+    ]:
+        with rasterio.open(to_geotiff(part, tmp_path)[0]) as file:
+            assert file.descriptions == expected
+
+
+def test_a_cog_is_valid(tmp_path):
+    cogeo = pytest.importorskip("rio_cogeo")
+    maps = make_maps(2, 600, 530, n_scales=0)
+    (path,) = to_geotiff(maps, tmp_path, ["prediction"], cog=True)
+    assert cogeo.cog_validate(path, strict=True) == (True, [], [])
+    assert listing(tmp_path) == ["prediction.tif"]
+    with rasterio.open(path) as file:
+        assert_array_equal(file.read(), maps.prediction)
+        assert (file.descriptions, file.overviews(1)) == (("2000-01-01", "2001-01-01"), [2, 4])
+        assert np.isnan(file.nodata)
+
+
+@pytest.mark.parametrize("cog", [False, True])
+def test_a_crs_in_a_sidecar_comes_and_goes_with_its_file(tmp_path, cog):
+    rotated = pyproj.CRS.from_cf(
+        {
+            "grid_mapping_name": "rotated_latitude_longitude",
+            "grid_north_pole_latitude": 39.25,
+            "grid_north_pole_longitude": -162.0,
+        }
+    )
+    maps = georeference(in_degrees(make_maps(), 0, 0, 0.1), rotated)
+    with rasterio.open(to_geotiff(maps, tmp_path, "sd", cog)[0]) as file:
+        assert pyproj.CRS(file.crs).to_cf()["grid_north_pole_latitude"] == 39.25
+    with rasterio.open(to_geotiff(make_maps(), tmp_path, "sd", cog)[0]) as file:
+        assert file.crs.to_epsg() == 32617
+    assert listing(tmp_path) == ["sd.tif"]
+
+
+def test_a_rewrite_removes_stale_components_but_no_file_of_the_users(tmp_path):
+    to_geotiff(make_maps(n_scales=3), tmp_path)
+    shutil.copy(tmp_path / "component_02.tif", tmp_path / "component_77.tif")
+    (tmp_path / "component_88.tif").write_text("not a raster")
+    kept = ["component_77.tif", "component_88.tif", "prediction.tif", "sd.tif"]
+    fewer = make_maps(n_scales=1, seed=1)
+    to_geotiff(fewer, tmp_path)
+    assert listing(tmp_path) == ["component_00.tif", *kept]
+    to_geotiff(fewer[["sd"]], tmp_path)
+    assert listing(tmp_path) == ["component_00.tif", *kept]
+    to_geotiff(make_maps(seed=2).drop_dims("scale"), tmp_path)
+    assert listing(tmp_path) == kept
+    with pytest.warns(DataWarning, match=r"1 map from another fit or grid \(sd.tif\)"):
+        to_geotiff(make_maps(seed=3), tmp_path, "prediction")
+    assert listing(tmp_path) == kept
+
+
+def test_any_name_gives_a_visible_file_in_the_folder(tmp_path):
+    names = {
+        "../up": "_._up",
+        "µg/m³": "µg_m³",
+        "a:b\n": "a_b_",
+        "nul": "_nul",
+        "価" * 99: "価" * 66,
+    }
+    maps = make_maps()
+    paths = to_geotiff(xr.Dataset(dict.fromkeys(names, maps.sd)), tmp_path / "out")
+    assert [path.stem for path in paths] == list(names.values())
+    assert sorted(tmp_path.rglob("*.tif")) == sorted(paths)
+
+
+def test_masks_and_integers_keep_their_values(tmp_path):
+    maps = make_maps()
+    maps = maps.assign(mask=maps.sd[0].notnull().drop_vars("time"), rank=(maps.sd > 1.5) * 70_000)
+    for name, path in zip(
+        ["mask", "rank"], to_geotiff(maps, tmp_path, ["mask", "rank"]), strict=True
+    ):
+        with rasterio.open(path) as file:
+            assert_array_equal(file.read().squeeze(), maps[name])
+
+
+def test_a_row_of_unknown_height_is_square_with_a_warning(tmp_path):
+    row = make_maps().sd.isel(y=[0])
+    del row.spatial_ref.attrs["GeoTransform"]
+    with pytest.warns(DataWarning, match="taken as square"):
+        (path,) = to_geotiff(row, tmp_path)
+    with rasterio.open(path) as file:
+        assert file.res == (100, 100)
+
+
+def test_bad_input_is_explained(tmp_path):
+    maps = make_maps()
+    long = maps.sd[0].drop_vars("time").expand_dims(time=np.arange(70_000))
+    for arguments, cause in [
+        ((maps.isel(x=[0, 1, 5]), tmp_path), "gaps along 'x' run from 100 to 400"),
+        ((maps, tmp_path, ["price"]), "no map named 'price'"),
+        ((maps, tmp_path, []), "nothing to write"),
+        ((maps, tmp_path / "price.tif"), "takes a folder"),
+        ((maps.assign(SD=maps.sd), tmp_path), "would both be written"),
+        ((long, tmp_path), "70,000 steps"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            to_geotiff(*arguments)
+    assert listing(tmp_path) == []

@@ -1,0 +1,224 @@
+"""What all the writers promise: one pass, little memory, any scheduler, and no partial file."""
+
+import os
+import tracemalloc
+from collections import Counter
+from functools import partial
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+from numpy.testing import assert_array_equal
+from synthetic_maps import CUBE, failing, make_maps, snapshot
+
+from xcfstm import InputError
+from xcfstm.outputs import stream
+from xcfstm.outputs.cf import georeference
+from xcfstm.outputs.geotiff import to_geotiff
+from xcfstm.outputs.netcdf import to_netcdf
+from xcfstm.outputs.zarr import to_zarr
+
+WRITERS = {
+    "netcdf": to_netcdf,
+    "geotiff": to_geotiff,
+    "cog": partial(to_geotiff, cog=True),
+    "zarr": to_zarr,
+}
+
+
+@pytest.fixture(autouse=True)
+def many_batches(monkeypatch):
+    monkeypatch.setattr(stream, "_BATCH_BYTES", 1)
+
+
+def reopen(kind, path):
+    return xr.load_dataset(path, engine="zarr" if kind == "zarr" else "netcdf4")
+
+
+def read(kind, path, name):
+    if kind in ("netcdf", "zarr"):
+        return reopen(kind, path)[name].values
+    with rasterio.open(path / f"{name}.tif") as file:
+        return file.read()
+
+
+def logged_maps(log, n_steps=5, side=300):
+    """Maps made as a fit's are: a model, its cells located once, and a task for both variables."""
+
+    def task(label, *needs):
+        with open(log, "a") as file:
+            file.write(f"{label} {os.getpid()}\n")
+        return np.full((2, 1, side // 2, side), len(label), dtype="float32")
+
+    run = dask.delayed(task)
+    model = run("model")
+    halves = [run(f"locate-{half}", model) for half in range(2)]
+    shape = (2, 1, side // 2, side)
+    both = da.block(
+        [
+            [
+                [
+                    da.from_delayed(
+                        run(f"{half}" + "t" * step, model, halves[half]), shape, "float32"
+                    )
+                ]
+                for half in range(2)
+            ]
+            for step in range(n_steps)
+        ]
+    )
+    coords = {"time": np.arange(n_steps), "y": np.arange(side) * 1.0, "x": np.arange(side) * 1.0}
+    maps = xr.Dataset({"prediction": (CUBE, both[0]), "sd": (CUBE, -both[1])}, coords)
+    return georeference(maps, 32617)
+
+
+def check_one_pass(kind, folder):
+    """Write logged maps, check the file, and return the processes that computed them."""
+    WRITERS[kind](logged_maps(folder / "log"), folder / "out")
+    labels, pids = zip(*map(str.split, (folder / "log").read_text().splitlines()), strict=True)
+    assert Counter(Counter(labels).values()) == {1: 1 + 2 + 2 * 5}
+    expected = np.broadcast_to(np.arange(1.0, 6)[:, None, None], (5, 300, 300))
+    assert_array_equal(read(kind, folder / "out", "prediction"), expected)
+    assert_array_equal(read(kind, folder / "out", "sd"), -expected)
+    return set(map(int, pids))
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
+@pytest.mark.parametrize("kind", ["netcdf", "geotiff", "zarr"])
+def test_every_task_runs_once(tmp_path, kind, scheduler):
+    with dask.config.set(scheduler=scheduler):
+        assert check_one_pass(kind, tmp_path) == {os.getpid()}
+
+
+def test_a_cluster_does_the_computing(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        workers = set(client.run(os.getpid).values())
+        for kind in ("netcdf", "geotiff", "zarr"):
+            (folder := tmp_path / kind).mkdir()
+            assert check_one_pass(kind, folder) <= workers
+
+            held = make_maps().persist()
+            WRITERS[kind](held * 2, folder / "out")
+            assert_array_equal(read(kind, folder / "out", "sd"), held.sd * 2)
+
+            before = snapshot(folder)
+            with pytest.raises(ZeroDivisionError):
+                WRITERS[kind](failing(held, ZeroDivisionError), folder / "out")
+            assert snapshot(folder) == before
+
+        with distributed.get_task_stream(client) as tasks:
+            to_zarr(held[["sd"]], tmp_path / "parallel.zarr")
+        writers = {task["worker"] for task in tasks.data if task["key"][0].startswith("write")}
+        assert len(writers) == 2
+
+
+@pytest.mark.parametrize("kind", ["netcdf", "geotiff", "zarr"])
+def test_memory_does_not_grow_with_the_steps(tmp_path, kind):
+    """The covariate is read a whole step at a time, and the maps come in other blocks."""
+    covariate = da.ones((60, 512, 256), chunks=(1, -1, -1), dtype="float32").map_blocks(np.copy)
+    coords = {"time": np.arange(60), "y": np.arange(512.0), "x": np.arange(256.0)}
+    maps = georeference(xr.Dataset({"sd": (CUBE, covariate.rechunk((1, 256, -1)))}, coords), 32617)
+    WRITERS[kind](maps.isel(time=[0]), tmp_path / "out")  # Imports take memory too.
+    tracemalloc.start()
+    try:
+        with dask.config.set(num_workers=2):
+            WRITERS[kind](maps, tmp_path / "out")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < maps.nbytes / 3
+
+
+SHAPES = {
+    "plain": lambda maps: maps,
+    "in memory": lambda maps: maps.compute(),
+    "uneven chunks": lambda maps: maps.chunk(time=(1, 3), y=(3, 10, 7), scale=2),
+    "no scales": lambda maps: maps.isel(scale=slice(0, 0)),
+    "one step": lambda maps: maps.isel(time=1),
+    "timeless": lambda maps: maps.isel(time=0, drop=True),
+    "years": lambda maps: maps.assign_coords(time=[1993, 1995, 1994, 2000]),
+    "hours": lambda maps: maps.assign_coords(time=pd.date_range("1990", periods=4, freq="7h")),
+    "cftime": lambda maps: maps.assign_coords(
+        time=xr.date_range("2001-02-28", periods=4, calendar="360_day")
+    ),
+    "south up": lambda maps: maps.isel(y=slice(None, None, -1)).rename(x="east", y="north"),
+    "other variables": lambda maps: maps.assign(
+        high=maps.sd > 1.5, n=(maps.sd > 1.5) * 3, total=maps.sd.sum(["x", "y"]), area=1500
+    ),
+    "array": lambda maps: maps.component,
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("kind", ["netcdf", "zarr"])
+def test_maps_come_back_as_they_were(tmp_path, kind, shape):
+    maps = SHAPES[shape](make_maps())
+    before = maps.copy(deep=True)
+    reopened = reopen(kind, WRITERS[kind](maps, tmp_path / "out"))
+    xr.testing.assert_identical(maps, before)
+    assert maps.chunksizes == before.chunksizes
+    expected = maps.to_dataset() if shape == "array" else maps
+    xr.testing.assert_equal(reopened, expected)
+    assert {name: array.dtype for name, array in reopened.items()} == dict(expected.dtypes)
+    assert reopened.rio.crs.to_epsg() == 32617
+    assert reopened.attrs.items() >= {**expected.attrs, "xcfstm_format": 1}.items()
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+@pytest.mark.parametrize("kind", ["netcdf", "geotiff", "zarr"])
+def test_an_interrupted_write_changes_nothing(tmp_path, kind, error):
+    WRITERS[kind](make_maps(), tmp_path / "out")
+    before, other = snapshot(tmp_path), make_maps(n_scales=1, seed=1)
+    for name in ("out", "new"):
+        with pytest.raises(error):
+            WRITERS[kind](failing(other, error), tmp_path / name)
+    assert snapshot(tmp_path) == before
+    WRITERS[kind](other, tmp_path / "out")
+    assert_array_equal(read(kind, tmp_path / "out", "sd"), other.sd)
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_full_disk_changes_nothing(tmp_path, kind):
+    """A limit on file size fails a write as a full disk does: early, midway, at the last byte."""
+    resource = pytest.importorskip("resource")
+    maps = make_maps(2, 300, 300)[["sd"]]
+    WRITERS[kind](maps, tmp_path / "out")
+    before = snapshot(tmp_path)
+    size = max(len(content) for content in before.values() if content)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in (size // 10, size * 9 // 10, size - 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            with pytest.raises(OSError, match=r"has room|too large"):
+                WRITERS[kind](maps, tmp_path / "out")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize("kind", ["netcdf", "geotiff", "zarr"])
+def test_a_bar_shows_only_when_asked(tmp_path, capsys, kind):
+    WRITERS[kind](make_maps().sd, tmp_path / "out")
+    assert capsys.readouterr() == ("", "")
+    WRITERS[kind](make_maps().sd, tmp_path / "out", progress=True)
+    assert "Writing" in capsys.readouterr().err
+
+
+def test_zarr_replaces_only_a_store(tmp_path):
+    (tmp_path / "thesis.txt").write_text("years of work")
+    for path in (tmp_path, tmp_path / "thesis.txt"):
+        with pytest.raises(InputError, match="not a Zarr store"):
+            to_zarr(make_maps(), path)
+    to_zarr(make_maps(), tmp_path / "maps.zarr")
+    to_zarr(xr.open_zarr(tmp_path / "maps.zarr").sd, tmp_path / "maps.zarr")
+    xr.testing.assert_equal(reopen("zarr", tmp_path / "maps.zarr"), make_maps()[["sd"]])
