@@ -51,3 +51,12 @@ def make_maps(times=YEARS, x=None, y=None, crs=2834, dims=("y", "x"), computed=N
         attrs={"family": "lognormal", "response": "price", **attrs},
     )
     return maps if crs is None else georeference(maps, crs)
+
+
+def panels_of(figure):
+    """The axes that show a map."""
+    return [ax for ax in figure.axes if ax.get_visible() and ax.get_label() != "<colorbar>"]
+
+
+def bars_of(figure):
+    return [ax for ax in figure.axes if ax.get_label() == "<colorbar>"]

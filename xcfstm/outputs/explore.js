@@ -14,10 +14,11 @@ function (map, overlay, title, colors, ticks, names, images) {
   L.DomEvent.disableScrollPropagation(box);
 
   add(box, "div", "font-weight: bold; overflow-wrap: anywhere", title);
-  const bar = add(box, "div", "position: relative; width: 16px; height: 170px; margin: 12px 0");
+  const key = add(box, "div", "display: flex; height: 170px; margin: 12px 0");
+  const bar = add(key, "div", "width: 16px");
   bar.style.background = `linear-gradient(to top, ${colors.join(", ")})`;
   bar.style.opacity = overlay.options.opacity;
-  const scale = add(box, "div", "position: relative; height: 170px; margin: -182px 0 12px 16px");
+  const scale = add(key, "div", "position: relative");
   for (const [share, text] of ticks) {
     const tick = add(scale, "div", "position: absolute; line-height: 0; white-space: nowrap");
     tick.style.bottom = `${100 * share}%`;

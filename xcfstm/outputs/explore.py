@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _STEPS, _MOST_STEPS = 40, 400
 _CELLS_A_SIDE, _PIXELS_A_SIDE, _PIXELS_A_CELL = 800, (600, 1600), 4
 _LAST_LATITUDE = 85.05  # Where Web Mercator ends.
+_LEGEND_PIXELS = 220
 _CLEAR = 255  # The palette's last entry; the others are the colour bar.
 
 
@@ -89,7 +90,7 @@ def explore(
 
     if m is None:
         m = folium.Map(tiles=tiles, control_scale=True, zoom_snap=0.25)
-        m.fit_bounds(view.bounds)
+        m.fit_bounds(view.bounds, padding_bottom_right=(_LEGEND_PIXELS, 0))
     # The overlay starts empty and the control fills it, so that no image is stored twice.
     overlay = folium.raster_layers.ImageOverlay(
         np.zeros((1, 1, 4), np.uint8), view.bounds, opacity=opacity, name="Maps"

@@ -184,14 +184,14 @@ def linear_ticks(low: float, high: float) -> list[float]:
     ]
 
 
-def log_ticks(low: float, high: float) -> list[float]:
-    """At least four round numbers between two positive ones."""
+def log_ticks(low: float, high: float, fewest: int = 4) -> list[float]:
+    """Round numbers between two positive ones: from `fewest` to twice as many."""
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for multiples in [(1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7)]:
         ticks = [multiple * 10.0**decade for decade in decades for multiple in multiples]
         ticks = [tick for tick in ticks if low <= tick <= high]
-        if len(ticks) >= 4:
-            return ticks[:: math.ceil(len(ticks) / 8)]
+        if len(ticks) >= fewest:
+            return ticks[:: math.ceil(len(ticks) / (2 * fewest))]
     return linear_ticks(low, high)
 
 

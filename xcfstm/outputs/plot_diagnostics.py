@@ -120,17 +120,19 @@ def _new_axes(has_time: bool) -> list[Axes]:
     figure = plt.figure(figsize=(13 if has_time else 9.5, 8), layout="constrained")
     rows = figure.add_gridspec(2, 1)
     top, bottom = rows[0].subgridspec(1, 2 + has_time), rows[1].subgridspec(1, 2)
-    return [*top.subplots(), *bottom.subplots()]
+    return [figure.add_subplot(row[column]) for row in (top, bottom) for column in range(row.ncols)]
 
 
-def _finish(ax: Axes, title: str, x_label: str, y_label: str, legend_at: Any = "best") -> None:
+def _finish(
+    ax: Axes, title: str, x_label: str, y_label: str, legend_at: Any = "best", ncols: int = 1
+) -> None:
     ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", **PLAIN)
     ax.set_xlabel(x_label, **PLAIN)
     ax.set_ylabel(y_label, **PLAIN)
     ax.tick_params(labelsize="small")
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc=legend_at, fontsize="small", edgecolor="none", framealpha=0.85)
+        ax.legend(loc=legend_at, ncols=ncols, fontsize="small", edgecolor="none", framealpha=0.85)
 
 
 def _rounded_text(value: float, _position: Any) -> str:
@@ -167,8 +169,7 @@ def _draw_search(ax: Axes, search: pd.DataFrame) -> None:
             ax.plot(x[rows], shown[rows], marker, color=_TREND, markersize=5, label=label)
     ax.set_xscale("log")
     ax.set_xlim(1.3 * (apart if is_common.any() else coarsest), finest / 1.3)
-    ticks = log_ticks(finest, coarsest) if finest < coarsest else list(finite[:1])
-    ticks = ticks[:: 1 + (len(ticks) > 5)]
+    ticks = log_ticks(finest, coarsest, 3) if finest < coarsest else list(finite[:1])
     labels = [distance_text(tick) for tick in ticks]
     if is_common.any():
         ticks, labels = [*ticks, apart], [*labels, "Time\neffect"]
@@ -211,15 +212,15 @@ def _use_log_axes(ax: Axes, pairs: Floats) -> tuple[float, float]:
     low, high = float(pairs[pairs > 0].min()), float(pairs.max())
     if pairs.min() > 0:
         ax.set(xscale="log", yscale="log")
-        ticks, limits = log_ticks(low, high), (low / 1.15, high * 1.15)
+        ticks, limits = log_ticks(low, high, 3), (low / 1.15, high * 1.15)
     else:
         observed = pairs[pairs[:, 1] > 0, 1]
         knee = 10 ** np.floor(np.log10(np.percentile(observed, 5) if observed.size else low))
         ax.set_xscale("symlog", linthresh=knee)
         ax.set_yscale("symlog", linthresh=knee)
-        ticks = [0.0, *(log_ticks(knee, high) if knee < high else [high])]
+        ticks = [0.0, *(log_ticks(knee, high, 3) if knee < high else [high])]
         limits = (min(float(pairs.min()), 0) - 0.2 * knee, high * 1.3)
-    ax.set_xticks(ticks[:: 1 + (len(ticks) > 5)])
+    ax.set_xticks(ticks)
     ax.set_yticks(ticks)
     ax.minorticks_off()
     return limits
@@ -268,9 +269,9 @@ def _draw_residuals_in_time(ax: Axes, holdout: pd.DataFrame) -> None:
         ax.plot(middle, within.mean(), "o-", color=_TREND, markersize=3.5, label="Mean")
         ax.fill_between(middle, low, high, color=_TREND, alpha=0.15, lw=0, label="5 to 95%")
     reach = 1.08 * max(3.0, np.abs(shown).max(initial=0))
-    ax.set_ylim(-reach, reach)
+    ax.set_ylim(-reach, 1.2 * reach)  # Room for the legend.
     _time_axis(ax, times)
-    _finish(ax, "Residuals in time", "Time", "(Observed − predicted) / SD", "upper left")
+    _finish(ax, "Residuals in time", "Time", "(Observed − predicted) / SD", "upper left", 3)
 
 
 def _draw_residual_map(ax: Axes, holdout: pd.DataFrame) -> None:

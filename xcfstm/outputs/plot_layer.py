@@ -18,6 +18,8 @@ from xcfstm.outputs.plot_steps import choose_steps, step_names
 Maps = xr.Dataset | xr.DataArray
 Floats = NDArray[np.floating[Any]]
 
+COMMON_EFFECT = "Common time effect"
+
 _LABELS = {
     "prediction": "Predicted {}",
     "sd": "SD of predicted {}",
@@ -205,7 +207,7 @@ def _row_names(array: xr.DataArray, row_dim: str | None) -> list[str]:
         return list(map(_group_name, along("bandwidth_min"), along("bandwidth_max")))
     if describes_rows("bandwidth"):
         return [
-            distance_text(bandwidth) if np.isfinite(bandwidth) else "Common time effect"
+            distance_text(bandwidth) if np.isfinite(bandwidth) else COMMON_EFFECT
             for bandwidth in along("bandwidth")
         ]
     if describes_rows("probability"):

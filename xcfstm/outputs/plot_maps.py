@@ -14,7 +14,7 @@ from xcfstm._progress import progress_bar
 from xcfstm.outputs import plot_panels as panels
 from xcfstm.outputs.atomic import local_path, replacing
 from xcfstm.outputs.plot_colors import ColorChoice
-from xcfstm.outputs.plot_layer import Layer, Maps
+from xcfstm.outputs.plot_layer import COMMON_EFFECT, Layer, Maps
 from xcfstm.outputs.plot_panels import PLAIN, Overlays, Shapes
 from xcfstm.outputs.plot_steps import spread
 
@@ -118,7 +118,7 @@ def plot_components(
         The steps to draw, as in `plot`. By default four, spread from first to last.
     scales : int or sequence of int, optional
         Positions along ``scale``. By default up to six, spread from coarsest to finest, or twelve
-        for a single step.
+        for a single step; the common time effect is among them only if all scales fit.
     shared : bool, optional
         True puts all panels on one colour bar, to compare the scales' sizes. False gives each
         scale its own, to show faint patterns. By default only a single step shares one.
@@ -213,7 +213,9 @@ def _select(maps: Maps, variable: str, time: Any, scales: Any, axes: list[Axes] 
         most = _SCALES_OF_ONE_STEP if n_steps == 1 else _SCALES
         if axes is not None:
             most = max(len(axes) // n_steps, 1) if time is not None else min(most, len(axes))
-        rows = spread(n_rows, most)
+        # Where some scales must go, the common time effect goes first: its map is flat.
+        skipped = int(n_rows > most and layer.row_names[0] == COMMON_EFFECT)
+        rows = skipped + spread(n_rows - skipped, most)
     else:
         rows = np.arange(n_rows)
     if time is None:
@@ -261,7 +263,11 @@ def _draw(
     groups = [slice(0, n_rows)] if shared else [slice(row, row + 1) for row in range(n_rows)]
     scales = [choice.fit(layer, values[group]) for group in groups]
     if axes is None:
-        axes = _new_axes(shape, layer, bar_per_panel=n_steps == 1 and len(groups) > 1)
+        bar_per_panel = n_steps == 1 and len(groups) > 1
+        size = panels.figure_size(
+            shape, layer.cells, is_table=is_table, bar_per_panel=bar_per_panel
+        )
+        axes = _new_axes(shape, size)
     for spare in axes[n_panels:]:
         spare.set_visible(False)
     axes = axes[:n_panels]
@@ -284,10 +290,9 @@ def _draw(
     return panels.root_figure(axes[0])
 
 
-def _new_axes(shape: tuple[int, int], layer: Layer, bar_per_panel: bool) -> list[Axes]:
+def _new_axes(shape: tuple[int, int], size: tuple[float, float]) -> list[Axes]:
     import matplotlib.pyplot as plt
 
-    size = panels.figure_size(shape, layer.cells, bar_per_panel)
     return list(plt.subplots(*shape, figsize=size, layout="compressed", squeeze=False)[1].flat)
 
 

@@ -127,7 +127,7 @@ def grid_shape(n_panels: int, cells: Cells, ncols: int | None) -> tuple[int, int
 
 
 def figure_size(
-    shape: tuple[int, int], cells: Cells, bar_per_panel: bool = False
+    shape: tuple[int, int], cells: Cells, *, is_table: bool = False, bar_per_panel: bool = False
 ) -> tuple[float, float]:
     """Inches for panels of the map's own shape, with room for titles, ticks and bars."""
     rows, columns = shape
@@ -135,7 +135,12 @@ def figure_size(
     width = min(6.0, 5.5 / ratio, _MOST_INCHES[0] / columns, _MOST_INCHES[1] / rows / ratio)
     width = max(width, 1.3)
     bars = 0.8 * columns if bar_per_panel else 1.2
-    return columns * (width + 0.1) + bars + 0.7, rows * (width * ratio + 0.35) + 0.6
+    titles = 0.25 * (1 if is_table else rows)
+    row_names = 0.3 if is_table else 0
+    return (
+        columns * (width + 0.1) + bars + row_names + 0.7,
+        rows * (width * ratio + 0.1) + titles + 0.6,
+    )
 
 
 def given_axes(ax: Any) -> list[Axes]:
@@ -242,4 +247,8 @@ def add_color_bar(axes: Sequence[Axes], colors: Colors, label: str, n_rows: int 
     bar.minorticks_off()
     bar.ax.tick_params(labelsize="small", length=2.5)
     bar.outline.set_linewidth(0.5)
-    bar.set_label(textwrap.fill(label, 28 if n_rows == 1 else 50), **PLAIN)
+    bar.set_label(
+        textwrap.fill(label, 28 if n_rows == 1 else 50),
+        fontsize="medium" if n_rows > 1 else "small",
+        **PLAIN,
+    )

@@ -1,0 +1,332 @@
+import subprocess
+import sys
+
+import cftime
+import geopandas as gpd
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import shapely
+import xarray as xr
+from made_up_maps import YEARS, bars_of, make_maps, panels_of
+from matplotlib.colors import LogNorm
+from numpy.testing import assert_allclose
+from PIL import Image, ImageSequence
+
+from xcfstm._errors import DataWarning, InputError
+from xcfstm.outputs.plot_maps import animate, plot, plot_components
+from xcfstm.outputs.plot_steps import choose_steps, step_names
+
+matplotlib.use("Agg")
+
+MONTHS = pd.date_range("1990", periods=36, freq="MS")
+DAYS_360 = [cftime.Datetime360Day(2300, 2, day) for day in (28, 29, 30)]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def maps():
+    return make_maps()
+
+
+def titles(figure):
+    return [ax.get_title() for ax in panels_of(figure)]
+
+
+def norm_of(figure):
+    return figure.axes[0].images[0].norm
+
+
+def color_at(ax, x, y):
+    """The colour that the finished picture has at a place."""
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())
+    column, row = ax.transData.transform((x, y)).astype(int)
+    return pixels[-1 - row, column] / 255
+
+
+def time_coordinate(times, **attrs):
+    return xr.Dataset(coords={"time": ("time", times, attrs)}).time
+
+
+def test_default_is_six_spread_steps_on_one_log_bar_and_computes_no_others():
+    computed = []
+    figure = plot(make_maps(computed=computed))
+    assert titles(figure) == ["1990", "1992", "1994", "1996", "1998", "2000"]
+    assert sorted(computed) == [0, 2, 4, 6, 8, 10]
+    assert [bar.get_ylabel() for bar in bars_of(figure)] == ["Predicted price"]
+    assert isinstance(norm_of(figure), LogNorm)
+    assert all(ax.images[0].norm is norm_of(figure) for ax in panels_of(figure))
+    assert figure.axes[3].get_xlabel() == "x (km)"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda maps: maps,
+        lambda maps: maps.isel(x=slice(None, None, -1), y=slice(None, None, -1)),
+        lambda maps: maps.transpose("x", "y", ...),
+        lambda maps: maps.isel(x=[0, 1, 2, 10, 11, 25, 29]),
+        lambda maps: maps.isel(y=[12]),
+    ],
+    ids=["north_up", "flipped", "transposed", "irregular", "one_row"],
+)
+def test_each_value_is_painted_at_its_place(maps, change):
+    ax = plot(change(maps), time=1995, log=False, vmin=0, vmax=700_000).axes[0]
+    for x in (491_000, 515_000):
+        value = float(maps.prediction.sel(time="1995-01-01", x=x, y=208_000))
+        expected = matplotlib.colormaps["viridis"](value / 700_000)
+        assert_allclose(color_at(ax, x, 208_000), expected, atol=0.01)
+
+
+def test_longitudes_across_the_antimeridian_keep_their_order_shape_and_overlays():
+    lon = (np.arange(170.5, 190) + 180) % 360 - 180
+    maps = make_maps(x=lon, y=np.arange(64.5, 55, -1), crs=4326, dims=("lat", "lon"))
+    island = gpd.GeoSeries([shapely.box(-175, 58, -172, 61)], crs=4326)
+    ax = plot(maps, time=1990, boundary=island, points=island).axes[0]
+    assert ax.get_xlim() == (170, 190)
+    assert ax.get_aspect() == pytest.approx(2)
+    assert ax.xaxis.get_major_formatter()(185) == "175°W"
+    assert (np.diff(ax.images[0].get_array()[3]) > 0).all()
+    outline, dots = ax.collections
+    assert_allclose(np.percentile(outline.get_segments()[0][:, 0], [0, 100]), [185, 188])
+    assert_allclose(dots.get_offsets(), [[186.5, 59.5]])
+
+
+def test_overlays_are_reprojected_and_do_not_move_the_view(maps):
+    points = gpd.GeoSeries.from_xy([500_000, 600_000], [210_000, 210_000], crs=2834).to_crs(4326)
+    ax = plot(maps, time=1990, points=points).axes[0]
+    assert_allclose(ax.collections[0].get_offsets(), [[5e5, 21e4], [6e5, 21e4]], atol=0.1)
+    assert ax.get_xlim() == (489_500, 519_500)
+    with pytest.warns(DataWarning, match="Nothing of points lies on the map"):
+        plot(maps, time=1990, points=points[1:])
+
+
+def test_large_grids_are_thinned_over_the_same_extent():
+    ax = plot(make_maps(x=10.0 * np.arange(5000), y=[10.0, 0.0]), time=1990).axes[0]
+    assert ax.images[0].get_array().shape[1] <= 2000
+    assert ax.get_xlim() == (-5, 49_995)
+
+
+@pytest.mark.parametrize(
+    ("times", "wanted", "positions"),
+    [
+        (YEARS, 1995, [5]),
+        (YEARS, ["2000", np.datetime64("1991-01-01")], [10, 1]),
+        (YEARS, YEARS.values[:2], [0, 1]),
+        (YEARS, pd.Period("1993"), [3]),
+        (YEARS, slice(1997, None), [7, 8, 9, 10]),
+        (YEARS, slice(None, None, 5), [0, 5, 10]),
+        (YEARS[[4, 0, 2]], None, [1, 2, 0]),
+        (YEARS[[4, 0, 2]], slice(1991, 1994), [2, 0]),
+        (MONTHS, 1991, list(range(12, 24))),
+        (MONTHS, "1992-03", [26]),
+        ([2003, 2005, 2007], "2005", [1]),
+        ([2003, 2005, 2007], slice(2004, 2007), [1, 2]),
+        (0.1 * np.arange(5), 0.3, [3]),
+        (DAYS_360, "2300-02-30", [2]),
+        (DAYS_360, DAYS_360[1], [1]),
+        (DAYS_360, slice("2300-02-29", None), [1, 2]),
+    ],
+)
+def test_steps_are_chosen_by_label(times, wanted, positions):
+    assert choose_steps(time_coordinate(times), wanted, 6).tolist() == positions
+
+
+def test_a_date_takes_the_step_that_contains_it():
+    times = time_coordinate(YEARS, frequency="Y")
+    assert choose_steps(times, "1994-07-15", 6).tolist() == [4]
+    with pytest.raises(InputError, match="11 steps, from 1990 to 2000"):
+        choose_steps(times, "2001-07-15", 6)
+
+
+@pytest.mark.parametrize(
+    ("times", "attrs", "name"),
+    [
+        (YEARS, {}, "2000"),
+        (YEARS, {"frequency": "D"}, "2000-01-01"),
+        (MONTHS, {}, "Dec 1992"),
+        (MONTHS[::3], {"frequency": "Q"}, "1992 Q4"),
+        (pd.date_range("2020", periods=3, freq="h"), {}, "2020-01-01 02:00"),
+        ([2003.0, 2005.0], {}, "2005"),
+        (DAYS_360, {}, "2300-02-30"),
+    ],
+)
+def test_steps_are_named_as_exactly_as_they_are(times, attrs, name):
+    assert step_names(time_coordinate(times, **attrs))[-1] == name
+
+
+def test_reopened_maps_single_steps_and_maps_without_time_or_crs(maps, tmp_path):
+    maps[["prediction"]].to_netcdf(tmp_path / "maps.nc")
+    with xr.open_dataset(tmp_path / "maps.nc") as reopened:
+        again = plot(reopened, time=1993).axes[0].images[0].get_array()
+    single = plot(maps.isel(time=3))
+    assert titles(single) == ["1993"]
+    assert_allclose(single.axes[0].images[0].get_array(), again)
+    assert titles(plot(make_maps(crs=None).prediction.isel(time=0, drop=True))) == [""]
+
+
+def test_small_changes_are_centred_on_zero_and_large_ones_match_halving_with_doubling(maps):
+    change = (100 * maps.cv - 10).rename("change")
+    figure = plot(change, time=1990)
+    assert norm_of(figure).vmin == -norm_of(figure).vmax
+    assert bars_of(figure)[0].get_ylabel().endswith("(%)")
+    norm = norm_of(plot((maps.prediction / 1000 - 80).rename("change"), time=1990))
+    assert norm(0) == pytest.approx(0.5)
+    assert norm(100) - 0.5 == pytest.approx(0.5 - norm(-50))
+    assert norm_of(plot(change, time=1990, vmin=-5, vmax=20))(0) == 0.5
+
+
+def test_one_wild_cell_does_not_set_the_colours(maps):
+    wild = maps.cv.isel(time=0).compute()
+    wild[10, 10] = 1e6
+    assert norm_of(plot(wild)).vmax < 0.21
+
+
+def test_zeros_on_a_log_scale_are_not_drawn_as_gaps(maps):
+    counts = maps.prediction.where(maps.x > 500_000, 0)
+    ax = plot(counts, time=1990, log=True).axes[0]
+    assert_allclose(color_at(ax, 492_000, 205_000), matplotlib.colormaps["viridis"](0.0), atol=0.01)
+
+
+@pytest.mark.parametrize("value", [0.0, 7.0, -3.0])
+def test_flat_maps_get_a_range_around_their_value(maps, value):
+    norm = norm_of(plot(xr.full_like(maps.prediction, value), time=1990))
+    assert norm.vmin < value < norm.vmax
+
+
+def test_two_variables_share_a_figure(maps):
+    figure, axes = plt.subplots(2, 3, layout="compressed")
+    assert plot(maps, ax=axes[0]) is figure
+    assert plot(maps, "cv", time=[1991, 1992], ax=axes[1]) is figure
+    assert titles(figure) == ["1990", "1995", "2000", "1991", "1992"]
+    assert len(bars_of(figure)) == 2
+
+
+def test_quantiles_get_a_row_each(maps):
+    figure = plot(maps, "prediction_quantile", time=[1990, 2000])
+    names = [text.get_text() for ax in panels_of(figure) for text in ax.texts]
+    assert names == ["5% quantile", "95% quantile"]
+    assert len(bars_of(figure)) == 1
+
+
+def test_components_are_drawn_by_scale_and_time_about_zero(maps):
+    figure = plot_components(maps, [1990, 1996], scales=[0, 2])
+    assert [text.get_text() for ax in figure.axes for text in ax.texts] == [
+        "Common time effect",
+        "16 km",
+    ]
+    assert len(bars_of(figure)) == 2
+    image = panels_of(figure)[3].images[0]
+    assert image.norm(0) == 0.5
+    expected = maps.component.isel(scale=2, time=6).sortby("y").clip(*image.get_clim())
+    assert_allclose(image.get_array().filled(np.nan), expected, rtol=1e-6)
+
+
+def test_one_step_shows_spread_scales_or_named_groups(maps):
+    names = titles(plot_components(maps.component, 1995))
+    assert (len(names), names[0], names[-1]) == (12, "20 km, 1995", "360 m, 1995")
+    groups = maps.isel(scale=[0, 1, 2]).drop_vars("bandwidth")
+    groups = groups.assign_coords(
+        bandwidth_min=("scale", [10_000, 3_000, 0]),
+        bandwidth_max=("scale", [np.inf, 10_000, 3_000]),
+    )
+    assert titles(plot_components(groups.isel(time=0, drop=True))) == [
+        "10 km and above",
+        "3 km to 10 km",
+        "Below 3 km",
+    ]
+
+
+def test_users_text_is_not_read_as_mathematics():
+    maps = make_maps(response=r"$\nonsense{$")
+    maps.prediction.attrs["units"] = "US$"
+    figure = plot(maps, time=1990)
+    figure.canvas.draw()  # Raises if the label is parsed.
+    assert " ".join(bars_of(figure)[0].get_ylabel().split()) == r"Predicted $\nonsense{$ (US$)"
+
+
+def test_feet_are_labelled_as_feet():
+    ax = plot(make_maps(crs=pyproj.CRS(2263)), time=1990).axes[0]
+    assert ax.get_xlabel() == "x (1,000 ft)"
+    assert ax.xaxis.get_major_formatter()(500_000) == "500"
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda maps: plot(maps, "price"), "no variable 'price'.*'prediction'"),
+        (lambda maps: plot(maps, time=0), "matches no step.*isel"),
+        (lambda maps: plot(maps, time="soon"), "matches no step"),
+        (lambda maps: plot(maps, time=[]), "matches no step"),
+        (lambda maps: plot(maps, time=list(YEARS) * 12), "132 panels"),
+        (lambda maps: plot(maps.isel(time=0, drop=True), time=1990), "has no time"),
+        (lambda maps: plot(maps.sel(y=slice(0, 1e6))), "length 0 along 'y'"),
+        (lambda maps: plot(maps, vmin=2, vmax=1), "must be below"),
+        (lambda maps: plot(maps, log=True, vmin=0), "above zero"),
+        (lambda maps: plot(maps, cmap="prices"), "not a matplotlib colour map"),
+        (lambda maps: plot(maps, ncols=0), "ncols"),
+        (lambda maps: plot(maps, boundary=gpd.GeoSeries([shapely.Point(0, 0)])), "has no CRS"),
+        (lambda maps: plot(maps.prediction * np.nan), "missing in every cell"),
+        (lambda maps: plot_components(maps, scales=[20]), "from 0 to 19"),
+        (lambda maps: plot_components(maps[["cv"]]), "components=True"),
+        (lambda maps: plot_components(maps.isel(scale=[])), "accepted no scale"),
+    ],
+)
+def test_bad_requests_are_explained_and_leave_no_figure(maps, draw, message):
+    with pytest.raises(InputError, match=message):
+        draw(maps)
+    assert not plt.get_fignums()
+
+
+def test_too_few_axes_are_refused(maps):
+    with pytest.raises(InputError, match="2 panels to draw, but only 1"):
+        plot(maps, time=[1990, 1991], ax=plt.gca())
+
+
+def test_animation_has_a_frame_a_step_on_one_colour_scale(tmp_path):
+    computed = []
+    path = animate(
+        make_maps(computed=computed), tmp_path / "a.gif", time=slice(None, None, 5), fps=4
+    )
+    assert sorted(computed) == [0, 5, 10]
+    with Image.open(path) as gif:
+        assert (gif.info["duration"], gif.info["loop"]) == (250, 0)
+        frames = np.array([frame.convert("L") for frame in ImageSequence.Iterator(gif)], int)
+    _, height, width = frames.shape
+    assert len(frames) == 3
+    assert (np.diff(frames[:, height // 2, width // 2]) > 0).all()  # Dearer is brighter.
+    assert (frames[:, :, -width // 8 :] == frames[0, :, -width // 8 :]).all()
+    assert not plt.get_fignums()
+
+
+def test_a_failed_animation_leaves_the_earlier_file(maps, tmp_path):
+    path = tmp_path / "a.gif"
+    path.write_bytes(b"earlier")
+    for draw, message in [
+        (lambda: animate(maps.prediction * np.nan, path), "missing in every cell"),
+        (lambda: animate(maps, path, "component"), r"isel\(scale=0\)"),
+        (lambda: animate(maps.isel(time=0, drop=True), path), "nothing to animate"),
+        (lambda: animate(maps, path, fps=0), "frames a second"),
+        (lambda: animate(maps, tmp_path / "a.mp4"), "must end in .gif"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            draw()
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == b"earlier"
+
+
+def test_drawing_libraries_are_imported_only_to_draw():
+    code = (
+        "import sys; from xcfstm.outputs import explore, plot_diagnostics, plot_maps;"
+        "print({'matplotlib', 'folium', 'PIL'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
