@@ -30,6 +30,14 @@ class Request:
     site: str | None
     # A lost part is read again, perhaps in another order, and must get the same numbers.
     sort: bool
+    # Times by their text, parsed beforehand: one part may not show whether days come first.
+    parsed_times: pd.Series | None = None
+
+    def times(self, frame: pd.DataFrame) -> tuple[str | None, pd.Index]:
+        if self.parsed_times is None:
+            return find_times(frame, self.time)
+        number, texts = pd.factorize(column(frame, self.time), use_na_sentinel=False)
+        return self.time, pd.Index(self.parsed_times.reindex(texts.astype(object))).take(number)
 
 
 @dataclass(frozen=True)
@@ -123,7 +131,7 @@ def screen(frame: pd.DataFrame, request: Request) -> Batch:
 
     time_name, time, times = None, np.zeros(n_rows, np.intp), pd.Index([0])
     if request.time is not False:
-        time_name, row_times = find_times(frame, request.time)
+        time_name, row_times = request.times(frame)
         time, times = pd.factorize(row_times, sort=request.sort)
         gaps.add("time" if time_name is None else repr(time_name), time < 0)
 
@@ -163,6 +171,10 @@ def screen(frame: pd.DataFrame, request: Request) -> Batch:
     table = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
     batch = Batch(tally, spots, times, np.arange(n_rows), spot, time, table, offset, weight)
     return batch.keep(kept)
+
+
+def distinct_values(frame: pd.DataFrame, name: str) -> np.ndarray:
+    return column(frame, name).dropna().drop_duplicates().to_numpy(object)
 
 
 def tally_of(batch: Batch) -> Tally:
@@ -231,7 +243,7 @@ def describe(frame: pd.DataFrame, positions: np.ndarray, request: Request) -> li
             parts.insert(0, f"site {site!r}")
     if request.time is not False:
         # The whole column, since it alone may show whether days or months come first.
-        times = find_times(frame, request.time)[1][positions]
+        times = request.times(frame)[1][positions]
         for parts, time in zip(details, times, strict=True):
             parts.append(f"time {_label(time)}")
     return [

@@ -65,7 +65,7 @@ class Encoder:
         return self.sites.bounds
 
     def encode(self, points: Any) -> Targets:
-        """Check the points, and warn once about those that cannot be predicted."""
+        """Check the points, and warn about those that cannot be predicted."""
         if is_partitioned(points):
             raise InputError(
                 "predict takes a GeoDataFrame in memory. For a partitioned frame, use "
@@ -87,15 +87,19 @@ class Encoder:
         if self.offset is not None:
             offset = numbers(points, self.offset, "offset")
             gaps.add(repr(self.offset), ~np.isfinite(offset))
-        matrix = self._read_design(points, gaps)
-
-        usable = gaps.usable
+        columns = {name: column(points, name) for name in self.design.columns}
+        for name, values in columns.items():
+            gaps.add(repr(name), unusable(values))
         if gaps.causes:
             warn(
-                f"{n_rows - np.count_nonzero(usable):,} of {count(n_rows, 'point')} cannot be "
+                f"{n_rows - np.count_nonzero(gaps.usable):,} of {count(n_rows, 'point')} cannot be "
                 f"predicted and get NaN: a value is missing or unusable "
                 f"({describe_gaps(gaps.causes)}). Fill in or drop those rows."
             )
+
+        matrix = self.design.matrix(columns, n_rows)  # It warns of new levels and the like.
+        usable = gaps.usable & finite_rows(matrix)
+        if not usable.all():
             if not usable.any():
                 return self._no_targets(n_rows)
             place, used = pd.factorize(place[usable])
@@ -145,14 +149,6 @@ class Encoder:
         gaps.add("time" if name is None else repr(name), time < 0)
         steps = self.axis.steps(distinct) if len(distinct) else np.empty(0, np.int64)
         return np.append(steps, 0)[time]
-
-    def _read_design(self, points: Any, gaps: Gaps) -> np.ndarray:
-        columns = {name: column(points, name) for name in self.design.columns}
-        for name, values in columns.items():
-            gaps.add(repr(name), unusable(values))
-        matrix = self.design.matrix(columns, len(points))
-        gaps.add("a term of the formula", gaps.usable & ~finite_rows(matrix))
-        return matrix
 
     def _match_sites(
         self, points: Any, usable: np.ndarray, place: np.ndarray, places: np.ndarray

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,15 @@ from xcfstm.inputs.network import FEWEST_SITES, find_sites
 from xcfstm.inputs.partitions import SAMPLE_ROWS, Parts, is_partitioned, stack
 from xcfstm.inputs.places import frame_crs, shapes_message
 from xcfstm.inputs.plausible_places import Note
-from xcfstm.inputs.point_columns import data_columns, describe_gaps, listing, require_columns
+from xcfstm.inputs.point_columns import (
+    column,
+    data_columns,
+    describe_gaps,
+    listing,
+    require_columns,
+)
 from xcfstm.inputs.sites import id_texts
-from xcfstm.inputs.times import TimeAxis
+from xcfstm.inputs.times import TimeAxis, find_times
 
 _MOST_NAMED = 3
 _SPARE_ROWS = 2  # Beyond the terms: one to hold out, and one to measure the noise.
@@ -124,6 +130,8 @@ def read_observations(
     )  # fmt: skip
 
     frames = Parts.of(observations)
+    if partitioned and time is not False:
+        request = _with_parsed_times(request, header, frames)
     screened = frames.map(batches.screen, request=request)
     tallies: list[Tally] = screened.gather(batches.tally_of)
     n_rows = _report_screening(tallies, request, note)
@@ -185,6 +193,20 @@ def _columns_to_read(header: pd.DataFrame, formula: str, **named: Any) -> list[s
     columns = list(dict.fromkeys([*response, *covariates]))
     require_columns(header, columns, "The formula reads", "the observations")
     return columns
+
+
+def _with_parsed_times(request: Request, header: pd.DataFrame, frames: Parts) -> Request:
+    """Parse times that are text or objects once, for all partitions."""
+    if request.time is None and header.index.dtype == object and "time" not in header:
+        name = "time" if "time" in header.index.names else None  # No rows here to show dates.
+    else:
+        name = find_times(header, request.time)[0]
+    if name is None or column(header, name).dtype.kind not in "OUS":
+        return request
+    values = pd.unique(np.concatenate(frames.gather(batches.distinct_values, name=name)))
+    texts = pd.Index(values, dtype=object)
+    times = find_times(pd.DataFrame({name: texts}), name)[1]
+    return replace(request, time=name, parsed_times=pd.Series(times, index=texts))
 
 
 def _report_screening(tallies: list[Tally], request: Request, note: Note) -> int:

@@ -69,9 +69,7 @@ class DaskParts(Parts):
     """
 
     def map(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> Parts:
-        tasks = self._tasks(function, each, shared)
-        client = _active_client()
-        return DaskParts(tasks if client is None else client.compute(tasks, optimize_graph=False))
+        return _persist(self._tasks(function, each, shared))
 
     def gather(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> list[Any]:
         return _compute(self._tasks(function, each, shared))
@@ -83,9 +81,15 @@ class DaskParts(Parts):
         while len(samples) > 1:
             groups = [samples[i : i + _FAN_IN] for i in range(0, len(samples), _FAN_IN)]
             samples = [delayed(partial(_merge, share=SAMPLE_ROWS / n_rows))(g) for g in groups]
-        (sample,) = _compute(samples)
-        design = Design.fit(formula, sample.sort_index().reset_index(drop=True))[0]
-        return design, self.map(evaluate, design=design)
+        sample = _compute(samples)[0].sort_index().reset_index(drop=True)
+        design, response, matrix = Design.fit(formula, sample)
+        if np.isfinite(response).all() and np.isfinite(matrix).all():
+            return design, self.map(evaluate, design=design)
+        # A bad row may have stood for a level or an extreme, so this design could reject good
+        # rows too. The parts only mark their bad rows, and the caller tries again without them.
+        shared = delayed(sample, traverse=False)
+        mark = delayed(partial(_mark_bad_rows, formula=formula))
+        return design, _persist([mark(item, shared) for item in self.items])
 
     def _tasks(self, function: Callable[..., Any], each: Each, shared: dict[str, Any]) -> list[Any]:
         from dask import delayed
@@ -105,6 +109,11 @@ def _active_client() -> Any:
         return None
 
 
+def _persist(tasks: list[Any]) -> DaskParts:
+    client = _active_client()
+    return DaskParts(tasks if client is None else client.compute(tasks, optimize_graph=False))
+
+
 def _compute(tasks: list[Any]) -> list[Any]:
     client = _active_client()
     if client is not None:  # Futures need it, whichever scheduler is configured.
@@ -122,6 +131,12 @@ def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
     from dask.dataframe.dispatch import concat
 
     return concat(frames, uniform=True)
+
+
+def _mark_bad_rows(batch: Batch, sample: pd.DataFrame, formula: str) -> Evaluated:
+    """Fit the formula to this part too. With the sample beside it, no term is constant."""
+    _, response, matrix = Design.fit(formula, stack([sample, batch.data]).reset_index(drop=True))
+    return Evaluated.of(batch, response[len(sample) :], matrix[len(sample) :])
 
 
 def _sample(batch: Batch, share: float) -> pd.DataFrame:

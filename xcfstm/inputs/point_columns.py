@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 from collections.abc import Iterable
 from typing import Any
@@ -74,6 +75,9 @@ def unusable(values: pd.Series) -> np.ndarray | None:
     if values.dtype.kind == "f":
         plain = isinstance(values.dtype, np.dtype)
         return ~np.isfinite(values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan))
+    if values.dtype == object:
+        with contextlib.suppress(TypeError):  # Lists and the like, which the formula refuses.
+            return (values.isna() | values.isin([np.inf, -np.inf])).to_numpy()
     return values.isna().to_numpy()
 
 
