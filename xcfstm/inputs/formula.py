@@ -18,10 +18,16 @@ import pandas as pd
 
 from xcfstm import _errors
 from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula_code import MAX_COLUMNS
-from xcfstm.inputs.formula_factors import Coding, Factor, Values
+from xcfstm.inputs.formula_factors import Factor, Values
 from xcfstm.inputs.formula_parsing import ParsedFormula, aliases_in, parse_formula
-from xcfstm.inputs.formula_terms import Block, build_matrix, check_rank, column_names, plan_blocks
+from xcfstm.inputs.formula_terms import (
+    Block,
+    build_matrix,
+    check_rank,
+    check_widths,
+    column_names,
+    plan_blocks,
+)
 from xcfstm.inputs.formula_trust import untrusted_part
 from xcfstm.inputs.formula_values import (
     Column,
@@ -124,9 +130,10 @@ class Design:
             total = gram.trace() + response.sum() + sum(map(sum, ranges.values()))
         # A finite total vouches for every number, which spares clean data a search by row.
         suspects = [v.bad_rows() for v in values if v.array.ndim == 1]
+        suspects += [unusable(c) for name, c in covariates.items() if name not in ranges]
         if not np.isfinite(total):
             suspects += [~np.isfinite(response), ~np.isfinite(matrix).all(axis=1)]
-            suspects += [unusable(column) for column in covariates.values()]
+            suspects += [unusable(covariates[name]) for name in ranges]
         bad = _any_of(suspects, n_rows)
         if bad is None:
             check_rank(matrix, gram, design.terms)
@@ -176,10 +183,8 @@ class Design:
             np.copyto(matrix, np.nan, where=bad[:, None])
             if warn and not self._is_plain:
                 causes = _causes(self.factors, values, inputs, n_rows)
-                _errors.warn(
-                    f"The prediction is NaN in {bad.sum():,} of {count(n_rows, 'row')}: "
-                    f"{'; '.join(causes)}."
-                )
+                rows = count(int(bad.sum()), "row")
+                _errors.warn(f"The prediction is NaN in {rows}: {'; '.join(causes)}.")
         return matrix
 
     def response(self, frame: Source) -> np.ndarray:
@@ -222,8 +227,8 @@ class Design:
             design = cls(
                 str(data["formula"]),
                 dict(data["kinds"]),
-                _restore_factor(data["outcome"]),
-                [_restore_factor(factor) for factor in data["factors"]],
+                Factor.from_dict(data["outcome"]),
+                [Factor.from_dict(factor) for factor in data["factors"]],
                 [[(int(i), bool(reduced)) for i, reduced in block] for block in data["blocks"]],
                 {name: (float(low), float(high)) for name, (low, high) in data["ranges"].items()},
                 dict(data["levels"]),
@@ -232,8 +237,7 @@ class Design:
             refused = [(factor, untrusted_part(factor.code)) for factor in factors]
             if not all(name in design.kinds for f in factors for name in f.inputs.values()):
                 raise ValueError("a term reads an unknown column")
-            if not 0 < len(design.terms) <= MAX_COLUMNS:
-                raise ValueError("the number of terms is out of range")
+            check_widths(design.blocks, design.factors)
         except (
             LookupError,
             TypeError,
@@ -356,12 +360,3 @@ def _spread(values: np.ndarray, rows: np.ndarray, n_rows: int) -> np.ndarray:
     for target, column in zip(np.atleast_2d(full.T), np.atleast_2d(values.T), strict=True):
         target[rows] = column
     return full
-
-
-def _restore_factor(data: Mapping[str, Any]) -> Factor:
-    reduced = data["reduced"] and Coding(**data["reduced"])
-    factor = Factor(**{**data, "full": Coding(**data["full"]), "reduced": reduced})
-    # An input under any other name could stand in for a function that the code calls.
-    if not factor.inputs or not all(re.fullmatch(r"_c\d+", alias) for alias in factor.inputs):
-        raise ValueError("a term's inputs are misnamed")
-    return factor

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula_values import as_floats
+from xcfstm.inputs.formula_values import as_floats, factorize
 
 MAX_COLUMNS = 500  # Of the design matrix, which is dense.
 STATEFUL = frozenset({"bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"})
@@ -63,6 +63,8 @@ def run(code: str, columns: Mapping[str, pd.Series], states: list[Any], *, learn
         result = _transform(name, data, args, kwargs, state)
         if learn:
             states[number] = _to_json(state)
+        elif state.keys() - states[number].keys():  # It has just learned from these rows instead.
+            raise InputError(f"What {name}() learned in the fit is damaged. Fit the model again.")
         if isinstance(result, Basis):
             bases.append(result)
             return result.values
@@ -71,6 +73,11 @@ def run(code: str, columns: Mapping[str, pd.Series], states: list[Any], *, learn
     with np.errstate(all="ignore"):  # The rows that this leaves non-finite are counted later.
         result = eval(_compile(code), {**_context(code), **columns, "_stateful": stateful})
     return next((basis for basis in bases if basis.values is result), result)
+
+
+def count_stateful(code: str) -> int:
+    calls = (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
+    return sum(ast.unparse(call.func) in STATEFUL for call in calls)
 
 
 def _context(code: str) -> Mapping[str, Any]:
@@ -86,15 +93,11 @@ def _transforms() -> dict[str, Any]:
 
 
 def _hashed(data: Any, levels: int, contrasts: Any = None) -> Category:
-    codes, distinct = pd.factorize(data)
-    buckets = np.asarray(_transforms_hashed()(distinct, levels).__wrapped__)
-    return Category(buckets[codes], contrasts)
-
-
-def _transforms_hashed() -> Any:
     from formulaic.transforms import hashed
 
-    return hashed
+    codes, distinct = factorize(data)
+    buckets = np.asarray(hashed([str(level) for level in distinct], levels).__wrapped__)
+    return Category(buckets[codes], contrasts)
 
 
 _CONTRAST_NAMES = frozenset({"contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"})
@@ -103,6 +106,7 @@ _OWN: dict[str, Any] = {
     "C": Category,
     "I": lambda data: data,
     "hashed": _hashed,
+    # formulaic's own raises the data to the tenth power.
     "exp10": lambda data: np.power(10.0, data),
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "exp2")},
 }

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula_code import MAX_COLUMNS, Basis, Category, run
+from xcfstm.inputs.formula_code import MAX_COLUMNS, Basis, Category, count_stateful, run
 from xcfstm.inputs.formula_parsing import bare_alias
 from xcfstm.inputs.formula_values import (
     Column,
@@ -86,6 +86,21 @@ class Factor:
         if bare_alias(code) is None:
             factor._check_rows_stand_alone(columns, values)
         return factor, values
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Factor:
+        """Restore a factor without running it. Raises ValueError if its parts do not fit."""
+        reduced = data["reduced"] and Coding(**data["reduced"])
+        factor = cls(**{**data, "full": Coding(**data["full"]), "reduced": reduced})
+        # An input under any other name could stand in for a function that the code calls.
+        if not factor.inputs or any(bare_alias(alias) is None for alias in factor.inputs):
+            raise ValueError("a term's inputs are misnamed")
+        if len(factor.states) != count_stateful(factor.code):
+            raise ValueError("a transform has lost its state")
+        for coding in filter(None, (factor.full, factor.reduced)):
+            if len(coding.weights or coding.picks or []) != len(coding.suffixes):
+                raise ValueError("a term's columns do not match their names")
+        return factor
 
     def evaluate(self, columns: Mapping[str, Column]) -> Values:
         """One value for each row, or one in all if each column that it reads has only one."""

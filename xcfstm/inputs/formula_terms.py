@@ -37,7 +37,7 @@ def plan_blocks(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> li
                     spanned.add(frozenset(piece))
                     _join(pieces, piece)
         blocks += [[(i, piece[i]) for i in term if i in piece] for piece in pieces]
-    _check_widths(blocks, factors)
+    check_widths(blocks, factors)
     return blocks
 
 
@@ -50,7 +50,7 @@ def _join(pieces: list[dict[int, bool]], piece: dict[int, bool]) -> None:
     pieces.append(piece)
 
 
-def _check_widths(blocks: Sequence[Block], factors: Sequence[Factor]) -> None:
+def check_widths(blocks: Sequence[Block], factors: Sequence[Factor]) -> None:
     for factor in factors:
         if factor.levels is not None and len(factor.levels) == 1:
             raise InputError(

@@ -55,6 +55,8 @@ def pick(source: Mapping[str, Any] | pd.DataFrame, names: Iterable[str]) -> dict
             values = pd.Series(values, copy=False)
         elif isinstance(values, list | tuple | pd.Timestamp):
             values = pd.Series(values)
+        elif isinstance(values, np.ma.MaskedArray):
+            values = pd.Series(values.reshape(-1))
         elif not isinstance(values, pd.Series):
             values = np.asarray(values).reshape(-1)
         columns[name] = values

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.time_values import YEARS, month_starts, show_instant
+from xcfstm.inputs.time_steps import suggest_step
+from xcfstm.inputs.time_values import YEARS, month_starts, show_instant, show_number
 
 MAX_STEPS = 200_000  # Hourly for 22 years, or daily for five centuries.
 _MANY_STEPS = 1_000
@@ -33,26 +34,35 @@ def check_numbers(values: np.ndarray, *, has_freq: bool) -> None:
             f"The only times are {values[0]:g} and {values[1]:g}, which looks like a mistyped "
             "year. Correct it, or give freq if it is right."
         )
-    if has_freq or np.any(values % 1):
-        return
-    # As numbers, 20201231 and 20210101 are 8,870 steps apart.
-    for scale, spelling in ((100, "%Y%m"), (10_000, "%Y%m%d")):
-        year, rest = np.divmod(values.astype(np.float64), scale)
-        month, day = (rest, np.ones(1)) if scale == 100 else np.divmod(rest, 100)
+    if not has_freq and (spelling := _date_spelling(values.astype(np.float64))):
+        raise InputError(
+            f"The times ({values[0]:.10g} to {values[-1]:.10g}) look like dates written as "
+            "numbers, whose gaps are not lengths of time. Convert them with pandas.to_datetime("
+            f"..., format={spelling!r}), or if they do count time, give the step as freq."
+        )
+
+
+def _date_spelling(values: np.ndarray) -> str | None:
+    """The format of dates that pass for numbers: 20201231 and 20210101 are not 8,870 days apart."""
+    for spelling, shift in (("%Y%m%d", 1), ("%Y%m", 1), ("%Y.%m", 100)):
+        digits = np.rint(values * shift)
+        months, day = np.divmod(digits, 100) if "%d" in spelling else (digits, np.ones(1))
+        year, month = np.divmod(months, 100)
         fields = ((year, *YEARS), (month, 1, 12), (day, 1, 31))
-        valid = all(low <= part.min() and part.max() <= high for part, low, high in fields)
-        if valid and values[0] // 100 != values[-1] // 100 and np.ptp(rest) > 0:
-            raise InputError(
-                f"The times ({values[0]:.0f} to {values[-1]:.0f}) look like dates written as "
-                "numbers, whose gaps are not lengths of time. Convert them with "
-                f"pandas.to_datetime(..., format={spelling!r}), or give freq=1 if they are counts."
-            )
+        if (
+            all(low <= part.min() and part.max() <= high for part, low, high in fields)
+            and np.abs(digits - values * shift).max() < 0.02
+            and digits[0] // 100 != digits[-1] // 100  # Else the gaps are right as they are.
+        ):
+            return spelling if np.ptp(month) or np.ptp(day) else None
+    return None
 
 
 def check_extent(
-    values: np.ndarray, n_steps: int, step: str, show: Callable[[Any], str], *, has_freq: bool
+    values: np.ndarray, n_steps: int, step: str, *, is_numeric: bool, has_freq: bool
 ) -> None:
     """Name far-off times, and refuse more steps than the limit."""
+    show: Callable[[Any], str] = show_number if is_numeric else show_instant
     far = _far_off(values)
     if far.any():
         rest = values[~far]
@@ -66,14 +76,16 @@ def check_extent(
             raise InputError(f"{message}, or if it is right, give a longer step as freq.")
         warn(f"{message}, unless it is right.")
 
+    is_sparse = not has_freq and n_steps > max(_MANY_STEPS, 20 * values.size)
+    if n_steps <= MAX_STEPS and not is_sparse:
+        return
     extent = f"From {show(values[0])} to {show(values[-1])} there are {n_steps:,} {step}"
     cure = "Give a longer step as freq, such as " + (
-        "freq='D' or freq='M'." if show is show_instant else f"freq={np.ptp(values) / 50:.1g}."
+        f"freq={suggest_step(np.ptp(values))}." if is_numeric else "freq='D' or freq='M'."
     )
     if n_steps > MAX_STEPS:
         raise InputError(f"{extent}, and the limit is {MAX_STEPS:,}. {cure}")
-    if not has_freq and n_steps > max(_MANY_STEPS, 20 * values.size):
-        warn(f"{extent}, of which only {values.size:,} have observations. {cure}")
+    warn(f"{extent}, of which only {values.size:,} have observations. {cure}")
 
 
 def _far_off(values: np.ndarray) -> np.ndarray:

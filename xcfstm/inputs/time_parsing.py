@@ -1,4 +1,4 @@
-"""Dates written as text. The order of day and month is worked out from the values, never guessed."""
+"""Dates written as text. The order of day and month comes from the values, never a guess."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _QUARTER = re.compile(r"(\d{4})[\s/-]*q([1-4])|q([1-4])[\s/-]*(\d{4})")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d)(?:-?([1-7]))?")
 _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|of|de)\b"
-    r"|(?<=\d)(?:st|nd|rd|th|er)\b|\([月火水木金土日]\)"
+    r"|(?<=\d)(?:st|nd|rd|th|er)\b|(?<=^\d{4})m(?=\d\d?$)|\([月火水木金土日]\)"
 )
 _SEPARATORS = re.compile(r"[\s,./\-年月日년월일]+")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -149,16 +149,17 @@ def _only_order(readings: dict[str, _Readings]) -> str:
 def _read(text: str) -> _Readings:
     text = _plain(text)
     if match := _COMPACT.fullmatch(text):
-        year, month, day, hour, minute, second, zone = match.groups("")
-        text = f"{year}-{month}-{day}" + (hour and f" {hour}:{minute}:{second or '00'}{zone}")
-    clock = dt.time()
+        year, month, day, hour, minute, second, z = match.groups("")
+        text = f"{year}-{month}-{day}" + (hour and f" {hour}:{minute}:{second or '00'}{z}")
+    elapsed, zone = dt.timedelta(), None
     try:
         if match := _CLOCK.search(text):
-            text, clock = text[: match.start()], _read_clock(match)
+            text, (elapsed, zone) = text[: match.start()], _read_clock(match)
+        midnight = dt.time(tzinfo=zone)
         days = _read_day(text)
-    except ValueError:
+        return {order: dt.datetime.combine(day, midnight) + elapsed for order, day in days.items()}
+    except (ValueError, OverflowError):
         return {}
-    return {order: dt.datetime.combine(day, clock) for order, day in days.items()}
 
 
 def _plain(text: str) -> str:
@@ -174,17 +175,21 @@ def _plain(text: str) -> str:
     return text.lower()
 
 
-def _read_clock(match: re.Match[str]) -> dt.time:
+def _read_clock(match: re.Match[str]) -> tuple[dt.timedelta, dt.timezone | None]:
+    """The time since midnight, and the zone. Monitoring stations end their day at 24:00."""
     hour, minute, second = (int(match[name] or 0) for name in ("hour", "minute", "second"))
+    if max(minute, second) > 59 or (hour, minute, second) > (24, 0, 0):
+        raise ValueError(match[0])
     if match["half"]:
         if hour > 12:
-            raise ValueError(hour)
+            raise ValueError(match[0])
         hour = hour % 12 + 12 * (match["half"] == "p")
     zone = dt.UTC if match["zone"] else None
     if match["sign"]:
         offset = dt.timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
         zone = dt.timezone(-offset if match["sign"] == "-" else offset)
-    return dt.time(hour, minute, second, int((match["fraction"] or "").ljust(6, "0")[:6]), zone)
+    micro = int((match["fraction"] or "").ljust(6, "0")[:6])
+    return dt.timedelta(hours=hour, minutes=minute, seconds=second, microseconds=micro), zone
 
 
 def _read_day(text: str) -> dict[str, dt.date]:

@@ -144,6 +144,10 @@ def step_of_instants(moments: np.ndarray) -> Step:
         length = _common_divisor(months)
         period = 12 if length % 12 == 0 else 1
         return step_of_frequency(moments[0], Frequency("month", period, length // period))
+    # So does the time of a daily reading, by an hour, with daylight saving.
+    days, time_of_day = np.divmod(moments, DAY)
+    if np.ptp(time_of_day) <= HOUR and np.all(np.diff(days) > 0):
+        moments = days * DAY
     length = _common_divisor(moments)
     return Step("microsecond", length, int(moments[0] - moments[0] % _whole_unit(length)))
 
@@ -164,6 +168,20 @@ def rounding_of(values: np.ndarray) -> float:
     if values.dtype.kind != "f" or not values.size:
         return 0.0
     return float(np.finfo(values.dtype).eps * max(-values.min(), values.max()))
+
+
+def suggest_step(span: float) -> float:
+    """A round number that cuts a span into 10 to 100 steps."""
+    return _tidy(10.0 ** np.floor(np.log10(span / 10)))
+
+
+def anchor_of(period: int, origin: int) -> str:
+    """How pandas names the end of years, quarters or weeks ("-MAR"), if it is not the usual."""
+    if period == 7 * DAY:
+        anchor = _WEEKDAYS[(origin // DAY - 1) % 7]
+    else:
+        anchor = _MONTHS[-1 - (-origin % period)]
+    return "" if anchor in ("SUN", "DEC") else f"-{anchor}"
 
 
 def _phase(unit: Unit, period: int, word: str, anchor: str) -> int | None:
@@ -203,7 +221,7 @@ def _step_of_fractions(values: np.ndarray) -> Step:
             return Step("number", _tidy(length), _tidy(first), slack)
     raise InputError(
         f"The {values.size:,} distinct times ({first:g}, {values[1]:g}, ... {values[-1]:g}) lie "
-        f"on no regular step. Choose one with freq, such as freq={span / 50:.1g}."
+        f"on no regular step. Choose one with freq, such as freq={suggest_step(span)}."
     )
 
 

@@ -85,6 +85,10 @@ def month_starts(months: Any) -> np.ndarray:
     return np.asarray(months).astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
 
 
+def show_number(value: Any) -> str:
+    return f"{value:.12g}"
+
+
 def show_instant(moment: int) -> str:
     unit: Any = "D" if moment % DAY == 0 else "s"
     return str(np.datetime_as_string(np.datetime64(int(moment), "us"), unit)).replace("T", " ")

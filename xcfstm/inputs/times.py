@@ -14,6 +14,7 @@ from xcfstm.inputs.time_steps import (
     Frequency,
     Step,
     Unit,
+    anchor_of,
     read_frequency,
     rounding_of,
     step_of_frequency,
@@ -32,7 +33,7 @@ from xcfstm.inputs.time_values import (
     instants,
     month_starts,
     months_of,
-    show_instant,
+    show_number,
     zone_name,
 )
 
@@ -136,9 +137,8 @@ class TimeAxis:
         distinct = as_times(times).unique().dropna().sort_values()
         if distinct.empty:
             raise InputError("No row has a time. Fill them in, or pass time=False.")
-        show: Any
         if distinct.dtype.kind in "iuf":
-            values, show = distinct.to_numpy(), _show_number
+            values = distinct.to_numpy()
             values = values if values.dtype.kind == "f" else values.astype(np.int64)
             time_checks.check_numbers(values, has_freq=freq is not None)
             step = step_of_numbers(values, frequency)
@@ -146,12 +146,15 @@ class TimeAxis:
         else:
             periods = distinct.freqstr if isinstance(distinct, pd.PeriodIndex) else None
             distinct = distinct.to_timestamp() if periods else distinct
-            values, show = np.unique(instants(distinct)), show_instant
+            values = np.unique(instants(distinct))
             time_checks.check_years(values)
             axis = cls._from_dates(distinct, values, frequency, periods)
-        axis = replace(axis, n_steps=int(axis.steps(distinct).max()) + 1)
+        steps = axis.steps(distinct)
+        first, last = int(steps.min()), int(steps.max())
+        axis = replace(axis, origin=axis.origin + first * axis.length, n_steps=last - first + 1)
+        name = axis._name_steps("steps")
         time_checks.check_extent(
-            values, axis.n_steps, axis._name_steps("steps"), show, has_freq=freq is not None
+            values, axis.n_steps, name, is_numeric=axis.is_numeric, has_freq=freq is not None
         )
         return axis
 
@@ -171,7 +174,8 @@ class TimeAxis:
         if zone is not None:
             universal = np.unique(instants(dates, "UTC"))
             steady = step if frequency is not None else step_of_instants(universal)
-            if steady.duration > step.duration:  # Such as UTC midnights, shown in local time.
+            keeps_utc = frequency is None and np.ptp(universal % DAY) == 0 < np.ptp(local % DAY)
+            if keeps_utc or steady.duration > step.duration:  # UTC data, shown in local time.
                 step, clock = steady, "UTC"
             elif step.duration <= HOUR or (frequency is None and local.size < universal.size):
                 # The local clock skips an hour in spring and repeats one in autumn.
@@ -241,7 +245,7 @@ class TimeAxis:
             return "no time (space alone)"
         ends = self.labels([0, self.n_steps - 1]).to_numpy()
         if self.is_numeric:
-            first, last = map(_show_number, ends)
+            first, last = map(show_number, ends)
         else:
             precision = self._period()[4]
             precision = "M" if precision == "Y" and self.origin % 12 else precision
@@ -279,7 +283,7 @@ class TimeAxis:
         return np.floor(position, out=position).astype(np.int64)
 
     def _steps_of_years(self, values: np.ndarray) -> np.ndarray:
-        shown = f"numbers ({_show_number(values.min())} to {_show_number(values.max())})"
+        shown = f"numbers ({show_number(values.min())} to {show_number(values.max())})"
         if not (values.min() >= YEARS[0] and values.max() <= YEARS[1]):
             raise self._mismatch(f"{shown} that are not all years", "dates")
         if self.unit != "month" or self.length % 12 or self.origin % 12:
@@ -353,16 +357,8 @@ class TimeAxis:
     def _frequency(self) -> str:
         """The step as `freq` would spell it."""
         if self.is_numeric:
-            return _show_number(self.length)
+            return show_number(self.length)
         size, alias, *_ = self._period()
         if alias in ("Y", "Q", "W"):
-            eve = self.labels([0])[0] - pd.Timedelta(days=1)
-            if alias == "W" and eve.dayofweek != 6:
-                alias += f"-{eve.day_name()[:3].upper()}"
-            elif alias != "W" and self.origin % size:
-                alias += f"-{eve.month_name()[:3].upper()}"
+            alias += anchor_of(size, int(self.origin))
         return alias if self.length == size else f"{int(self.length // size)}{alias}"
-
-
-def _show_number(value: Any) -> str:
-    return f"{value:.12g}"

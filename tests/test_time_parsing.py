@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from xcfstm._errors import InputError
+from xcfstm.inputs.time_parsing import parse_dates
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y"),
+        *("%d-%m-%Y", "%m/%d/%y", "%d-%b-%y", "%d%b%Y", "%d %B %Y", "%B %d, %Y", "%Y-%b-%d"),
+        *("%A, %d %B %Y", "%Y年%m月%d日", "%G-W%V-%u", "%Y-%m-%dT%H:%M:%S", "%Y%m%dT%H%M%S"),
+        *("%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%Y/%m/%d %H:%M:%S.%f", "%Y年%m月%d日%H時%M分"),
+    ],
+)
+def test_dates_are_read_back_from_their_spelling(spelling):
+    minutes = np.random.default_rng(0).integers(0, 40 * 365 * 1440, 150)
+    times = pd.Timestamp("1980") + pd.to_timedelta(minutes, "min")
+    texts = [time.strftime(spelling) for time in times.to_pydatetime()]
+    assert_array_equal(parse_dates(texts), times if "%M" in spelling else times.normalize())
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2020", "2020-01-01"),
+        ("2020-3", "2020-03-01"),
+        ("03/2020", "2020-03-01"),
+        ("2020M03", "2020-03-01"),
+        ("2020-Q3", "2020-07-01"),
+        ("Q4 2020", "2020-10-01"),
+        ("Sept. 3rd, 2020 at 2pm", "2020-09-03 14:00"),
+        ("3. März 2020", "2020-03-03"),
+        ("1er août 2020", "2020-08-01"),
+        ("5 de enero de 2020", "2020-01-05"),
+        ("２０２０年１月５日", "2020-01-05"),
+        ("2020年1月5日(日)", "2020-01-05"),
+        ("2020년 1월 5일", "2020-01-05"),
+        ("令和元年5月1日", "2019-05-01"),
+        ("H30.1.15", "2018-01-15"),
+        ("05/05/2020", "2020-05-05"),
+        ("2020-12-31 24:00", "2021-01-01"),
+        ("2300-01-01", "2300-01-01"),
+        ("2020-01-05T10:00:00Z", "2020-01-05 10:00+00:00"),
+        ("Sun, 05 Jan 2020 10:00:00 -0330", "2020-01-05 13:30+00:00"),
+    ],
+)
+def test_other_spellings_and_blanks(text, expected):
+    parsed = parse_dates([" ", f" {text} ", None, "NA", text])
+    assert parsed.isna().tolist() == [True, False, True, True, False]
+    assert parsed[1] == parsed[4] == pd.Timestamp(expected)
+
+
+def test_only_blanks_give_only_nat():
+    assert parse_dates(["", None]).isna().all()
+    assert len(parse_dates([])) == 0
+
+
+def test_offsets_that_change_with_the_season_keep_the_days_and_the_hours():
+    days = pd.date_range("2021-03-26", periods=5, tz="Europe/Berlin")
+    assert_array_equal(parse_dates(days.astype(str)), days.tz_localize(None))
+    hours = pd.date_range("2021-10-31", periods=5, freq="h", tz="Europe/Berlin")
+    assert (parse_dates(hours.astype(str)) == hours).all()
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        (
+            ["01/02/2020", "01/03/2020"],
+            r"'01/02/2020' may be 2020-02-01 \(day first\) or 2020-01-02",
+        ),
+        (["1.2.2020", "2020-01-31"], "ambiguous"),
+        (["13/01/20"], "year first"),
+        (["13/01/2020", "01/13/2020"], "'13/01/2020' is day first, '01/13/2020' is month first"),
+        (["2020-01-01", "2020-02-30"], "'2020-02-30'"),
+        (["2020-01-01", "20220-01-01"], "'20220-01-01'"),
+        (["2020-01-01 25:00"], "25:00"),
+        (["Jan-20"], "'Jan-20'"),
+        (["2020.5"], "'2020.5'"),
+        (["43831"], "'43831'"),
+        (["2020-01-01 10:00Z", "2020-01-01 11:00"], "have none"),
+    ],
+)
+def test_dates_are_never_guessed(texts, message):
+    with pytest.raises(InputError, match=message):
+        parse_dates(texts)
