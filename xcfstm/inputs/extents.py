@@ -16,6 +16,7 @@ from xcfstm.inputs.places import describe_extent, describe_length
 FAR = 2.0
 FAR_FOR_A_SLICE = 10.0  # A fitted model may be mapped a tile at a time, far corners included.
 
+_MOST_PLACES = 2000
 _ALWAYS_FAR = 1e6  # Metres.
 _EARTH_RADIUS = 6.371e6
 _WGS84 = pyproj.CRS.from_epsg(4326)
@@ -79,8 +80,8 @@ def check_extents(
     grid: Grid, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS, *, limit: float = FAR
 ) -> str | None:
     """Stop if the points are nowhere near the grid. Returns a warning's text if they are far."""
-    points = _thin(x, y, crs)
-    if points is None:
+    points = _Cloud(*thin_out(x, y), crs)
+    if points.x.size == 0:
         return None
     columns = unwrap_longitudes(grid.centres(grid.x), grid.crs)
     rows = grid.centres(grid.y)
@@ -133,14 +134,15 @@ def unwrap_longitudes(centres: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
     return np.where(centres <= ordered[gaps.argmax()], centres + turn, centres)
 
 
-def _thin(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS) -> _Cloud | None:
+def thin_out(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Enough of the places that have coordinates to show their extent."""
     known = np.isfinite(x) & np.isfinite(y)
-    if not known.any():
-        return None
     x, y = x[known], y[known]
-    spread = np.linspace(0, x.size - 1, min(x.size, 2000)).astype(int)
+    if x.size <= _MOST_PLACES:
+        return x, y
+    spread = np.linspace(0, x.size - 1, _MOST_PLACES).astype(int)
     kept = np.append(spread, [x.argmin(), x.argmax(), y.argmin(), y.argmax()])
-    return _Cloud(x[kept], y[kept], crs)
+    return x[kept], y[kept]
 
 
 def _cell_size(grid: Grid) -> float:

@@ -56,6 +56,13 @@ class Grid:
         variable = self.dataset.variables[self.time]
         return (variable if variable.ndim else variable.set_dims("time")).to_index()
 
+    def stored_cell_size(self) -> tuple[float, float]:
+        """Height and width in the GeoTransform, for an axis of one cell; 0 if there is none."""
+        for variable in self.dataset.variables.values():
+            if len(numbers := str(variable.attrs.get("GeoTransform", "")).split()) == 6:
+                return abs(float(numbers[5])), abs(float(numbers[1]))
+        return 0.0, 0.0
+
     def find(self, name: str) -> xr.Variable | None:
         """The data variable or coordinate of that name."""
         return self.variables.get(name, self.dataset.coords.variables.get(name))
@@ -155,7 +162,7 @@ def _check_axis(obj: xr.Dataset | xr.DataArray, dim: str) -> None:
             f"The grid's coordinate {dim!r} must hold numbers, not {centres.dtype}. Convert it: "
             f"grid.assign_coords({dim}=grid[{dim!r}].astype(float))."
         )
-    if n_missing := np.count_nonzero(~np.isfinite(centres)):
+    if n_missing := int(np.count_nonzero(~np.isfinite(centres))):
         raise InputError(
             f"The grid's coordinate {dim!r} has {count(n_missing, 'missing or infinite value')}. "
             "Correct the coordinate, or drop those cells."

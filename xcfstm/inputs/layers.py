@@ -46,7 +46,7 @@ class Decoder:
         if self.labels is None:
             return values
         known = (values >= 0) & (values < len(self.labels))
-        return np.append(self.labels, None)[np.where(known, values, -1).astype(int)]
+        return np.array([*self.labels, None], object)[np.where(known, values, -1).astype(int)]
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Layer:
     name: str
     stored: np.ndarray | da.Array
     decode: Decoder
+    has_time: bool  # Whether it has the dimension, even if of length 1.
+    has_space: bool
 
     @property
     def is_lazy(self) -> bool:
@@ -99,7 +101,7 @@ def read_layer(grid: Grid, name: str) -> Layer:
     stored = stored[(*(slice(None) if dim in axes else 0 for dim in variable.dims), ...)]
     stored = stored.transpose([dims.index(dim) for dim in axes if dim in dims])
     stored = stored[tuple(slice(None) if dim in dims else np.newaxis for dim in axes)]
-    return Layer(name, stored, decoder)
+    return Layer(name, stored, decoder, grid.time in dims, grid.y in dims or grid.x in dims)
 
 
 def read_mask(grid: Grid) -> Layer | None:
@@ -126,11 +128,13 @@ def stray_dims(grid: Grid, variable: xr.Variable) -> list[Any]:
     return [dim for dim, size in variable.sizes.items() if dim not in axes and size != 1]
 
 
-def missing_variables_error(grid: Grid, names: list[str]) -> InputError:
+def missing_variables_error(
+    grid: Grid, names: list[str], lead: str = "The model needs"
+) -> InputError:
     name = names[0]
     present = [repr(other) for other in grid.variables if other != MASK]
     message = (
-        f"The model needs {', '.join(map(repr, names))} in every cell, but the grid has "
+        f"{lead} {', '.join(map(repr, names))} in every cell, but the grid has "
         f"{'only ' + ', '.join(present[:12]) if present else 'no covariates'}. Set one value for "
         f"all cells with grid[{name!r}] = <value>, or a raster with "
         f"grid[{name!r}] = raster.rio.reproject_match(grid)."

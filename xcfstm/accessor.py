@@ -1,0 +1,328 @@
+"""The ``.cfstm`` accessor. Its methods document and delegate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xcfstm._grid_fit import fit_maps
+from xcfstm.inputs.sampling import sample
+from xcfstm.outputs import analysis, explore, geotiff, netcdf, plot_maps, zarr, zonal
+from xcfstm.outputs.maps import build_maps, stored_summary
+
+if TYPE_CHECKING:
+    import folium
+    import geopandas as gpd
+    import pandas as pd
+    from matplotlib.colors import Colormap
+    from matplotlib.figure import Figure
+
+    from xcfstm.outputs.summary import Summary
+
+
+@xr.register_dataarray_accessor("cfstm")
+@xr.register_dataset_accessor("cfstm")
+class Accessor:
+    """The methods under ``.cfstm`` on a Dataset or DataArray: a grid, or the maps made on one."""
+
+    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+        self._obj: Any = obj
+
+    def fit(
+        self, observations: gpd.GeoDataFrame, formula: str, *,
+        time: str | bool | None = None, freq: str | float | None = None, family: Any = "gaussian",
+        offset: str | None = None, weights: str | None = None, site: str | None = None,
+        temporal: Any = "auto", varying: Sequence[str] = (), method: Any = "adaptive",
+        crs: Any = None, seed: int = 0, progress: bool | None = None,
+        components: bool | Sequence[float] = True, quantiles: Sequence[float] = (),
+        chunks: Any = None,
+    ) -> xr.Dataset:  # fmt: skip
+        """Fit a model to dated points and return its lazy maps on this grid.
+
+        It equals `sample`, `xcfstm.fit` and `predict` in turn, but checks the grid before the fit.
+
+        Parameters
+        ----------
+        observations : geopandas.GeoDataFrame
+            A row per observation, with a point, a time and the response, in any CRS.
+        formula : str
+            Such as ``"price ~ np.log(area)"``. The grid needs every covariate, and lends the
+            points those that they lack.
+        time, freq, family, offset, weights, site, temporal, varying, method, crs, seed, progress
+            As in `xcfstm.fit`.
+        components, quantiles, chunks
+            As in `predict`.
+        """
+        return fit_maps(
+            self._obj, observations, formula, time=time, freq=freq, family=family, offset=offset,
+            weights=weights, site=site, temporal=temporal, varying=varying, method=method, crs=crs,
+            seed=seed, progress=progress, components=components, quantiles=quantiles, chunks=chunks,
+        )  # fmt: skip
+
+    def sample(
+        self, observations: gpd.GeoDataFrame, variables: str | Iterable[str] | None = None, *,
+        time: str | bool | None = None, freq: str | float | None = None,
+    ) -> gpd.GeoDataFrame:  # fmt: skip
+        """Return a copy of the points with the values of the cells that they lie in.
+
+        Points off the grid, on nodata or at a time that it lacks get NaN, counted in a warning.
+
+        Parameters
+        ----------
+        observations : geopandas.GeoDataFrame
+            Points in any CRS.
+        variables : str or list of str, optional
+            By default, all the grid's variables that the points lack, except ``mask``.
+        time, freq
+            As in `xcfstm.fit`, for variables that change over time. A point takes the grid's time
+            in its calendar period (its year, on a yearly grid), or else in its step.
+        """
+        return sample(self._obj, observations, variables, time=time, freq=freq)
+
+    def predict(
+        self, model: Any, *, components: bool | Sequence[float] = True,
+        quantiles: Sequence[float] = (), chunks: Any = None,
+    ) -> xr.Dataset:  # fmt: skip
+        """Map a fitted model on this grid, at the grid's own times or else at every step.
+
+        Parameters
+        ----------
+        model : Model
+            From `xcfstm.fit` or `xcfstm.load`. Each covariate, and the offset, must be on the
+            grid: as one value, or varying over any of time, y and x.
+        components : bool or list of float, default True
+            Whether to map each scale. Bandwidths in metres sum them as `group_scales` does.
+        quantiles : list of float, optional
+            Probabilities at which to add ``prediction_quantile`` and ``observation_quantile``.
+        chunks : dict, optional
+            Sizes by dimension, such as ``{"time": 12}``; -1 is the whole dimension. By default a
+            chunk is one step of about 512 × 512 cells at most. Chunks never change a value.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy float32 maps on (time, y, x): ``prediction``, its ``sd`` and ``cv``,
+            ``sd_observation``, and on the link scale ``fixed`` and ``component``. They are NaN
+            where the grid's ``mask`` is false or a covariate is missing.
+        """
+        return build_maps(
+            self._obj, model, components=components, quantiles=quantiles, chunks=chunks
+        )
+
+    def summary(self) -> Summary:
+        """Return the summary of the fit behind these maps, fresh or reopened, as text."""
+        return stored_summary(self._obj)
+
+    def to_netcdf(self, path: str | PathLike[str], *, progress: bool | None = None) -> Path:
+        """Stream the maps to a compressed CF NetCDF file, and return its path.
+
+        Parameters
+        ----------
+        path : str or path-like
+            An earlier file is replaced only once the new one is whole.
+        progress : bool, optional
+            Whether to show a progress bar. By default, for long work in a terminal or notebook.
+        """
+        return netcdf.to_netcdf(self._obj, path, progress=progress)
+
+    def to_geotiff(
+        self, directory: str | PathLike[str], variables: str | Iterable[str] | None = None,
+        cog: bool = False, *, progress: bool | None = None,
+    ) -> list[Path]:  # fmt: skip
+        """Stream the maps to compressed GeoTIFFs with a band per step, and return their paths.
+
+        Parameters
+        ----------
+        directory : str or path-like
+            It gets a file per variable, scale and quantile: ``prediction.tif``,
+            ``component_00.tif``. Earlier ones are replaced only once all the new ones are whole.
+        variables : str or list of str, optional
+            The variables to write. By default, all.
+        cog : bool, default False
+            Whether to write Cloud Optimized GeoTIFFs, which have overviews and take longer.
+        progress : bool, optional
+            As in `to_netcdf`.
+        """
+        return geotiff.to_geotiff(self._obj, directory, variables, cog, progress=progress)
+
+    def to_zarr(self, path: str | PathLike[str], *, progress: bool | None = None) -> Path:
+        """Write the maps to a Zarr store from all threads or workers at once, and return its path.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The store's folder, which a cluster's workers must all see under this path.
+        progress : bool, optional
+            As in `to_netcdf`.
+        """
+        return zarr.to_zarr(self._obj, path, progress=progress)
+
+    def change(self, periods: int = 1, variable: str = "prediction") -> xr.DataArray:
+        """Return the lazy map of percentage change, 100 × (now / then − 1).
+
+        If the formula logged the response, it is the change in the response, not in its log.
+
+        Parameters
+        ----------
+        periods : int, default 1
+            How many of the model's steps to look back. Times without that earlier map are NaN.
+        variable : str, default "prediction"
+            The map to compare.
+        """
+        return analysis.change(self._obj, periods, variable)
+
+    def zonal(
+        self, polygons: gpd.GeoDataFrame | gpd.GeoSeries, variable: str = "prediction", *,
+        base: Any = None, progress: bool | None = None,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Average a map by polygon and step, weighting cells by their area inside the polygon.
+
+        Parameters
+        ----------
+        polygons : geopandas.GeoDataFrame or geopandas.GeoSeries
+            Areas, in any CRS. They may overlap.
+        variable : str, default "prediction"
+            The map to average.
+        base : date, str or number, optional
+            A time. Adds the column ``index``, which is 100 at the step that contains it.
+        progress : bool, optional
+            As in `to_netcdf`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time``, the mean, and ``coverage``, the share of the polygon that has values.
+            It is labelled as the polygons are, so ``polygons.join(table)`` works.
+        """
+        return zonal.zonal(self._obj, polygons, variable, base=base, progress=progress)
+
+    def at(self, points: gpd.GeoDataFrame | gpd.GeoSeries) -> xr.Dataset:
+        """Return the lazy series of every map at some places, along a dimension ``point``.
+
+        Parameters
+        ----------
+        points : geopandas.GeoDataFrame or geopandas.GeoSeries
+            Places in any CRS. Each takes its cell's values; off the grid, NaN and a warning.
+        """
+        return analysis.at(self._obj, points)
+
+    def group_scales(self, thresholds: Sequence[float]) -> xr.Dataset:
+        """Return the same maps with ``component`` summed into groups of scales, coarse first.
+
+        Parameters
+        ----------
+        thresholds : list of float
+            Bandwidths in metres. ``[10_000, 3_000]`` gives three groups: 10 km and above, with
+            the common time effect; from 3 km up to 10 km; and below 3 km.
+        """
+        return analysis.group_scales(self._obj, thresholds)
+
+    def plot(
+        self, variable: str = "prediction", time: Any = None, *,
+        boundary: Any = None, points: Any = None, log: bool | None = None,
+        cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
+        label: str | None = None, ncols: int | None = None, ax: Any = None,
+    ) -> Figure:  # fmt: skip
+        """Draw a few steps on one colour bar, computing no others, and return the figure.
+
+        Parameters
+        ----------
+        variable : str, default "prediction"
+            The variable of a Dataset to draw. Quantiles and scales get a row each.
+        time : time, list of times or slice, optional
+            Such as ``1995``, ``"1995-03"`` or ``[1993, 1998]``. By default six, well spread.
+        boundary, points : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
+            Shapes to outline and places to mark on every panel, in any CRS.
+        log : bool, optional
+            Whether colours are on a log scale. By default they are for prices and the like.
+        cmap : str or matplotlib.colors.Colormap, optional
+            The colours. Change and components have diverging ones, centred on zero.
+        vmin, vmax : float, optional
+            The ends of the colour bar. By default it spans all but 0.5% of cells at each end.
+        label : str, optional
+            The colour bar's label. By default it names the variable, response and ``units``.
+        ncols : int, optional
+            The number of panels in a row.
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Axes to draw into, in reading order.
+        """
+        return plot_maps.plot(
+            self._obj, variable, time, boundary=boundary, points=points, log=log, cmap=cmap,
+            vmin=vmin, vmax=vmax, label=label, ncols=ncols, ax=ax,
+        )  # fmt: skip
+
+    def plot_components(
+        self, time: Any = None, scales: int | Sequence[int] | None = None, *,
+        shared: bool | None = None, boundary: Any = None, points: Any = None,
+        cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
+        label: str | None = None, ncols: int | None = None, ax: Any = None,
+    ) -> Figure:  # fmt: skip
+        """Draw a row for each scale or group and a column for each step, and return the figure.
+
+        Parameters
+        ----------
+        time : time, list of times or slice, optional
+            As in `plot`. By default four steps. For a single one, the scales fill a grid.
+        scales : int or list of int, optional
+            Positions along ``scale``. By default a handful, from coarsest to finest.
+        shared : bool, optional
+            Whether all scales share one colour bar. By default only those of a single step do.
+        boundary, points, cmap, vmin, vmax, label, ncols, ax
+            As in `plot`.
+        """
+        return plot_maps.plot_components(
+            self._obj, time, scales, shared=shared, boundary=boundary, points=points, cmap=cmap,
+            vmin=vmin, vmax=vmax, label=label, ncols=ncols, ax=ax,
+        )  # fmt: skip
+
+    def animate(
+        self, path: str | PathLike[str], variable: str = "prediction", time: Any = None, *,
+        fps: float | None = None, boundary: Any = None, points: Any = None, log: bool | None = None,
+        cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
+        label: str | None = None, progress: bool | None = None,
+    ) -> Path:  # fmt: skip
+        """Write a looping GIF with a frame for each step, and return its path.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, ending in ``.gif``.
+        variable, time, boundary, points, log, cmap, vmin, vmax, label
+            As in `plot`. By default all steps are drawn, or 120 if there are more.
+        fps : float, optional
+            Frames a second. By default the loop takes about ten seconds.
+        progress : bool, optional
+            As in `to_netcdf`.
+        """
+        return plot_maps.animate(
+            self._obj, path, variable, time, fps=fps, boundary=boundary, points=points, log=log,
+            cmap=cmap, vmin=vmin, vmax=vmax, label=label, progress=progress,
+        )  # fmt: skip
+
+    def explore(
+        self, variable: str = "prediction", time: Any = None, *, log: bool | None = None,
+        cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
+        label: str | None = None, opacity: float = 0.8, tiles: Any = "OpenStreetMap",
+        m: folium.Map | None = None,
+    ) -> folium.Map:  # fmt: skip
+        """Return a web map with a legend and a slider through time. Needs the extra ``explore``.
+
+        Parameters
+        ----------
+        variable, time, log, cmap, vmin, vmax, label
+            As in `plot`. By default all steps are shown, or 40 if there are more.
+        opacity : float, default 0.8
+            From 0, invisible, to 1, which hides the background.
+        tiles : str, folium.TileLayer or None, default "OpenStreetMap"
+            The background, as in ``folium.Map``.
+        m : folium.Map, optional
+            A map to add to, in place of a new one.
+        """
+        return explore.explore(
+            self._obj, variable, time, log=log, cmap=cmap, vmin=vmin, vmax=vmax, label=label,
+            opacity=opacity, tiles=tiles, m=m,
+        )  # fmt: skip
