@@ -337,7 +337,7 @@ def test_large_values_with_little_spread_are_not_collinear(frame, terms):
         ("2020 ~ a", "backticks"),
         ("y ~ 0", "no terms"),
         ("y ~ a +", "Cannot use the formula"),
-        ("y ~ a b", "backticks"),
+        ("y ~ a b", "`a` and `b`.*backticks"),
         ("y ~ np.log(a", "Cannot use the formula"),
         ("y ~ .", "Name the covariates"),
         ("y ~ a | g", "random effects"),
@@ -366,3 +366,22 @@ def test_an_id_column_is_refused_even_when_ids_repeat():
     frame = pd.DataFrame({"y": 1.0, "site": np.tile([f"s{i}" for i in range(800)], 10)})
     with pytest.raises(InputError, match=r"site is a category with 800 levels.*site="):
         Design.fit("y ~ site", frame)
+
+
+@pytest.mark.parametrize("name", ["pm-10", "living area", "area (m2)"])
+def test_a_name_that_needs_backticks_is_pointed_out(name):
+    with pytest.raises(InputError, match="Put it in backticks"):
+        formula_columns(f"y ~ np.log({name})", ["y", name])
+
+
+def test_numbers_held_as_text_are_not_taken_for_a_category(frame):
+    frame["depth"] = np.resize(["1.5", "2,5", "10", "n/a"], N)
+    with pytest.raises(InputError, match="numbers as text"):
+        Design.fit("y ~ depth", frame)
+    assert len(Design.fit("y ~ C(depth)", frame)[0].terms) == 4
+
+
+def test_one_covariate_in_two_units_is_collinear_in_single_precision_too(frame):
+    frame = frame.assign(feet=frame.a / 0.3048).astype({"a": "float32", "feet": "float32"})
+    with pytest.raises(InputError, match="feet is collinear with a:"):
+        Design.fit("y ~ a + feet", frame)

@@ -231,14 +231,17 @@ def test_a_freq_that_does_not_suit_is_refused(times, freq, message):
         TimeAxis.from_times(times, freq)
 
 
-@pytest.mark.parametrize("store", [np.float64, np.float32, lambda years: years.round(3)])
+@pytest.mark.parametrize(
+    "store", [np.float64, np.float32, lambda t: t.round(3), lambda t: t.round(2)]
+)
 def test_months_as_decimal_years_survive_rounding(store):
     months = np.delete(np.arange(1, 60), [3, 4, 30])
     times = store(2000 + months / 12)
     axis = axis_of(times)
     assert_array_equal(axis.steps(times), months - 1)
     assert_array_equal(axis.steps(2000 + np.arange(600) / 12), np.arange(600) - 1)
-    assert_array_equal(axis.steps(pd.date_range("2000", periods=60, freq="MS")), np.arange(60) - 1)
+    for freq in ("MS", "ME"):
+        assert_array_equal(axis.steps(pd.date_range("2000", periods=60, freq=freq)), range(-1, 59))
 
 
 # Zones
@@ -354,6 +357,7 @@ def test_times_that_name_no_one_step_are_refused(times, grid, message):
         ([20201230, 20201231, 20210101], "%Y%m%d"),
         ([202011, 202012, 202101], "'%Y%m'"),
         ([2020.11, 2020.12, 2021.01], r"%Y\.%m"),
+        (pd.to_datetime([2019, 2020]), "first second of 1970"),
         ([1.0, np.inf], "infinite"),
         ([np.nan], "No row has a time"),
     ],

@@ -11,7 +11,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ from xcfstm.inputs.formula_values import (
     unusable,
 )
 
-Source = Mapping[str, Any] | pd.DataFrame
+Source: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 _LOG_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 _CATEGORY_OF_COLUMN = re.compile(r"(_c\d+)|C\((_c\d+)(?:,.*)?\)")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -123,7 +124,7 @@ class Factor:
         except Exception as error:  # The expression is the user's code, and may raise anything.
             cure = "Write powers with **." if "^" in self.code else self._advice(used)
             raise InputError(
-                f"Cannot compute {self.name}: {type(error).__name__}: {error}. {cure}"
+                f"Cannot compute {self.name}: {str(error).rstrip('.') or repr(error)}. {cure}"
             ) from error
 
     def _advice(self, used: Mapping[str, Column]) -> str:
@@ -186,6 +187,8 @@ class Factor:
                 "site= instead; if it holds numbers, convert it with pandas.to_numeric; or else "
                 "merge its levels."
             )
+        if bare_alias(self.code) is not None:
+            self._check_not_measurements(category.data, seen)
         levels = ordered_levels(category.data, seen)
         if category.levels is not None:
             listed = dict.fromkeys(map(plain, category.levels))
@@ -200,6 +203,16 @@ class Factor:
             self, levels=levels, full=full, reduced=reduced if category.spans_intercept else None
         )
         return factor, factor._positions(codes, seen)
+
+    def _check_not_measurements(self, data: Any, levels: list[Any]) -> None:
+        """One "n/a" or a decimal comma makes text of a whole column, which is no category."""
+        texts = sorted(map(str, levels))
+        decimals = [text for text in texts if re.fullmatch(r"\s*[+-]?\d+(?:[.,]\d+)+\s*", text)]
+        if len(decimals) >= len(texts) / 2 and not isinstance(data.dtype, pd.CategoricalDtype):
+            raise InputError(
+                f"{self.name} holds numbers as text, such as {decimals[0]!r}. Convert it with "
+                "pandas.to_numeric, or if it is a category, put it inside C(...)."
+            )
 
     def _codings(self, contrasts: Any, levels: list[Any]) -> tuple[Coding, Coding]:
         picks = list(range(len(levels)))

@@ -64,10 +64,18 @@ def parse_formula(formula: str, available: Collection[str]) -> ParsedFormula:
         raise InputError(
             f"The formula {formula!r} needs a response, one '~' and then the terms, {_EXAMPLE}."
         )
+    for fragment in (column for column in spellings if column not in available):
+        for name in available:
+            if isinstance(name, str) and fragment in name and _is_unquoted(name, formula):
+                raise InputError(
+                    f"In the formula {formula!r}, the column name {name!r} reads as several "
+                    f"parts. Put it in backticks: `{name}`."
+                )
     try:
         response, terms = _split(*sides)
     except InputError as error:
-        raise InputError(f"Cannot use the formula {formula!r}. {error}") from None
+        reason = re.sub(r"\b_c(\d+)\b", lambda m: list(spellings)[int(m[1])], str(error))
+        raise InputError(f"Cannot use the formula {formula!r}. {reason}") from None
     return ParsedFormula(tuple(spellings), tuple(spellings.values()), response, terms)
 
 
@@ -124,6 +132,14 @@ def _with_aliases(formula: str, available: Collection[str], spellings: dict[str,
     return sides
 
 
+def _is_unquoted(name: str, formula: str) -> bool:
+    """Whether a name that needs quotes, such as pm-10, stands in the formula without them."""
+    if re.fullmatch(rf"{_LETTER}+|\w+\(.*\)", name):  # A column log(a) may be computed anew.
+        return False
+    bare = re.sub(rf"{_STRING}|`[^`]*`", "", formula)
+    return bool(re.search(rf"(?<!{_LETTER}){re.escape(name)}(?!{_LETTER})", bare))
+
+
 def _ends_in_one_factor(text: str) -> bool:
     """Whether the text ends in a column or a call, and not in a bracketed sum of terms."""
     text = text.rstrip()
@@ -177,7 +193,7 @@ def _terms(right: str) -> tuple[tuple[str, ...], ...]:
     try:
         parsed = Formula(right)
     except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = re.sub(r"_c\d+", "...", str(error).splitlines()[0])
+        reason = str(error).splitlines()[0]
         raise InputError(
             f"{reason.rstrip('.')}. Join terms with +, put arithmetic inside I(...), and put "
             "names that have spaces or signs in `backticks`."

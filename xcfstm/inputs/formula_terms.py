@@ -16,7 +16,7 @@ from xcfstm.inputs.formula_factors import Coding, Factor, Values
 Block = list[tuple[int, bool]]
 
 _ROUNDING = 1e-12  # Of a column's size: what is left of it below this is rounding error.
-_COLLINEAR = 1e-7  # Of a column's spread: the least that the columns before it must leave.
+_COLLINEAR = 1e-6  # Of a column's spread: the least that the columns before it must leave.
 
 
 def plan_blocks(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> list[Block]:

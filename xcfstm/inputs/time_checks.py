@@ -9,14 +9,20 @@ import numpy as np
 
 from xcfstm._errors import InputError, count, warn
 from xcfstm.inputs.time_steps import suggest_step
-from xcfstm.inputs.time_values import YEARS, month_starts, show_instant, show_number
+from xcfstm.inputs.time_values import SECOND, YEARS, month_starts, show_instant, show_number
 
 MAX_STEPS = 200_000  # Hourly for 22 years, or daily for five centuries.
 _MANY_STEPS = 1_000
 _FAR = 3  # A time is far off when its distance from the rest is this many times their span.
 
 
-def check_years(moments: np.ndarray) -> None:
+def check_dates(moments: np.ndarray, n_distinct: int) -> None:
+    """Refuse dates that are not what they seem."""
+    if moments[0] >= 0 and moments[-1] < SECOND and (n_distinct > 1 or moments[0] > 0):
+        raise InputError(
+            "All times lie in the first second of 1970, which is what pandas.to_datetime makes "
+            "of numbers such as years. Keep them as numbers, or give it format='%Y'."
+        )
     first, last = month_starts([(1 - 1970) * 12, (10_000 - 1970) * 12])
     if (wrong := moments[(moments < first) | (moments >= last)]).size:
         raise InputError(

@@ -207,6 +207,8 @@ def _step_of_fractions(values: np.ndarray) -> Step:
 
     shortest = real_gaps[real_gaps < 1.05 * real_gaps.min()].mean()
     attempts = [(shortest, _ROUNDED)] + [(real_gaps.min() / k, 1e-4) for k in range(1, 101)]
+    if YEARS[0] <= first <= YEARS[1] and values.size > 3 and 0.075 < shortest < 0.095:
+        attempts.insert(1, (1 / 12, 0.1))  # Months to two decimals.
     for guess, tolerance in attempts:
         steps = np.append(0, np.cumsum(np.rint(gaps / guess)))
         length = span / steps[-1]
@@ -216,7 +218,10 @@ def _step_of_fractions(values: np.ndarray) -> Step:
             simple = 1 / max(round(1 / length), 1)
             simple_error = np.abs((values - first) / simple - steps).max()
             if simple_error <= max(2 * error, SLACK):
-                length, error = simple, simple_error
+                length = simple
+                if abs(first / length - round(first / length)) <= simple_error:
+                    first = round(first / length) * length
+                error = np.abs((values - first) / length - steps).max()
             slack = max(SLACK, 2 * float(error))
             return Step("number", _tidy(length), _tidy(first), slack)
     raise InputError(

@@ -147,7 +147,7 @@ class TimeAxis:
             periods = distinct.freqstr if isinstance(distinct, pd.PeriodIndex) else None
             distinct = distinct.to_timestamp() if periods else distinct
             values = np.unique(instants(distinct))
-            time_checks.check_years(values)
+            time_checks.check_dates(values, len(distinct))
             axis = cls._from_dates(distinct, values, frequency, periods)
         steps = axis.steps(distinct)
         first, last = int(steps.min()), int(steps.max())
@@ -247,7 +247,7 @@ class TimeAxis:
         if self.is_numeric:
             first, last = map(show_number, ends)
         else:
-            precision = self._period()[4]
+            precision: Any = self._period()[4]
             precision = "M" if precision == "Y" and self.origin % 12 else precision
             first, last = (str(e).replace("T", " ") for e in np.datetime_as_string(ends, precision))
         zone = f" ({self.clock})" if self.clock else ""
@@ -270,7 +270,7 @@ class TimeAxis:
             raise InputError("The saved time axis is damaged. Save the model again.")
         return axis
 
-    def _steps_of_numbers(self, values: np.ndarray) -> np.ndarray:
+    def _steps_of_numbers(self, values: np.ndarray, *, exact: bool = False) -> np.ndarray:
         if values.dtype.kind != "f" and isinstance(self.origin + self.length, int):
             steps = np.subtract(values, self.origin, dtype=np.int64, casting="unsafe")
             return steps if self.length == 1 else np.floor_divide(steps, self.length, out=steps)
@@ -279,7 +279,9 @@ class TimeAxis:
         if not max(-position.min(), position.max()) < 2**62:
             worst = values[np.argmax(np.abs(position))]
             raise InputError(f"The time {worst:g} is out of all range. Correct or drop it.")
-        position += max(self.slack, 1e-9, min(rounding_of(values) / self.length, 0.01))
+        position += max(
+            0.0 if exact else self.slack, 1e-9, min(rounding_of(values) / self.length, 0.01)
+        )
         return np.floor(position, out=position).astype(np.int64)
 
     def _steps_of_years(self, values: np.ndarray) -> np.ndarray:
@@ -303,7 +305,7 @@ class TimeAxis:
 
     def _steps_of_dates(self, dates: pd.DatetimeIndex) -> np.ndarray:
         if self.is_numeric:
-            return self._steps_of_numbers(self._as_years(instants(dates)))
+            return self._steps_of_numbers(self._as_years(instants(dates)), exact=True)
         if dates.tz is not None and self.zone is None:
             raise InputError(
                 f"These times are in the zone {dates.tz}, but the observations' times had no "
