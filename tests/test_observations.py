@@ -41,13 +41,13 @@ def test_incomplete_rows_are_counted_and_leave_no_trace():
     frame.loc[0, "geometry"] = None
     frame.loc[[1, 2], "value"] = [np.nan, np.inf]
     frame.loc[[2, 3], "kind"] = None
-    frame.loc[4, "time"] = np.nan
+    frame.loc[[3, 4], "time"] = [np.inf, np.nan]
     frame.loc[5, "effort"] = -np.inf
     frame.loc[6, "station"] = None
     frame.loc[1, ["time", "kind", "station"]] = [1900, "straw", "gone"]
     before = frame.copy(deep=True)
     options = {"formula": "value ~ scale(area) + kind", "offset": "effort", "site": "station"}
-    causes = "'effort' in 1, 'kind' in 2, 'station' in 1, 'time' in 1, 'value' in 2, geometry in 1"
+    causes = "'effort' in 1, 'kind' in 2, 'station' in 1, 'time' in 2, 'value' in 2, geometry in 1"
     with pytest.warns(DataWarning, match=f"Dropped 7 of 120 rows .*{causes}") as caught:
         observations = read(frame, **options)
     assert len(caught) == len(observations.notes) == 1
@@ -118,6 +118,7 @@ def test_space_alone_needs_no_time():
         (lambda f: f.assign(value=0), {"formula": "np.log(value) ~ 1"}, r"log\(value\)"),
         (lambda f: f.rename(columns={"effort": "area"}), {}, "2 columns are named 'area'"),
         (lambda f: f, {"formula": "value ~ Area"}, "reads 'Area'.*Did you mean 'area'"),
+        (lambda f: f, {"formula": "value ~ geometry"}, "reads the geometry"),
         (lambda f: f, {"site": "stations"}, "site= names 'stations'"),
         (lambda f: f, {"weights": np.ones(120)}, "takes the name of a column"),
         (lambda f: f, {"offset": "kind"}, "offset='kind' must hold numbers"),

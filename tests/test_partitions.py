@@ -1,3 +1,5 @@
+import warnings
+
 import dask
 import numpy as np
 import pandas as pd
@@ -104,14 +106,14 @@ def test_bad_rows_in_the_sample_cost_no_good_rows(monkeypatch):
         lambda t: t.dt.strftime("%Y-%m-%d").mask(t.index < 30),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Dropped 30 of")
 def test_types_of_time(convert, as_index):
     frame = panel()
     frame["time"] = convert(pd.to_datetime(frame.time.astype(str)))
     parts = split(frame)
     if as_index:
         parts = parts.map_partitions(lambda part: part.set_index("time"))
-    assert_same(read(parts), read(frame))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # Compared as notes.
+        assert_same(read(parts), read(frame))
 
 
 def test_the_sample_depends_on_neither_row_order_nor_partitions(monkeypatch):
@@ -163,6 +165,7 @@ def test_rows_stay_on_a_cluster_and_survive_a_lost_worker(tmp_path):
             protocol="tcp",
             host="127.0.0.1",
             dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # Else it takes port 8787.
         ) as cluster,
         distributed.Client(cluster) as client,
     ):

@@ -49,3 +49,12 @@ def test_distinct_rows_match_numpy(n_values):
     assert_array_equal(np.column_stack(distinct)[number], table)
     assert len(distinct[0]) == len(np.unique(table, axis=0))
     assert_array_equal(distinct_rows(*table[::-1].T, sort=True)[0], number[::-1])
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+def test_one_late_repeat_among_many_places_is_found(repeats):
+    x = np.random.default_rng(0).permutation(150_000).astype(float)
+    x = np.append(x, x[:repeats])
+    number, (distinct, _) = distinct_rows(x, -x)
+    assert len(distinct) == 150_000
+    assert_array_equal(distinct[number], x)

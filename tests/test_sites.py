@@ -1,4 +1,6 @@
+import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 from made_up_points import panel, placed, read, shifted
 from numpy.testing import assert_allclose, assert_array_equal
@@ -43,10 +45,15 @@ def test_matching_by_place_agrees_with_all_distances():
     rng = np.random.default_rng(0)
     sites, _ = sites_of(rng.random((400, 2)) * 1e5)
     tolerance = 1e-6 * sites.diagonal
-    xy = np.vstack([around(sites.xy, tolerance * rng.uniform(0, 2, 400), rng), [[-1e30, 1e30]]])
-    distance = cdist(xy, sites.xy)
+    xy = np.vstack([around(sites.xy, tolerance * rng.uniform(0, 2, 400), rng), [[-1e300, 1e300]]])
+    distance = cdist(xy.clip(-1e9, 1e9), sites.xy)
     expected = np.where(distance.min(axis=1) <= tolerance, distance.argmin(axis=1), -1)
     assert_array_equal(sites.at(xy), expected)
+
+
+def test_a_far_place_beyond_a_corner_site_matches_nothing():
+    sites, _ = sites_of(np.repeat(np.arange(5.0), 2).reshape(5, 2))
+    assert sites.at(np.array([[1e300, 1e300], [4, 4], [-1, -1]])).tolist() == [-1, 4, -1]
 
 
 def layouts():
@@ -59,7 +66,9 @@ def layouts():
 
 
 @pytest.mark.parametrize("site", [None, "station"])
-@pytest.mark.parametrize("frame", layouts(), ids=["scatter", "lattice", "parallel", "meridian"])
+@pytest.mark.parametrize(
+    "frame", list(layouts()), ids=["scatter", "lattice", "parallel", "meridian"]
+)
 def test_units_and_row_order_do_not_change_the_sites(frame, site):
     expected = read(frame, site=site).table
     order = np.random.default_rng(0).permutation(len(frame))
@@ -119,9 +128,6 @@ def test_too_few_sites():
 
 
 def test_real_drift_between_surveys_raises_no_warning(shared_data):
-    import geopandas as gpd
-    import pandas as pd
-
     rows = pd.read_parquet(shared_data / "tokyo_land_prices_annual.parquet")
     frame = gpd.GeoDataFrame(rows, geometry=gpd.points_from_xy(rows.x, rows.y), crs=6677)
     observations = read(frame, "price_yen_m2 ~ 1", site="site")

@@ -132,7 +132,7 @@ def screen(frame: pd.DataFrame, request: Request) -> Batch:
     time_name, time, times = None, np.zeros(n_rows, np.intp), pd.Index([0])
     if request.time is not False:
         time_name, row_times = request.times(frame)
-        time, times = pd.factorize(row_times, sort=request.sort)
+        time, times = distinct_times(row_times, sort=request.sort)
         gaps.add("time" if time_name is None else repr(time_name), time < 0)
 
     data = {name: column(frame, name) for name in request.columns}
@@ -171,6 +171,14 @@ def screen(frame: pd.DataFrame, request: Request) -> Batch:
     table = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
     batch = Batch(tally, spots, times, np.arange(n_rows), spot, time, table, offset, weight)
     return batch.keep(kept)
+
+
+def distinct_times(times: pd.Index, sort: bool = False) -> tuple[np.ndarray, pd.Index]:
+    """Number each row's time; -1 if it is missing or infinite."""
+    number, distinct = pd.factorize(times, sort=sort)
+    if distinct.dtype.kind == "f" and np.isinf(distinct.to_numpy()).any():
+        return pd.factorize(times.where(np.isfinite(times)), sort=sort)
+    return number, distinct
 
 
 def distinct_values(frame: pd.DataFrame, name: str) -> np.ndarray:

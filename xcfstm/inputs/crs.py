@@ -74,7 +74,7 @@ def crs_name(crs: pyproj.CRS) -> str:
     """A short name for messages."""
     if len(crs.srs) <= 20:
         return crs.srs if crs.name == "unknown" else f"{crs.srs} ({crs.name})"
-    return repr(crs.name)
+    return repr(crs.srs[:80] if crs.name == "unknown" and crs.srs[0] == "+" else crs.name)
 
 
 def same_crs(first: pyproj.CRS, second: pyproj.CRS) -> bool:

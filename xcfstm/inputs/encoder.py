@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 
 from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.batches import finite_rows
+from xcfstm.inputs.batches import distinct_times, finite_rows
 from xcfstm.inputs.crs import Projection
 from xcfstm.inputs.formula import Design
 from xcfstm.inputs.partitions import is_partitioned
@@ -73,7 +74,7 @@ class Encoder:
             )
         if isinstance(points, pd.DataFrame | pd.Series) and len(points) == 0:
             return self._no_targets(0)
-        frame_crs(points)
+        crs = frame_crs(points)
         if isinstance(points, pd.Series):
             points = points.to_frame("geometry")
         needed = [*self.design.columns, *([] if self.offset is None else [self.offset])]
@@ -81,7 +82,7 @@ class Encoder:
 
         n_rows = len(points)
         gaps = Gaps(n_rows)
-        place, places = self._read_places(points, gaps)
+        place, places = self._read_places(points, crs, gaps)
         step = self._read_steps(points, gaps)
         offset = None
         if self.offset is not None:
@@ -115,9 +116,10 @@ class Encoder:
         offset = None if self.offset is None else np.empty(0)
         return Targets(np.zeros(n_rows, bool), none, np.empty((0, 2)), none, none, matrix, offset)
 
-    def _read_places(self, points: Any, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+    def _read_places(
+        self, points: Any, crs: pyproj.CRS, gaps: Gaps
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's place, and the distinct places in metres."""
-        crs = frame_crs(points)
         place, (x, y) = distinct_rows(*point_coordinates(points))
         places = self.projection.to_metres(x, y, crs)
         given = ~np.isnan(x)
@@ -145,7 +147,7 @@ class Encoder:
             except InputError:
                 require_columns(points, [self.time], "The model's time is", "the points to predict")
                 raise
-        time, distinct = pd.factorize(times)
+        time, distinct = distinct_times(times)
         gaps.add("time" if name is None else repr(name), time < 0)
         steps = self.axis.steps(distinct) if len(distinct) else np.empty(0, np.int64)
         return np.append(steps, 0)[time]

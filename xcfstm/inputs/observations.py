@@ -191,6 +191,11 @@ def _columns_to_read(header: pd.DataFrame, formula: str, **named: Any) -> list[s
         require_columns(header, [name], f"{argument}= names", "the observations")
     response, covariates = formula_columns(formula, data_columns(header))
     columns = list(dict.fromkeys([*response, *covariates]))
+    if header.active_geometry_name in columns:
+        raise InputError(
+            f"The formula reads the geometry, {header.active_geometry_name!r}. Places enter the "
+            "model by themselves; for a trend, add a column: points.assign(x=points.geometry.x)."
+        )
     require_columns(header, columns, "The formula reads", "the observations")
     return columns
 

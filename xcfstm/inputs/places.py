@@ -105,8 +105,17 @@ def distinct_rows(*columns: np.ndarray, sort: bool = False) -> tuple[np.ndarray,
 
 
 def _factorize(values: np.ndarray, sort: bool) -> tuple[np.ndarray, np.ndarray]:
+    is_long = len(values) > 4 * _BLOCK
+    if is_long and not sort and _all_differ(values[: _BLOCK // 2]) and _all_differ(values):
+        return np.arange(len(values)), values.copy()
     # By default the table is sized for all values being distinct, and falls out of the cache.
     return pd.factorize(values, sort=sort, size_hint=min(len(values), 1 << 15) or None)
+
+
+def _all_differ(values: np.ndarray) -> bool:
+    """Where no place repeats, a sort shows it sooner than a hash table too big for the cache."""
+    ordered = np.sort(values)
+    return not (ordered[1:] == ordered[:-1]).any()
 
 
 def describe_extent(x: np.ndarray, y: np.ndarray) -> str:

@@ -73,13 +73,10 @@ class Sites:
     def at(self, xy: np.ndarray) -> np.ndarray:
         """The site at each finite place, or -1. A place that several ids share is no one's."""
         site = np.full(len(xy), -1)
-        close = np.flatnonzero(self._might_be_at(xy))
+        close, candidates = self._in_touching_cells(xy)
         if close.size:
-            distance, nearest = self._tree.query(
-                xy[close], k=2, distance_upper_bound=2 * self._reach.max()
-            )
-            found = np.isfinite(distance[:, 0])
-            close, distance, nearest = close[found], distance[found], nearest[found, 0]
+            distance, nearest = _tree(self.xy[candidates]).query(xy[close], k=2)
+            nearest = candidates[nearest[:, 0]]
             within = distance[:, 0] <= self._reach[nearest]
             if self.ids is not None:
                 within &= distance[:, 1] - distance[:, 0] > _ROUNDING
@@ -106,33 +103,34 @@ class Sites:
         corners = np.reshape(self.bounds, (2, 2))
         return np.where(self.is_drift(self.spread), self.spread, 0.0) + _tolerance(*corners)
 
-    def _might_be_at(self, xy: np.ndarray) -> np.ndarray:
-        """Rule out most places by their cell, so that data without repeats builds no tree."""
-        side, (low, high) = self._reach.max(), np.reshape(self.bounds, (2, 2))
-        cell = _cells(np.clip(xy, low, high), low, side)
-        order = np.argsort(cell)  # Searching in order is several times quicker.
-        cell, occupied = cell[order], self._occupied
-        possible = np.zeros(len(xy), bool)
-        for column in (-_COLUMN, 0, _COLUMN):
-            following = occupied[np.searchsorted(occupied, cell + (column - 1))]
-            possible[order[following <= cell + (column + 1)]] = True
-        return possible
+    @cached_property
+    def _cell_side(self) -> float:
+        return float(self._reach.max())
+
+    def _in_touching_cells(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places and sites that may match. Where places never repeat, they are very few."""
+        side, (low, high) = self._cell_side, np.reshape(self.bounds, (2, 2))
+        inside = np.clip(xy, low, high)
+        cells, cell = _distinct_cells(_cells(inside, low, side))
+        occupied, cell_of_site = self._occupied
+        near_site, near_place = np.zeros(len(cells), bool), np.zeros(len(occupied), bool)
+        for column in (-1, 0, 1):
+            mine, theirs = _beside(cells, occupied, column)
+            near_site[mine] = near_place[theirs] = True
+        close = near_site[cell] & (np.abs(xy[:, 0] - inside[:, 0]) <= side)
+        close &= np.abs(xy[:, 1] - inside[:, 1]) <= side
+        return np.flatnonzero(close), np.flatnonzero(near_place[cell_of_site])
 
     @cached_property
-    def _occupied(self) -> np.ndarray:
-        cells = _cells(self.xy, np.array(self.bounds[:2]), self._reach.max())
-        return np.append(np.sort(cells), np.iinfo(np.int64).max)
-
-    @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self.xy, balanced_tree=False)
+    def _occupied(self) -> tuple[np.ndarray, np.ndarray]:
+        cells = _cells(self.xy, np.array(self.bounds[:2]), self._cell_side)
+        order = np.argsort(cells, kind="stable")  # Quick, as the sites are almost in this order.
+        return _distinct_cells(cells, order)
 
     @cached_property
     def _median_spacing(self) -> float:
         some = self.xy[:: 1 + len(self) // 5000]
-        return float(np.median(self._tree.query(some, k=2)[0][:, 1]))
+        return float(np.median(_tree(self.xy).query(some, k=2)[0][:, 1]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sites, (self.xy, self.spread, self.ids)  # Leaves the caches behind.
@@ -167,6 +165,12 @@ def _id_text(value: Any) -> str | None:
     return str(value).strip() or None
 
 
+def _tree(xy: np.ndarray) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(xy, balanced_tree=False)
+
+
 def _corners(xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, y = xy.T  # Reducing along axis 0 of two columns is ten times slower.
     return np.array([x.min(), y.min()]), np.array([x.max(), y.max()])
@@ -182,43 +186,58 @@ def _cells(xy: np.ndarray, low: np.ndarray, side: float) -> np.ndarray:
     return column * _COLUMN + row
 
 
+def _distinct_cells(
+    cells: np.ndarray, order: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """As np.unique with its inverse, but the caller may know a quicker way to sort."""
+    order = np.argsort(cells) if order is None else order
+    cells = cells[order]
+    is_new = np.ones(len(cells), bool)
+    is_new[1:] = cells[1:] != cells[:-1]
+    number = np.empty_like(order)
+    number[order] = np.cumsum(is_new) - 1
+    return cells[is_new], number
+
+
 def _join_close(xy: np.ndarray) -> np.ndarray:
     """Number the groups of places that share a cell, or lie close across a cell's edge."""
     low, high = _corners(xy)
     tolerance = _tolerance(low, high)
-    cells, cell = np.unique(_cells(xy, low, tolerance), return_inverse=True)
-    first, second = _touching(cells)
-    if first.size == 0:
+    cells, cell = _distinct_cells(_cells(xy, low, tolerance))
+    below = np.flatnonzero(np.diff(cells) == 1)
+    pairs = np.hstack([[below, below + 1], _beside(cells, cells, 1)])
+    if pairs.size == 0:
         return cell
 
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    centres, _ = _centres(xy, np.ones(len(xy)), cell)
+    # Only the cells that touch another are looked at, as nodes of a graph.
+    touching = np.unique(pairs)
+    first, second = np.searchsorted(touching, pairs)
+    inside = np.flatnonzero(np.isin(cell, touching, kind="table"))
+    centres, _ = _centres(xy[inside], np.ones(len(inside)), np.searchsorted(touching, cell[inside]))
     close = np.hypot(*(centres[first] - centres[second]).T) <= tolerance
-    links = coo_array((np.ones(close.sum()), (first[close], second[close])), (len(cells),) * 2)
+    links = coo_array((np.ones(close.sum()), (first[close], second[close])), (len(touching),) * 2)
     group = connected_components(links, directed=False)[1]
-    is_chain = np.bincount(group)[group] > _LONGEST_CHAIN
-    leader = np.full(len(cells), len(cells))
-    np.minimum.at(leader, group, np.arange(len(cells)))
-    leader = np.where(is_chain, np.arange(len(cells)), leader[group])
-    is_leader = leader == np.arange(len(cells))
-    return (np.cumsum(is_leader) - 1)[leader][cell]
+    _, leader, size = np.unique(group, return_index=True, return_counts=True)
+    leader = np.where(size[group] > _LONGEST_CHAIN, touching, touching[leader[group]])
+    is_leader = np.ones(len(cells), bool)
+    is_leader[touching] = leader == touching
+    number = np.cumsum(is_leader) - 1
+    number[touching] = number[leader]
+    return number[cell]
 
 
-def _touching(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs among sorted cells that share an edge or a corner."""
-    padded = np.append(cells, [np.iinfo(np.int64).max] * 3)
-    below = np.flatnonzero(np.diff(cells) == 1)
-    first, second = [below], [below + 1]
-    west, east = np.arange(len(cells)), np.searchsorted(cells, cells + (_COLUMN - 1))
-    for _ in range(3):
-        touches = padded[east] <= cells[west] + (_COLUMN + 1)
-        west, east = west[touches], east[touches]
-        first.append(west)
-        second.append(east)
-        east = east + 1
-    return np.concatenate(first), np.concatenate(second)
+def _beside(cells: np.ndarray, others: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a cell and another, `column` to its east and at most a row off. Both are sorted."""
+    lowest = cells + (column * _COLUMN - 1)
+    start = np.searchsorted(others, lowest)
+    found = np.flatnonzero((others.take(start, mode="clip") <= lowest + 2) & (start < len(others)))
+    start = start[found]
+    n_each = np.searchsorted(others, lowest[found] + 2, side="right") - start
+    earlier = np.cumsum(n_each) - n_each
+    return np.repeat(found, n_each), np.repeat(start - earlier, n_each) + np.arange(n_each.sum())
 
 
 def _centres(xy: np.ndarray, n_rows: np.ndarray, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -228,9 +247,11 @@ def _centres(xy: np.ndarray, n_rows: np.ndarray, site: np.ndarray) -> tuple[np.n
     member[site] = np.arange(len(xy))
     centres, spread = xy.take(member, axis=0), np.zeros(n_sites)
     if n_sites < len(xy):
-        # Averaging differences leaves a site with one place exactly there.
-        total = np.bincount(site, n_rows)
+        shared = np.flatnonzero((np.bincount(site) > 1)[site])
+        xy, n_rows, site = xy[shared], n_rows[shared], site[shared]
+        which, group = np.unique(site, return_inverse=True)
+        total = np.bincount(group, n_rows)
         for along, centre in zip(xy.T, centres.T, strict=True):
-            centre += np.bincount(site, n_rows * (along - centre[site])) / total
-        np.maximum.at(spread, site, np.hypot(*(xy - centres.take(site, axis=0)).T))
+            centre[which] += np.bincount(group, n_rows * (along - centre[site])) / total
+        np.maximum.at(spread, site, np.hypot(*(xy - centres[site]).T))
     return centres, spread
