@@ -50,6 +50,7 @@ def make_maps(times=YEARS, x=None, y=None, crs=2834, dims=("y", "x"), computed=N
         },
         attrs={"family": "lognormal", "response": "price", **attrs},
     )
+    maps.prediction.attrs["long_name"] = f"Predicted {maps.attrs['response']}"
     return maps if crs is None else georeference(maps, crs)
 
 

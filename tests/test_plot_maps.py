@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 from PIL import Image, ImageSequence
 
 from xcfstm._errors import DataWarning, InputError
+from xcfstm.outputs.analysis import change as percent_change
 from xcfstm.outputs.plot_maps import animate, plot, plot_components
 from xcfstm.outputs.plot_steps import choose_steps, step_names
 
@@ -141,6 +142,13 @@ def test_steps_are_chosen_by_label(times, wanted, positions):
     assert choose_steps(time_coordinate(times), wanted, 6).tolist() == positions
 
 
+def test_times_with_a_zone_are_read_on_the_steps_clock():
+    hours = time_coordinate(pd.date_range("2020", periods=6, freq="h"), time_zone="UTC")
+    berlin = [pd.Timestamp("2020-01-01 03:00", tz="Europe/Berlin"), "2020-01-01T05:00+01:00"]
+    assert choose_steps(hours, berlin, 6).tolist() == [2, 4]
+    assert step_names(hours)[2] == "2020-01-01 02:00 UTC"
+
+
 def test_a_date_takes_the_step_that_contains_it():
     times = time_coordinate(YEARS, frequency="Y")
     assert choose_steps(times, "1994-07-15", 6).tolist() == [4]
@@ -183,6 +191,17 @@ def test_small_changes_are_centred_on_zero_and_large_ones_match_halving_with_dou
     assert norm(0) == pytest.approx(0.5)
     assert norm(100) - 0.5 == pytest.approx(0.5 - norm(-50))
     assert norm_of(plot(change, time=1990, vmin=-5, vmax=20))(0) == 0.5
+
+
+def test_change_maps_start_at_the_first_step_that_has_an_earlier_one(maps):
+    change = percent_change(maps, periods=8)
+    assert titles(plot(change)) == ["1998", "1999", "2000"]
+    assert titles(plot(change.isel(time=[10, 9]))) == ["1999", "2000"]
+
+
+def test_a_selected_step_remembers_its_frequency(maps):
+    daily = maps.assign_coords(time=time_coordinate(YEARS, frequency="D"))
+    assert titles(plot(daily.isel(time=0))) == ["1990-01-01"]
 
 
 def test_one_wild_cell_does_not_set_the_colours(maps):

@@ -80,7 +80,7 @@ def explore(
     if not 0 <= opacity <= 1:
         raise InputError(f"opacity must be from 0 to 1, not {opacity}.")
     choice = ColorChoice(log, cmap, vmin, vmax)
-    layer = Layer.select(maps, variable, time, steps=_STEPS, side=_CELLS_A_SIDE)
+    layer = Layer.of(maps, variable, _CELLS_A_SIDE).with_steps(time, _STEPS)
     layer.require_one_row("A web map")
     layer.require_at_most(_MOST_STEPS, "step")
     view = _View.of(layer.cells, grid_crs(maps))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,18 +20,6 @@ Maps = xr.Dataset | xr.DataArray
 Floats = NDArray[np.floating[Any]]
 
 COMMON_EFFECT = "Common time effect"
-
-_LABELS = {
-    "prediction": "Predicted {}",
-    "sd": "SD of predicted {}",
-    "cv": "CV of predicted {}",
-    "sd_observation": "SD of a new observation of {}",
-    "fixed": "Covariates and offset, link scale",
-    "component": "Effect on {}, link scale",
-    "prediction_quantile": "Quantile of mean {}",
-    "observation_quantile": "Quantile of observed {}",
-    "change": "Change in {}",
-}
 
 
 @dataclass(frozen=True)
@@ -82,14 +71,15 @@ class Layer:
     step_names: list[str]
 
     @classmethod
-    def select(cls, maps: Maps, variable: str, time: Any, *, steps: int, side: int) -> Layer:
-        """Take the steps that `time` names, or `steps` of them, and `side` cells a side at most."""
+    def of(cls, maps: Maps, variable: str, side: int) -> Layer:
+        """All steps of a variable, with `side` cells a side at most."""
         array = _variable(maps, variable)
-        attrs = {**maps.attrs, **array.attrs}
         y_dim, x_dim = spatial_dims(array)
         row_dim = _row_dim(array, (y_dim, x_dim))
-        array, names = _select_steps(array, time, steps)
         row_names = _row_names(array, row_dim)
+        attrs = array.attrs
+        if "time" not in array.dims:
+            array = array.expand_dims("time")
         array, cells = _arrange(array, y_dim, x_dim, _crs_or_none(maps), side)
         array = array.reset_coords(drop=True)
         array = array.expand_dims("row") if row_dim is None else array.rename({row_dim: "row"})
@@ -98,12 +88,37 @@ class Layer:
             array=array.transpose("row", "time", y_dim, x_dim),
             cells=cells,
             name=name,
-            label=_label(name, attrs, array.attrs),
-            family=attrs.get("family"),
+            label=_label(name, attrs),
+            family=attrs.get("family", maps.attrs.get("family")),
             row_dim=row_dim,
             row_names=row_names,
-            step_names=names,
+            step_names=step_names(array["time"]) if "time" in array.coords else [""],
         )
+
+    @property
+    def has_time(self) -> bool:
+        return "time" in self.array.coords
+
+    def with_steps(self, time: Any, most: int) -> Layer:
+        """The steps that `time` names or, for None, up to `most` well-spread ones."""
+        if not self.has_time:
+            if time is not None:
+                raise InputError(f"time={time!r} was given, but the map has no time. Leave it out.")
+            return self
+        layer = self._without_blank_start() if time is None and self.name == "change" else self
+        return layer._take(choose_steps(layer.array["time"], time, most))
+
+    def _take(self, steps: NDArray[np.intp]) -> Layer:
+        names = [self.step_names[step] for step in steps]
+        return replace(self, array=self.array.isel(time=steps), step_names=names)
+
+    def _without_blank_start(self) -> Layer:
+        """Leave out the first steps of a change map, which have nothing to be compared with."""
+        steps = np.argsort(self.array["time"].to_numpy())
+        first = bisect_left(
+            steps, True, key=lambda step: bool(self.array.isel(time=step).notnull().any())
+        )
+        return self._take(steps[min(first, steps.size - 1) :])
 
     def with_rows(self, rows: NDArray[np.intp]) -> Layer:
         names = [self.row_names[row] for row in rows]
@@ -179,19 +194,9 @@ def _row_dim(array: xr.DataArray, spatial: tuple[str, str]) -> str | None:
             f"{array.name!r} has too many dimensions to draw: {', '.join(others)} beside time and "
             f"space. Choose along one first: maps.isel({others[0]}=0)."
         )
+    if "time" in array.dims and "time" not in array.coords:
+        raise InputError("The dimension 'time' has no coordinate. Set one with assign_coords.")
     return others[0] if others else None
-
-
-def _select_steps(array: xr.DataArray, time: Any, most: int) -> tuple[xr.DataArray, list[str]]:
-    if "time" not in array.dims and "time" not in array.coords:
-        if time is not None:
-            raise InputError(f"time={time!r} was given, but this map has no time. Leave it out.")
-        return array.expand_dims("time"), [""]
-    if "time" not in array.dims:
-        array = array.expand_dims("time")
-    chosen = choose_steps(array["time"], time, most)
-    names = step_names(array["time"])
-    return array.isel(time=chosen), [names[step] for step in chosen]
 
 
 def _row_names(array: xr.DataArray, row_dim: str | None) -> list[str]:
@@ -225,12 +230,9 @@ def _group_name(low: float, high: float) -> str:
     return f"Below {distance_text(high)}"
 
 
-def _label(name: str, attrs: dict[Any, Any], own_attrs: dict[Any, Any]) -> str:
-    if name in _LABELS and "response" in attrs:
-        label = _LABELS[name].format(attrs["response"])
-    else:
-        label = str(own_attrs.get("long_name", name))
-    units = str(own_attrs.get("units", "%" if name == "change" else ""))
+def _label(name: str, attrs: dict[Any, Any]) -> str:
+    label = str(attrs.get("long_name", name))
+    units = str(attrs.get("units", "%" if name == "change" else ""))
     units = {"1": "", "percent": "%"}.get(units, units)
     return f"{label} ({units})" if units else label
 

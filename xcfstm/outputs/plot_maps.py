@@ -58,7 +58,8 @@ def plot(
         The variable of a Dataset to draw.
     time : time, list of times or slice, optional
         The steps to draw, such as ``1995``, ``"1995-03"``, ``[1993, 1998]`` or
-        ``slice(1993, 1996)``. By default six, spread from first to last, or one for each of `ax`.
+        ``slice(1993, 1996)``. By default six, spread from first to last, or one for each of `ax`;
+        a change map starts at its first step with values.
     boundary : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
         Polygons or lines to outline on every panel, in any CRS.
     points : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
@@ -73,8 +74,7 @@ def plot(
         The ends of the colour bar. By default it spans all but the extreme 0.5% of cells at each
         end; a pointed end shows that some cells lie beyond it.
     label : str, optional
-        The colour bar's label. By default it names the variable, the response and the ``units``
-        attribute.
+        The colour bar's label. By default the variable's ``long_name`` and ``units`` attributes.
     ncols : int, optional
         The number of panels in a row.
     ax : matplotlib.axes.Axes or sequence of them, optional
@@ -184,10 +184,10 @@ def animate(
     if fps is not None and not 0.01 <= fps <= 50:
         raise InputError(f"A GIF can play 0.01 to 50 frames a second, but fps is {fps}.")
     choice = ColorChoice(log, cmap, vmin, vmax)
-    layer = Layer.select(maps, variable, time, steps=_FRAMES, side=_FRAME_SIDE)
+    layer = Layer.of(maps, variable, _FRAME_SIDE).with_steps(time, _FRAMES)
     layer.require_one_row("An animation")
     layer.require_at_most(_MOST_FRAMES, "frame")
-    if layer.step_names == [""]:
+    if not layer.has_time:
         raise InputError("This map has no time, so there is nothing to animate. Use plot.")
     overlays = Overlays.place(layer.cells, boundary, points)
     n_frames = len(layer.step_names)
@@ -205,7 +205,9 @@ def animate(
 
 def _select(maps: Maps, variable: str, time: Any, scales: Any, axes: list[Axes] | None) -> Layer:
     """The layer with the rows and steps to show: those asked for, else as many as suit."""
-    layer = Layer.select(maps, variable, time, steps=2, side=_PANEL_SIDE)
+    layer = Layer.of(maps, variable, _PANEL_SIDE)
+    if time is not None:
+        layer = layer.with_steps(time, _MOST_PANELS)
     n_rows, n_steps = len(layer.row_names), len(layer.step_names)
     if scales is not None:
         rows = _scale_positions(scales, n_rows)
@@ -222,7 +224,7 @@ def _select(maps: Maps, variable: str, time: Any, scales: Any, axes: list[Axes] 
         steps = _STEPS if len(rows) == 1 else _STEPS_WITH_ROWS
         if axes is not None:
             steps = max(len(axes) // len(rows), 1)
-        layer = Layer.select(maps, variable, None, steps=steps, side=_PANEL_SIDE)
+        layer = layer.with_steps(None, steps)
     layer = layer.with_rows(rows)
     layer.require_at_most(_MOST_PANELS, "panel")
     return layer

@@ -55,9 +55,12 @@ class Overlays:
 
     def draw(self, ax: Axes) -> None:
         from matplotlib.collections import LineCollection
+        from matplotlib.patheffects import withStroke
 
         if self.lines:
             lines = LineCollection(self.lines, colors="0.1", linewidths=0.6, zorder=3)
+            # A pale edge keeps the line visible over dark cells.
+            lines.set_path_effects([withStroke(linewidth=1.5, foreground="white", alpha=0.6)])
             ax.add_collection(lines, autolim=False)
         if n_points := len(self.points):
             # The more points, the finer: the map must still show through them.
@@ -131,7 +134,7 @@ def figure_size(
 ) -> tuple[float, float]:
     """Inches for panels of the map's own shape, with room for titles, ticks and bars."""
     rows, columns = shape
-    ratio = float(np.clip(cells.height_over_width, 0.15, 4))
+    ratio = float(np.clip(cells.height_over_width, 0.1, 4))
     width = min(6.0, 5.5 / ratio, _MOST_INCHES[0] / columns, _MOST_INCHES[1] / rows / ratio)
     width = max(width, 1.3)
     bars = 0.8 * columns if bar_per_panel else 1.2
@@ -241,7 +244,7 @@ def add_color_bar(axes: Sequence[Axes], colors: Colors, label: str, n_rows: int 
         extend=colors.extend,
         pad=0.04 / math.sqrt(len(axes)),
         aspect=min(18 * n_rows, 30),
-        shrink=min(1.0, 2 / n_rows),
+        shrink=1.0 if n_rows <= 2 else 0.65,
     )
     bar.set_ticks(colors.ticks, labels=colors.tick_labels)
     bar.minorticks_off()

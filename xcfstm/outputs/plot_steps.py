@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,8 @@ def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
     if wanted is None:
         return in_order[spread(len(index), most)]
     if isinstance(wanted, slice):
-        chosen = in_order[_slice(index[in_order], wanted)]
+        span = slice(_on_clock(wanted.start, times), _on_clock(wanted.stop, times), wanted.step)
+        chosen = in_order[_slice(index[in_order], span)]
     else:
         if isinstance(wanted, xr.DataArray):
             wanted = wanted.to_numpy()
@@ -49,7 +51,7 @@ def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
             wanted = np.atleast_1d(wanted)
         found: list[int] = []
         for one in wanted if pd.api.types.is_list_like(wanted) else [wanted]:
-            matches = _matches(index, one, _frequency(times))[in_order]
+            matches = _matches(index, _on_clock(one, times), _frequency(times))[in_order]
             if not matches.any():
                 raise _no_such_step(times, one)
             found.extend(in_order[matches])
@@ -77,7 +79,8 @@ def step_names(times: xr.DataArray) -> list[str]:
         for pattern, starts in _FORMATS[coarsest:]
         if all(np.all(getattr(index, field) == start) for field, start in starts.items())
     )
-    return [time.strftime(pattern) for time in index]
+    zone = f" {times.attrs['time_zone']}" if "%H" in pattern and "time_zone" in times.attrs else ""
+    return [time.strftime(pattern) + zone for time in index]
 
 
 def _is_dated(index: pd.Index) -> bool:
@@ -90,6 +93,18 @@ def _frequency(times: xr.DataArray) -> str | None:
         return pd.Period("2000", freq=times.attrs["frequency"]).freqstr
     except (KeyError, TypeError, ValueError):
         return None
+
+
+def _on_clock(time: Any, times: xr.DataArray) -> Any:
+    """A time that has a zone, as the naive one that the steps' own clock showed."""
+    if isinstance(time, str) and ":" in time:
+        with suppress(ValueError):
+            time = pd.Timestamp(time) if pd.Timestamp(time).tzinfo else time
+    if getattr(time, "tzinfo", None) is None:
+        return time
+    return (
+        pd.Timestamp(time).tz_convert(times.attrs.get("time_zone", time.tzinfo)).tz_localize(None)
+    )
 
 
 def _as_date(time: Any) -> Any:
@@ -125,7 +140,7 @@ def _date_matches(index: pd.DatetimeIndex, time: Any, frequency: str | None) -> 
         period = pd.Period(time)
         start, end = period.start_time, period.end_time
     else:
-        start = end = pd.Timestamp(time).tz_localize(None)
+        start = end = pd.Timestamp(time)
     within = (index >= start) & (index <= end)
     if within.any() or frequency is None:
         return within
