@@ -80,9 +80,9 @@ def read_grid(obj: xr.Dataset | xr.DataArray, time_name: Any = None) -> Grid:
 
 
 def check_cell_count(n_rows: float, n_columns: float, cure: str) -> None:
-    if n_rows * n_columns > MAX_CELLS:
+    if not float(n_rows) * float(n_columns) <= MAX_CELLS:
         raise InputError(
-            f"A grid of {n_rows:,.0f} rows and {n_columns:,.0f} columns passes the limit of "
+            f"A grid of {n_rows:,.12g} rows and {n_columns:,.12g} columns passes the limit of "
             f"{MAX_CELLS:,} cells. {cure}"
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcfstm._errors import DataWarning, InputError, count
+from xcfstm._errors import DataWarning, InputError, count, warn
 from xcfstm.inputs.grid import Grid
 from xcfstm.inputs.time_checks import MAX_STEPS
 from xcfstm.inputs.time_values import as_times
@@ -64,6 +64,8 @@ def match_times(times: pd.Index, grid: Grid, freq: Any) -> np.ndarray:
             f"The grid has the time {own[own.duplicated()][0]} more than once, so its values then "
             f"are ambiguous. Keep one: grid.drop_duplicates({grid.time!r})."
         )
+    if getattr(times, "tz", None) is not None and getattr(own, "tz", None) is None:
+        times = _on_the_clock_of_the_maps(times, freq)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # The fit and the maps give these.
         try:
@@ -98,14 +100,26 @@ def _steps_of_grid(axis: TimeAxis, times: pd.Index) -> np.ndarray:
         raise InputError(f"The grid's times cannot be used. {error}") from None
 
 
+def _on_the_clock_of_the_maps(times: pd.DatetimeIndex, freq: Any) -> pd.DatetimeIndex:
+    """Without their zone, to meet a grid's times that have none, as a prediction reads those."""
+    try:
+        axis = TimeAxis.from_times(times, freq)
+    except InputError:  # Irregular times and no freq: the local calendar is what is meant.
+        return times.tz_localize(None)
+    if axis.clock != axis.zone:
+        warn(
+            f"The points' times are in {axis.zone}, but the grid's have no zone and are read as "
+            f"{axis.clock}. If they are local, give them that zone."
+        )
+    return times.tz_convert(axis.clock).tz_localize(None)
+
+
 def _by_period(times: pd.Index, own: pd.Index, freq: Any) -> np.ndarray:
     periods = TimeAxis.from_times(own, freq if len(own) == 1 else None)
     if periods.length == int(periods.length):
         # Maps for every third year do not make a year's values hold for three.
         single = 1 if periods.is_numeric else periods.label_attrs["frequency"].lstrip("0123456789")
         periods = TimeAxis.from_times(own, single)
-    if isinstance(times, pd.DatetimeIndex) and times.tz is not None and periods.zone is None:
-        times = times.tz_convert(TimeAxis.from_times(times, freq).clock).tz_localize(None)
     return _sole_match(periods.steps(times), periods.steps(own))
 
 

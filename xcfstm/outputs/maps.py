@@ -37,6 +37,7 @@ _LONG_NAMES = {
     "prediction_quantile": "Quantile of mean {}",
     "observation_quantile": "Quantile of a new observation of {}",
 }
+_GEOGRAPHIC_NAMES = {"lat", "lon", "latitude", "longitude"}
 _SPREADS = ("sd", "cv", "sd_observation")
 
 
@@ -138,6 +139,12 @@ def _grid_coords(targets: GridTargets) -> dict[str, xr.Variable]:
     grid = targets.grid
     variables = grid.dataset.variables
     coords = {dim: xr.Variable(dim, variables[dim].values) for dim in (grid.y, grid.x)}
+    for name, coord in grid.dataset.coords.variables.items():
+        # The true latitudes and longitudes that climate models give beside a projected grid.
+        on_cells = set(coord.dims) == {grid.y, grid.x}
+        if on_cells and {name, coord.attrs.get("standard_name")} & _GEOGRAPHIC_NAMES:
+            attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+            coords[str(name)] = xr.Variable(coord.dims, coord.data, attrs).transpose(grid.y, grid.x)
     if targets.time is not None:
         coords = {"time": targets.time, **coords}
     # For its value and its cell size, both of which georeference keeps.
