@@ -225,6 +225,12 @@ def test_column_types(column):
     assert column("5 km", "300 m").tolist() == ["5 km", "300 m"]
     with pytest.warns(DataWarning, match="'<0.5' in line 4"):
         assert column("1.5", "2", "<0.5").tolist() == ["1.5", "2", "<0.5"]
+    with pytest.warns(DataWarning, match="stays text"):
+        column("$5", "€6", "7")
+
+
+def test_values_that_sound_like_coordinates_are_no_header(read):
+    assert read(",lon,lat,aspect,region\n0,7,50,East,North\n").region.tolist() == ["North"]
 
 
 def test_rows_are_kept_though_odd(read):
@@ -250,6 +256,10 @@ def test_rows_are_kept_though_odd(read):
         ("Year,Month", "2021,March", {}, "2021-03-01"),
         ("year,month,day,hour", "2021,03,09,14", {}, "2021-03-09 14:00"),
         ("year,month", "2021,3", {"time": "YEAR"}, 2021),
+        ("year,quarter", "2021,Q3", {}, "2021-07-01"),
+        ("year", "2010-11", {}, 2010),
+        ("date,year", ",2021", {}, 2021),
+        ("sold", "23/11/2021", {}, "2021-11-23"),
         ("year,date", "2021,2021-03-09", {}, "2021-03-09"),
         ("year,build_date", "2021,1950-03-09", {}, 2021),
         ("date,time", "2021-03-09,2:30 PM", {}, "2021-03-09 14:30"),

@@ -51,6 +51,15 @@ def test_plain_parquet_with_a_time_index(tmp_path, points, index_name):
         read_points(tmp_path / "p.parquet")
 
 
+def test_geojson_dates_are_neither_guessed_nor_moved(tmp_path, points):
+    path = tmp_path / "p.geojson"
+    path.write_text(points.assign(date=["01/02/20", "03/04/20"]).to_json())
+    with pytest.raises(InputError, match="ambiguous"):
+        read_points(path)
+    path.write_text(points.assign(date=["2020-01-01T00:00:00+01:00"] * 2).to_json())
+    assert read_points(path).time.dt.year.tolist() == [2020, 2020]
+
+
 def test_layers_are_chosen_and_not_guessed(tmp_path, points):
     path = tmp_path / "points.gpkg"
     points.iloc[:1].to_file(path, layer="old")

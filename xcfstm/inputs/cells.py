@@ -39,9 +39,10 @@ class Sheet:
 
 
 def find_header(rows: Sequence[Sequence[str]], x: str | None, y: str | None) -> int | None:
-    """The position of the fullest row that names coordinates, if any does."""
-    headers = [number for number, row in enumerate(rows) if place_columns(row, x, y)]
-    return max(headers, key=lambda number: filled(rows[number]), default=None)
+    """The position of the first row that names coordinates and is not a mere title."""
+    widths = {number: filled(row) for number, row in enumerate(rows) if place_columns(row, x, y)}
+    least = 2 / 3 * max(widths.values(), default=0)
+    return next((number for number, width in widths.items() if width > least), None)
 
 
 def filled(row: Sequence[str]) -> int:

@@ -76,7 +76,9 @@ def locate(
 
     points = gpd.points_from_xy(east, north, crs=crs)
     points[(east.isna() | north.isna()).to_numpy()] = None
-    return gpd.GeoDataFrame(table.drop(columns="geometry", errors="ignore"), geometry=points)
+    if "geometry" in table and table["geometry"].dtype == "geometry":
+        table = table.drop(columns="geometry")
+    return gpd.GeoDataFrame(table.rename(columns={"geometry": "geometry_in_file"}), geometry=points)
 
 
 def settle_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:

@@ -20,9 +20,11 @@ _INSTANT = {"time", "datetime", "timestamp", "zeit", "uhrzeit", "heure", "hora",
 _DATE = {"date", "datum", "fecha", "日付", "年月日", "年月", "日期"}
 _YEAR = {"year", "yr", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "年", "年度"}
 _MONTH = {"month", "monat", "mois", "mes", "mese", "maand", "月"}
+_QUARTER = {"quarter", "quartal", "trimestre", "四半期"}
 _DAY = {"day", "tag", "jour", "día", "dia", "giorno", "dag", "日"}
 _HOUR = {"hour", "stunde", "時"}
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
+_ANY_DATE = r"(?:(?:1[89]|2[01])\d\d[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](?:19|20)\d\d)(?:$|[ T])"
 _EPOCHS = {"excel": ("D", "1899-12-30"), "unix": ("s", "1970-01-01")}
 _PACKED_DATES = {
     r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])": "%Y%m",
@@ -68,7 +70,8 @@ def _named(names: Sequence[str], usual: set[str]) -> list[str]:
 
 def _find_source(table: pd.DataFrame, names: list[str]) -> str | None:
     """The one column of the best rank: usual names first, then anything that holds dates."""
-    dated = [name for name in names if _holds_dates(table[name])]
+    names = [name for name in names if table[name].notna().any()]
+    dated = [name for name in names if _holds_dates(table[name]) or _spells_dates(table[name])]
     instants = _named(names, _INSTANT)
     ranks = (
         # Beside a date, a number called time is an hour or a duration.
@@ -77,7 +80,7 @@ def _find_source(table: pd.DataFrame, names: list[str]) -> str | None:
         instants,
         _named(names, _YEAR),
         [name for name in names if name in dated or not _DATE.isdisjoint(words(name))],
-        _named(names, _MONTH | {"period", "quarter", "yearmonth"}),
+        _named(names, _MONTH | _QUARTER | {"period", "yearmonth"}),
     )
     found = next((rank for rank in ranks if rank), [])
     if len(found) > 1 and "time" not in found:
@@ -88,6 +91,13 @@ def _find_source(table: pd.DataFrame, names: list[str]) -> str | None:
 
 def _holds_dates(column: pd.Series) -> bool:
     return types.infer_dtype(column) in ("datetime64", "datetime", "date", "period")
+
+
+def _spells_dates(column: pd.Series) -> bool:
+    if types.infer_dtype(column) != "string":
+        return False
+    text = _present(column.dropna().iloc[:100])
+    return len(text) > 0 and bool(text.str.match(_ANY_DATE).all())
 
 
 def _is_clock(column: pd.Series) -> bool:
@@ -124,6 +134,8 @@ def _read_times(column: pd.Series, spelling: pd.Series, date_format: str | None)
         return pd.to_datetime(column) if types.infer_dtype(column) == "date" else column
 
     text = _present(spelling)
+    if date_format is None and _named([str(column.name)], _YEAR) and _spans_two_years(text):
+        text = text.str[:4]
     numbers = column
     if not types.is_numeric_dtype(column) and text.str.fullmatch(r"\d+(?:\.\d+)?").all():
         numbers = text.astype(float).reindex(column.index)
@@ -148,6 +160,13 @@ def _read_times(column: pd.Series, spelling: pd.Series, date_format: str | None)
             return numbers.astype("int64") if is_whole(numbers) else numbers
     dates = _any_spelling(text) if date_format is None else _one_spelling(text, date_format)
     return dates.reindex(column.index)
+
+
+def _spans_two_years(text: pd.Series) -> bool:
+    """Such as 2010/11, which is no November."""
+    if not text.str.fullmatch(r"\d{4}[-/](?:\d\d){1,2}").all():
+        return False
+    return bool(((text.str[:4].astype(int) + 1) % 100 == text.str[-2:].astype(int)).all())
 
 
 def _since_epoch(numbers: pd.Series, unit: str, epoch: str) -> pd.Series:
@@ -210,6 +229,7 @@ def _any_spelling(text: pd.Series) -> pd.Series:
             r"pass date_format=\1",
             str(error),
         )
+        message = message.replace("date_format=...", "date_format=")
         raise InputError(f"Column {text.name!r} cannot be the time. {message}") from None
 
 
@@ -233,6 +253,8 @@ def _with_month_and_day(table: pd.DataFrame, names: list[str], years: pd.Series)
         if len(found) != 1:
             break
         parts[part] = _calendar_numbers(table[found[0]])
+    if len(parts) == 1 and (quarters := _named(names, _QUARTER)):
+        parts["month"] = 3 * _calendar_numbers(table[quarters[0]]) - 2
     if len(parts) == 1:
         return years
     frame = pd.DataFrame({"day": 1, **parts}).astype(float)
@@ -248,7 +270,7 @@ def _with_month_and_day(table: pd.DataFrame, names: list[str], years: pd.Series)
 
 
 def _calendar_numbers(column: pd.Series) -> pd.Series:
-    """Numbers from 3, "03" or "March". What is neither becomes -1, which is in no date."""
-    text = _present(column).astype(object)
+    """Numbers from 3, "03", "Q3" or "March". What is neither becomes -1, which is in no date."""
+    text = _present(column).str.lstrip("Qq").astype(object)
     named = pd.to_datetime(text.str[:3], format="%b", errors="coerce").dt.month
     return pd.to_numeric(text, errors="coerce").fillna(named).fillna(-1).reindex(column.index)

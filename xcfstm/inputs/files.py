@@ -20,7 +20,7 @@ from xcfstm.inputs.file_times import add_time
 from xcfstm.inputs.typed_files import read_parquet, read_vector
 from xcfstm.inputs.workbook import read_workbook
 
-_VECTOR = {".gpkg", ".shp", ".geojson", ".json", ".geojsonl", ".fgb", ".gml", ".kml", ".gdb"}
+_VECTOR = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gdb"}
 _PARQUET = {".parquet", ".geoparquet", ".pq"}
 _WORKBOOK = {".xlsx", ".xlsm"}
 _OTHER_WORKBOOKS = {".xls", ".xlsb", ".ods", ".numbers"}
@@ -55,8 +55,9 @@ def read_points(
         ``northing``, else a column ``geometry`` or ``wkt`` of well-known text.
     time : str or False, optional
         The time column. By default one with a usual name such as ``time``, ``date`` or ``year``,
-        else the only one that holds dates. Then ``year``, ``month``, ``day`` and ``hour`` are
-        joined, and so are a date and a clock time. ``False`` looks for none.
+        else the only one that holds dates. Then ``year`` is joined with ``quarter``, or with
+        ``month``, ``day`` and ``hour``, and a date with a clock time.
+        ``False`` looks for none.
     crs : str, int or pyproj.CRS, optional
         The CRS that the coordinates are in; nothing is converted. Columns named as longitude and
         latitude default to WGS 84. Other coordinates need it unless the file states one.

@@ -57,6 +57,7 @@ class Numerals:
 
 
 def is_whole(numbers: pd.Series) -> bool:
+    numbers = numbers.astype(float)
     return bool(((numbers == numbers.round()) & (numbers.abs() < 2**53)).all())
 
 

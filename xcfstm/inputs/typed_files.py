@@ -24,7 +24,10 @@ def read_vector(
         check_encoding(encoding)
     try:
         layer = _choose(gpd.list_layers(path), layer)
-        frame = gpd.read_file(path, layer=layer, encoding=encoding)
+        # Left to itself, GDAL takes 01/02/20 in GeoJSON for 2001, and moves local days to UTC.
+        is_geojson = path.suffix.lower() in (".geojson", ".json")
+        options = {"DATE_AS_STRING": "YES"} if is_geojson else {}
+        frame = gpd.read_file(path, layer=layer, encoding=encoding, **options)
         if encoding is None and _is_shapefile_without_code_page(path):
             encoding = _true_encoding(frame)
             if encoding is not None:
@@ -39,6 +42,9 @@ def read_vector(
         raise InputError(
             f"{path.name} cannot be read as a GIS file ({reason}). Check that it is complete."
         ) from None
+    crs = frame.crs if isinstance(frame, gpd.GeoDataFrame) else None
+    if crs is not None and crs.name.startswith("Undefined"):  # How a GeoPackage says "none".
+        frame = frame.set_crs(None, allow_override=True)
     return frame
 
 
