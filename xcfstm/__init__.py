@@ -2,7 +2,31 @@
 
 from importlib.metadata import version
 
+from xcfstm import accessor, datasets  # noqa: F401  (the first registers `.cfstm`)
 from xcfstm._errors import DataWarning, InputError
+from xcfstm._fit import fit
+from xcfstm.engine.temporal import Autoregressive, Seasonal, StateSpace, TemporalModel
+from xcfstm.inputs.family import Family
+from xcfstm.inputs.files import read_points
+from xcfstm.inputs.make_grid import make_grid
+from xcfstm.inputs.method import Method
+from xcfstm.inputs.wide import from_wide
+from xcfstm.model import Model
 
 __version__ = version("xcfstm")
-__all__ = ["DataWarning", "InputError"]
+__all__ = [
+    "Autoregressive",
+    "DataWarning",
+    "Family",
+    "InputError",
+    "Method",
+    "Model",
+    "Seasonal",
+    "StateSpace",
+    "TemporalModel",
+    "datasets",
+    "fit",
+    "from_wide",
+    "make_grid",
+    "read_points",
+]

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from xcfstm.engine.runner import Bulky
+
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(Bulky):
     """Complete, finite observations, in any order."""
 
     site: np.ndarray  # Integers, into Table.sites.
@@ -19,6 +21,19 @@ class Rows:
     offset: np.ndarray | None
     weight: np.ndarray | None  # Above zero.
     position: np.ndarray  # Of each row in the user's frame, to name it in a warning.
+
+    def take(self, chosen: np.ndarray | slice) -> Rows:
+        columns: list[Any] = [getattr(self, field.name) for field in fields(self)]
+        taken: list[Any] = [None if column is None else column[chosen] for column in columns]
+        return Rows(*taken)
+
+    @classmethod
+    def joined(cls, pieces: list[Rows]) -> Rows:
+        if len(pieces) == 1:
+            return pieces[0]
+        columns = ([getattr(piece, field.name) for piece in pieces] for field in fields(cls))
+        joined: list[Any] = [None if c[0] is None else np.concatenate(c) for c in columns]
+        return cls(*joined)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,128 @@
+"""Carries a fitted series to steps without data: before, between and after.
+
+Holding out sites says little about how a field moves in time. So an empty step is kriged from
+the fitted steps near it, under whichever variogram would best have forecast the series' own past.
+The errors of those forecasts set the variance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xcfstm.engine.smoothing import Dynamics
+from xcfstm.engine.temporal import Autoregressive, RandomWalk, Seasonal
+
+_NEAREST = 16
+_CYCLES = 8
+_TARGETS = 30
+_FARTHEST = 200_000  # Steps. Beyond, nothing changes any more.
+_DRIFT = 0.002  # No series is stationary for ever: a share of one step's variogram, added a step.
+
+
+@dataclass(frozen=True)
+class Bridge:
+    dynamics: Dynamics
+    nugget: float
+    period: float | None
+    distance: np.ndarray  # Steps to the nearest data,
+    scale: np.ndarray  # and the true variance there for each unit of kriging variance.
+
+    def reach(self, steps: np.ndarray, targets: np.ndarray) -> list[tuple]:
+        """For each target: indices into `steps`, their weights, and the variance of the error."""
+        targets = targets.clip(steps[0] - _FARTHEST, steps[-1] + _FARTHEST)
+        table = self._variogram(max(steps[-1], targets.max()) - min(steps[0], targets.min()))
+        found = []
+        for target in targets:
+            sources = _sources(steps, target, self.period)
+            weights, variance = _krige(table, steps[sources] - target)
+            distance = np.abs(steps[sources] - target).min()
+            kept = np.abs(weights) > 1e-3
+            scale = np.interp(distance, self.distance, self.scale)
+            found.append((sources[kept], weights[kept] / weights[kept].sum(), scale * variance))
+        return found
+
+    def _variogram(self, longest: int) -> np.ndarray:
+        table = self.dynamics.variogram(max(longest, 1))
+        lag = np.arange(len(table))
+        return table / table[1] + self.nugget * (lag > 0) + _DRIFT * lag
+
+
+def _sources(steps: np.ndarray, target: int, period: float | None) -> np.ndarray:
+    """The nearest steps, and those about the same phase of the nearest cycles."""
+    at = np.searchsorted(steps, target)
+    near = np.arange(max(at - _NEAREST, 0), min(at + _NEAREST, len(steps)))
+    if 0 < at < len(steps):
+        near = near[np.abs(near - at + 0.5) < _NEAREST / 2]
+    if period is None:
+        return near
+    first = round((np.clip(target, steps[0], steps[-1]) - target) / period)
+    same_phase = np.round(target + period * (first + np.arange(-_CYCLES, _CYCLES + 1)))
+    same_phase = same_phase[(same_phase >= steps[0]) & (same_phase <= steps[-1])]
+    around = np.searchsorted(steps, same_phase)[:, None] + [-1, 0, 1]
+    return np.union1d(near, around.clip(0, len(steps) - 1))
+
+
+def _krige(variogram: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, float]:
+    system = np.ones((len(lags) + 1, len(lags) + 1))
+    system[:-1, :-1], system[-1, -1] = variogram[np.abs(lags[:, None] - lags)], 0
+    right = np.append(variogram[np.abs(lags)], 1)
+    solution = np.linalg.solve(system, right)
+    return solution[:-1], max(float(solution @ right), 1e-9)
+
+
+def _usual_candidates(period: float | None) -> list[tuple[Dynamics, float]]:
+    """Carrying the last value forward comes first: the others must beat it clearly."""
+    walk = Dynamics.of(RandomWalk(), {"variance": 1.0})
+    candidates = [(walk, 0.0), (walk, 1.0), (walk, 10.0)]
+    for rho in (0.0, 0.3, 0.5, 0.7, 0.85):
+        candidates.append((Dynamics.of(Autoregressive(), {"variance": 1.0, "rho": rho}), 0.0))
+    for rho in () if period is None else (0.2, 0.7, 0.97):
+        for strength in (0.3, 2.0, 10.0, 50.0):
+            values = {"variance": 1.0, "rho": rho, "seasonal_variance": strength}
+            candidates.append((Dynamics.of(Seasonal(period), values), 0.0))
+    return candidates
+
+
+def choose_bridge(
+    steps: np.ndarray, series: np.ndarray, period: float | None, models: Sequence[Dynamics]
+) -> Bridge:
+    """The best bridge for `series` (step, sample), among `models` if there are any."""
+    candidates = [(model, 0.0) for model in models] or _usual_candidates(period)
+    # One step shows no change, so suppose that a step changes half of what there is.
+    guess = np.array([np.mean(series**2) / 4])
+    bridges = [Bridge(*candidate, period, np.ones(1), guess) for candidate in candidates]
+    if len(steps) < 2:
+        return bridges[0]
+    trials = _trials(steps, 1, period) + _trials(steps, 2, period)
+    misses = np.array([np.sqrt(_backtest(b, steps, series, trials)[0]).mean() for b in bridges])
+    misses[0] *= 1.0 if models else 0.95 - 0.5 / len(steps)
+    best = bridges[np.argmax(misses <= misses.min() * (1 + 1e-4))]
+    horizons = 2 ** np.arange(int(np.log2(max(len(steps) // 2, 1))) + 1)
+    tests = [_backtest(best, steps, series, _trials(steps, h, period)) for h in horizons]
+    square, variance, distance = np.transpose([np.mean(test, axis=1) for test in tests])
+    grown = np.maximum.accumulate
+    return replace(best, distance=grown(distance), scale=grown(square / variance))
+
+
+def _trials(steps: np.ndarray, horizon: int, period: float | None) -> list[tuple]:
+    """Targets, each with the sources that a forecast `horizon` steps earlier would have had."""
+    first = max(horizon, len(steps) // 3 if period else 0)
+    if first >= len(steps):
+        return []
+    # An irrational stride keeps the targets from all falling on one phase of a cycle.
+    spread = np.arange(2 * _TARGETS) * (np.sqrt(5) - 1) / 2 % 1 * (len(steps) - first)
+    targets = np.unique(len(steps) - 1 - spread.astype(int))
+    return [(t, _sources(steps[: t - horizon + 1], steps[t], period)) for t in targets]
+
+
+def _backtest(bridge: Bridge, steps: np.ndarray, series: np.ndarray, trials: list) -> np.ndarray:
+    """Mean squared error, kriging variance and distance, for each trial."""
+    table, results = bridge._variogram(steps[-1] - steps[0]), []
+    for target, sources in trials:
+        weights, variance = _krige(table, steps[sources] - steps[target])
+        square = np.mean((series[target] - weights @ series[sources]) ** 2)
+        results.append((square, variance, steps[target] - steps[sources].max()))
+    return np.transpose(results)

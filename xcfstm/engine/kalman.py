@@ -1,0 +1,199 @@
+"""Kalman filters and smoothers that run a vector of series at once.
+
+`sums` is (block, knot, 2, lane): each lane's weighted sum and precision, both zero at an empty
+step. With one lane in place of `LANES`, all lanes see the same series under their own parameters.
+
+A series may be cut into chunks of time. `ahead` is what the filter knows on entering the chunk,
+and is updated in place for the next. `behind` is what the smoother brings back from later chunks,
+and is updated likewise. `out` has the shape of `sums`. When smoothing it receives mean / variance
+and 1 / variance; otherwise the mean and variance predicted for each knot from those before it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from xcfstm.engine.jit import inlined, kernel
+from xcfstm.engine.simd import LANES, filled, load, maximum, store
+
+SCALAR_EDGE = 5
+
+
+@inlined
+def _observed(sums: np.ndarray, block: int, t: int) -> Any:
+    if sums.shape[3] == 1:
+        return filled(sums[block, t, 0, 0], LANES), filled(sums[block, t, 1, 0], LANES)
+    return load(sums, (block, t, 0), LANES), load(sums, (block, t, 1), LANES)
+
+
+@kernel
+def scalar_sweep(
+    sums: np.ndarray,
+    decay: np.ndarray,
+    noise: np.ndarray,
+    level_prior: np.ndarray,
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    smooth: bool,
+    is_last: bool,
+    out: np.ndarray,
+) -> None:
+    """One moving state plus a lasting level. `decay[t]` and `noise[t]` lead into knot t.
+
+    The level is a regression coefficient beside the filter, and `free` is the share of it that
+    the moving state has not taken up. No variance is then a difference, so single floats do.
+    """
+    n_knots = sums.shape[1]
+    filtered = np.empty((n_knots, 3, LANES), np.float32)
+    for block in range(len(sums)):
+        mean, free = load(ahead, (block, 0), LANES), load(ahead, (block, 1), LANES)
+        variance = load(ahead, (block, 2), LANES)
+        level_sum, level_weight = load(ahead, (block, 3), LANES), load(ahead, (block, 4), LANES)
+        for t in range(n_knots):
+            total, precision = _observed(sums, block, t)
+            rho = load(decay, (t,), LANES)
+            mean, free = rho * mean, (1 - rho) + rho * free
+            variance = rho * rho * variance + load(noise, (t,), LANES)
+            if not smooth:
+                store(out, (block, t, 0), mean)
+                store(out, (block, t, 1), variance)
+            keep = 1 / (1 + variance * precision)
+            surprise = (total - precision * mean) * keep
+            level_sum += surprise * free
+            level_weight += precision * keep * free * free
+            mean, free, variance = mean + variance * surprise, free * keep, variance * keep
+            store(filtered, (t, 0), mean)
+            store(filtered, (t, 1), free)
+            store(filtered, (t, 2), variance)
+        store(ahead, (block, 0), mean)
+        store(ahead, (block, 1), free)
+        store(ahead, (block, 2), variance)
+        store(ahead, (block, 3), level_sum)
+        store(ahead, (block, 4), level_weight)
+        if not smooth:
+            continue
+        if is_last:
+            prior = load(level_prior, 0, LANES)
+            level_variance = prior / (1 + prior * level_weight)
+            store(behind, (block, 3), level_variance * level_sum)
+            store(behind, (block, 4), level_variance)
+        mean, free = load(behind, (block, 0), LANES), load(behind, (block, 1), LANES)
+        variance = load(behind, (block, 2), LANES)
+        level, level_variance = load(behind, (block, 3), LANES), load(behind, (block, 4), LANES)
+        for t in range(n_knots - 1, -1, -1):
+            rho, shock = load(decay, (t + 1,), LANES), load(noise, (t + 1,), LANES)
+            own_mean, own_free = load(filtered, (t, 0), LANES), load(filtered, (t, 1), LANES)
+            own_variance = load(filtered, (t, 2), LANES)
+            ratio = own_variance / (rho * rho * own_variance + shock)
+            gain = rho * ratio
+            mean = own_mean + gain * (mean - rho * own_mean)
+            free = own_free + gain * (free - (1 - rho) - rho * own_free)
+            variance = ratio * shock + gain * gain * variance
+            precision = 1 / (variance + free * free * level_variance)
+            store(out, (block, t, 0), (mean + free * level) * precision)
+            store(out, (block, t, 1), precision)
+        store(behind, (block, 0), mean)
+        store(behind, (block, 1), free)
+        store(behind, (block, 2), variance)
+
+
+@kernel
+def _propagate(
+    matrix: np.ndarray, entries: np.ndarray, state: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Turn `state`, a matrix S with a vector v as its last row, into M S M' and M v."""
+    size = state.shape[1]
+    for rows in (size + 1, size):  # Each round multiplies by M' from the right, and transposes.
+        scratch.fill(0.0)
+        for entry in range(len(entries)):
+            i, j = entries[entry, 0], entries[entry, 1]
+            factor = load(matrix, (i, j), LANES)
+            for row in range(rows):
+                total = load(scratch, (row, i), LANES) + factor * load(state, (row, j), LANES)
+                store(scratch, (row, i), total)
+        for i in range(size):
+            for j in range(size):
+                store(state, (i, j), load(scratch, (j, i), LANES))
+            if rows > size:
+                store(state, (size, i), load(scratch, (size, i), LANES))
+
+
+@inlined
+def _dot(left: np.ndarray, i: int, right: np.ndarray, j: int) -> Any:
+    total = filled(0.0, LANES)
+    for k in range(left.shape[1]):
+        total += load(left, (i, k), LANES) * load(right, (j, k), LANES)
+    return total
+
+
+@inlined
+def _add_to_row(target: np.ndarray, i: int, factor: Any, source: np.ndarray, j: int) -> None:
+    for k in range(target.shape[1]):
+        store(target, (i, k), load(target, (i, k), LANES) + factor * load(source, (j, k), LANES))
+
+
+@kernel
+def vector_sweep(
+    sums: np.ndarray,
+    transition: np.ndarray,
+    noise: np.ndarray,
+    move: np.ndarray,
+    entries: np.ndarray,
+    reading: np.ndarray,
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    smooth: bool,
+    out: np.ndarray,
+) -> None:
+    """Any linear state-space model, in double floats, with the smoother of de Jong.
+
+    `transition[move[t]]` and `noise[move[t]]` lead into knot t; `entries` lists where any
+    transition is not zero. An edge is a matrix with a vector as its last row.
+    """
+    n_knots, size = sums.shape[1], reading.shape[1]
+    backward = np.ascontiguousarray(transition.transpose(0, 2, 1, 3))
+    backward_entries = np.ascontiguousarray(entries[:, ::-1])
+    cross, kept = np.empty((n_knots, size, LANES)), np.empty((n_knots, 5, LANES))
+    scratch, pull = np.empty((size + 1, size, LANES)), np.empty((1, size, LANES))
+    for block in range(len(sums)):
+        state = ahead[block]
+        for t in range(n_knots):
+            _propagate(transition[move[t]], entries, state, scratch)
+            for i in range(size):
+                _add_to_row(state, i, 1.0, noise[move[t]], i)
+                store(cross, (t, i), _dot(state, i, reading, 0))
+            mean, variance = _dot(state, size, reading, 0), _dot(cross, t, reading, 0)
+            store(out, (block, t, 0), mean)
+            store(out, (block, t, 1), variance)
+            total, precision = _observed(sums, block, t)
+            keep = 1 / (1 + variance * precision)
+            surprise, information = (total - precision * mean) * keep, precision * keep
+            store(kept, (t, 0), mean + variance * surprise)
+            store(kept, (t, 1), variance * keep)
+            store(kept, (t, 2), keep)
+            store(kept, (t, 3), surprise)
+            store(kept, (t, 4), information)
+            _add_to_row(state, size, surprise, cross, t)
+            for i in range(size):
+                _add_to_row(state, i, 0 - information * load(cross, (t, i), LANES), cross, t)
+        if not smooth:
+            continue
+        state = behind[block]
+        for t in range(n_knots - 1, -1, -1):
+            _propagate(backward[move[t + 1]], backward_entries, state, scratch)
+            for i in range(size):
+                store(pull, (0, i), _dot(state, i, cross, t))
+            shift, drop = _dot(state, size, cross, t), _dot(pull, 0, cross, t)
+            keep, information = load(kept, (t, 2), LANES), load(kept, (t, 4), LANES)
+            own_variance = load(kept, (t, 1), LANES)
+            precision = 1 / maximum(own_variance - keep * keep * drop, 1e-12 * own_variance)
+            store(out, (block, t, 0), (load(kept, (t, 0), LANES) + keep * shift) * precision)
+            store(out, (block, t, 1), precision)
+            _add_to_row(state, size, load(kept, (t, 3), LANES) - information * shift, reading, 0)
+            for i in range(size):
+                read = information * load(reading, (0, i), LANES)
+                own = read * (1 + information * drop) - information * load(pull, (0, i), LANES)
+                _add_to_row(state, i, own, reading, 0)
+                _add_to_row(state, i, 0 - read, pull, 0)

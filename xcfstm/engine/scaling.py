@@ -1,0 +1,92 @@
+"""Takes units, levels and collinearity out of the rows, so that single floats are enough."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from xcfstm._errors import InputError
+from xcfstm.engine.families import Distribution
+from xcfstm.engine.runner import Runner, fetch
+from xcfstm.engine.table import Rows
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The engine fits `response / unit`, less a first guess if it is linear, on `design @ basis`."""
+
+    basis: np.ndarray
+    start: np.ndarray  # Coefficients of the first guess.
+    unit: float
+    is_linear: bool
+    mean_weight: float
+
+    @property
+    def link_unit(self) -> float:
+        """What one unit of the engine's linear predictor is on the user's link scale."""
+        return self.unit if self.is_linear else 1.0
+
+    def coefficients(self, beta: np.ndarray) -> np.ndarray:
+        return self.start + self.link_unit * self.basis @ beta
+
+    def guess(self, rows: Rows) -> np.ndarray:
+        guess = np.einsum("np,p->n", rows.design, self.start)
+        return guess if rows.offset is None else guess + rows.offset
+
+    def scaled(self, rows: Rows, family: Distribution) -> tuple[np.ndarray, np.ndarray]:
+        """The response and the starting linear predictor, in the engine's units."""
+        response, guess = family.modelled(rows.response), self.guess(rows)
+        if self.is_linear:
+            return (response - guess) / self.unit, np.zeros(len(guess))
+        return response / self.unit, guess - np.log(self.unit)
+
+
+def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
+    totals = np.array(fetch(runner.map(_totals, parts, family=family)))
+    weight, average = totals[:, 0].sum(), totals[:, 1].sum() / totals[:, 0].sum()
+    if totals[:, 2].min() == totals[:, 3].max():
+        raise InputError(
+            f"The response is {totals[0, 2]:g} in all {int(totals[:, 4].sum()):,} rows, so there "
+            "is nothing to map. Check the column and any filter on the rows."
+        )
+    if average <= 0 and not family.is_linear:
+        raise InputError("A log link needs a response that is mostly above zero. Use the identity.")
+    factors = fetch(runner.map(_factor, parts, family=family, average=average))
+    factor = np.linalg.qr(np.vstack(factors), mode="r") / np.sqrt(weight)
+    factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
+    n_terms = factor.shape[1] - 1
+    if np.any(factor.diagonal()[:-1] <= 1e-13 * np.linalg.norm(factor[:, :-1], axis=0)):
+        raise InputError("The terms of the formula are collinear in these rows. Remove one.")
+    basis = solve_triangular(factor[:-1, :-1], np.eye(n_terms))
+    if family.is_linear:
+        unit = max(factor[-1, -1], 1e-9 * np.linalg.norm(factor[:, -1]), 1e-100)
+    else:
+        unit = average if family.has_units else 1.0
+    return Scaling(
+        basis, basis @ factor[:-1, -1], float(unit), family.is_linear, weight / totals[:, 4].sum()
+    )
+
+
+def _totals(rows: Rows, family: Distribution) -> list[float]:
+    y = rows.response
+    if not len(y):
+        return [0, 0, np.inf, -np.inf, 0]
+    weight = len(y) if rows.weight is None else rows.weight.sum()
+    return [weight, weight * np.average(y, weights=rows.weight), y.min(), y.max(), len(y)]
+
+
+def _factor(rows: Rows, family: Distribution, average: float) -> np.ndarray:
+    """The triangular factor of the weighted design, with the first guess as a last column."""
+    guess = family.first_guess(family.modelled(rows.response), average)
+    n_rows, n_terms = rows.design.shape
+    both = np.empty((n_rows, n_terms + 1), order="F")
+    both[:, :-1], both[:, -1] = rows.design, guess if rows.offset is None else guess - rows.offset
+    if rows.weight is not None:
+        both *= np.sqrt(rows.weight)[:, None]
+    size = max(1024, 8 * n_terms)  # Small blocks stay in the cache.
+    whole = n_rows // size * size
+    blocks = np.linalg.qr(both[:whole].reshape(-1, size, n_terms + 1), mode="r")
+    rest = [blocks.reshape(-1, n_terms + 1), both[whole:], np.zeros((n_terms + 1, n_terms + 1))]
+    return np.linalg.qr(np.vstack(rest), mode="r")

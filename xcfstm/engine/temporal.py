@@ -1,0 +1,255 @@
+"""Temporal models: how the state at one centre moves from step to step."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag, solve_discrete_lyapunov
+
+from xcfstm._errors import InputError
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """A linear Gaussian model: ``state[t] = transition @ state[t - 1] + shock``.
+
+    Parameters
+    ----------
+    transition : array_like, shape (d, d)
+    noise : array_like, shape (d, d)
+        Covariance of the shock.
+    observation : array_like, shape (d,), optional
+        The process is ``observation @ state``. The default is the first state.
+    initial : array_like, shape (d, d), optional
+        Covariance of the state at the first step. The default is the stationary one, so a
+        model that is not stationary must give it.
+    """
+
+    transition: ArrayLike
+    noise: ArrayLike
+    observation: ArrayLike | None = None
+    initial: ArrayLike | None = None
+
+
+class TemporalModel(ABC):
+    """Base class of temporal models. Subclass it to write your own.
+
+    Attributes
+    ----------
+    parameters : mapping of str to str
+        The kind of each parameter that the fit should tune: ``"variance"`` (above zero, in
+        squared units of the link scale) or ``"correlation"`` (between -1 and 1).
+
+    Examples
+    --------
+    >>> class MovingAverage(xcfstm.TemporalModel):
+    ...     parameters = {"variance": "variance", "theta": "correlation"}
+    ...
+    ...     def state_space(self, variance, theta):
+    ...         return xcfstm.StateSpace(
+    ...             transition=[[0, 0], [1, 0]],
+    ...             noise=[[variance, 0], [0, 0]],
+    ...             observation=[1, theta],
+    ...         )
+    """
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Mapping[str, str]: ...
+
+    @abstractmethod
+    def state_space(self, **values: float) -> StateSpace:
+        """Build the model for one value of each parameter, given by name."""
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def _matrices(self, values: Mapping[str, np.ndarray], n: int) -> list[np.ndarray]:
+        """Transition, noise, observation and initial covariance, stacked for n sets of values."""
+        spaces = (self.state_space(**{k: float(v[i]) for k, v in values.items()}) for i in range(n))
+        return [np.stack(part) for part in zip(*map(self._completed, spaces), strict=True)]
+
+    def _completed(self, space: StateSpace) -> tuple[np.ndarray, ...]:
+        transition, noise = (
+            np.atleast_2d(np.asarray(matrix, float)) for matrix in (space.transition, space.noise)
+        )
+        size = len(transition)
+        reading = np.eye(size)[0] if space.observation is None else space.observation
+        reading = np.atleast_1d(np.asarray(reading, float))
+        initial = noise if space.initial is None else np.atleast_2d(space.initial).astype(float)
+        parts = transition, noise, reading, initial
+        square = (size, size)
+        if [part.shape for part in parts] != [square, square, (size,), square] or not all(
+            np.isfinite(part).all() for part in parts
+        ):
+            raise InputError(
+                f"{self}.state_space gave arrays of shapes {[part.shape for part in parts]}. "
+                "Give finite transition and noise (d, d), observation (d,) and initial (d, d)."
+            )
+        if space.initial is None:
+            if np.abs(np.linalg.eigvals(transition)).max() >= 1 - 1e-12:
+                raise InputError(f"{self} is not stationary, so its StateSpace needs `initial`.")
+            initial = solve_discrete_lyapunov(transition, noise)
+        if reading @ initial @ reading <= 0:
+            raise InputError(f"{self} has no variance at the first step. Check `initial`.")
+        return transition, noise, reading, initial
+
+
+@dataclass(frozen=True)
+class Autoregressive(TemporalModel):
+    """An autoregression, also written ``temporal="ar1"``, ``"ar2"`` and so on.
+
+    Its parameters are the stationary ``variance``, the correlation ``rho`` between consecutive
+    steps, and the partial autocorrelations ``partial_2``, ``partial_3`` and so on.
+
+    Parameters
+    ----------
+    order : int, default 1
+    """
+
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.order, Integral) or self.order < 1:
+            raise InputError(f"The order must be a whole number from 1, not {self.order!r}.")
+
+    def __str__(self) -> str:
+        return f"AR({self.order})"
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        partials = {f"partial_{lag}": "correlation" for lag in range(2, self.order + 1)}
+        return {"variance": "variance", "rho": "correlation", **partials}
+
+    def state_space(self, **values: float) -> StateSpace:
+        weights, shock, correlation = np.empty(0), 1.0, [1.0]
+        for name in list(self.parameters)[1:]:  # The Durbin-Levinson recursion.
+            partial = values[name]
+            correlation.append(partial * shock + weights @ correlation[:0:-1])
+            weights = np.append(weights - partial * weights[::-1], partial)
+            shock *= 1 - partial**2
+        transition, noise = np.eye(self.order, k=-1), np.zeros((self.order, self.order))
+        transition[0], noise[0, 0] = weights, shock * values["variance"]
+        lag = np.abs(np.subtract.outer(range(self.order), range(self.order)))
+        return StateSpace(transition, noise, None, values["variance"] * np.array(correlation)[lag])
+
+    def _matrices(self, values: Mapping[str, np.ndarray], n: int) -> list[np.ndarray]:
+        if self.order > 1:
+            return super()._matrices(values, n)
+        # The default is tuned at every scale, so it skips the loop over candidates.
+        rho, variance = values["rho"].reshape(n, 1, 1), values["variance"].reshape(n, 1, 1)
+        return [rho, variance * (1 - rho**2), np.ones((n, 1)), variance]
+
+
+@dataclass(frozen=True)
+class RandomWalk(TemporalModel):
+    """Each step adds a shock of the given variance to the last."""
+
+    def __str__(self) -> str:
+        return "random walk"
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        return {"variance": "variance"}
+
+    def state_space(self, **values: float) -> StateSpace:
+        # The walk starts as widely spread as it would be after ten steps.
+        return StateSpace(1.0, values["variance"], initial=10 * values["variance"])
+
+
+@dataclass(frozen=True)
+class Independent(TemporalModel):
+    """No step says anything about another."""
+
+    def __str__(self) -> str:
+        return "independent steps"
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        return {"variance": "variance"}
+
+    def state_space(self, **values: float) -> StateSpace:
+        return StateSpace(0.0, values["variance"], initial=values["variance"])
+
+
+@dataclass(frozen=True)
+class Seasonal(TemporalModel):
+    """AR(1) plus a cycle whose shape drifts slowly, also written ``temporal="seasonal"``.
+
+    Its parameters are the AR(1) part's ``variance`` and ``rho``, and ``seasonal_variance``.
+
+    Parameters
+    ----------
+    period : float, optional
+        Length of the cycle in steps, such as 12 for months. By default it comes from the
+        calendar or, for numeric time, from the data.
+    harmonics : int, default 3
+        Number of sine waves that shape the cycle.
+    """
+
+    period: float | None = None
+    harmonics: int = 3
+
+    def __post_init__(self) -> None:
+        if self.period is not None and not (isinstance(self.period, Real) and self.period >= 2):
+            raise InputError(f"The period must be at least 2 steps, not {self.period!r}.")
+        if not isinstance(self.harmonics, Integral) or self.harmonics < 1:
+            raise InputError(f"harmonics must be a whole number from 1, not {self.harmonics!r}.")
+
+    def __str__(self) -> str:
+        return "AR(1) with a season" + (f" of {self.period:g} steps" if self.period else "")
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        return {"variance": "variance", "rho": "correlation", "seasonal_variance": "variance"}
+
+    def state_space(self, **values: float) -> StateSpace:
+        if self.period is None:
+            raise InputError("A Seasonal model needs its period to build a state space.")
+        waves = np.arange(1, min(self.harmonics, int(self.period / 2)) + 1)
+        damping = 0.99 ** (1 / self.period)  # One cycle correlates 0.99 with the next.
+        turns = [
+            damping * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            for angle in 2 * np.pi * waves / self.period
+        ]
+        shares = waves**-2.0 / np.sum(waves**-2.0)
+        spread = np.append(values["variance"], np.repeat(values["seasonal_variance"] * shares, 2))
+        kept = np.append(values["rho"], np.full(2 * len(waves), damping))
+        return StateSpace(
+            block_diag(values["rho"], *turns),
+            np.diag(spread * (1 - kept**2)),
+            [1.0] + [1.0, 0.0] * len(waves),
+            np.diag(spread),
+        )
+
+
+def temporal_model(temporal: str | TemporalModel) -> TemporalModel | None:
+    """The model that a `temporal=` argument means; None for "auto"."""
+    if isinstance(temporal, TemporalModel):
+        kinds = temporal.parameters
+        if "level_variance" in kinds or set(kinds.values()) - {"variance", "correlation"}:
+            raise InputError(
+                f"{temporal}.parameters is {dict(kinds)!r}. Map each name to 'variance' or "
+                "'correlation', and leave the name 'level_variance' to the fit."
+            )
+        return temporal
+    named = {
+        "auto": None,
+        "random_walk": RandomWalk(),
+        "independent": Independent(),
+        "seasonal": Seasonal(),
+    }
+    if isinstance(temporal, str) and temporal in named:
+        return named[temporal]
+    if isinstance(temporal, str) and (order := re.fullmatch(r"ar(\d+)", temporal)):
+        return Autoregressive(int(order[1]))
+    raise InputError(
+        f"temporal={temporal!r} is unknown. Use 'ar1', 'ar2' and so on, one of {list(named)}, "
+        "or an instance of xcfstm.TemporalModel."
+    )

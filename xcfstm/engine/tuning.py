@@ -1,0 +1,100 @@
+"""Finds temporal parameters, trying a whole vector of candidates in each sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from xcfstm.engine.simd import LANES
+from xcfstm.engine.smoothing import LEVEL, Dynamics
+from xcfstm.engine.temporal import TemporalModel
+
+_BOUNDS = {"variance": (-16.0, 9.0), "correlation": (-5.0, 7.0)}
+_RESTART = {"variance": (-7.0, 3.0), "correlation": (-2.0, 5.0)}
+LIKELIHOOD_STRIDES = (2, 2, 2, 2, 1, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.125, 0.125, 0.0625)
+
+
+@dataclass(frozen=True)
+class Space:
+    """The free parameters of a model, on a scale without bounds or units."""
+
+    model: TemporalModel
+    has_level: bool
+    unit: float  # The variance at coordinate zero: that of one row's noise.
+    fixed: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {**({LEVEL: "variance"} if self.has_level else {}), **self.model.parameters}
+
+    @property
+    def free(self) -> dict[str, str]:
+        return {name: kind for name, kind in self.kinds.items() if name not in self.fixed}
+
+    def start(self, variance: float) -> np.ndarray:
+        return np.array(
+            [
+                variance if kind == "variance" else float(not name.startswith("partial"))
+                for name, kind in self.free.items()
+            ]
+        )
+
+    def clipped(self, point: np.ndarray, restart: bool = False) -> np.ndarray:
+        """A search restarts nearer the middle, since far out every direction looks flat."""
+        limits = np.array([(_RESTART if restart else _BOUNDS)[kind] for kind in self.free.values()])
+        return point.clip(*limits.reshape(-1, 2).T)
+
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Parameters for points of the shape (n, free)."""
+        values = {name: np.full(len(points), value) for name, value in self.fixed.items()}
+        for (name, kind), column in zip(self.free.items(), points.T, strict=True):
+            values[name] = self.unit * np.exp(column) if kind == "variance" else np.tanh(column / 2)
+        return {name: values[name] for name in self.kinds}
+
+    def dynamics(self, points: np.ndarray) -> Dynamics:
+        return Dynamics.of(self.model, self.values(np.atleast_2d(points)))
+
+
+@cache
+def _pattern(size: int, turn: int) -> np.ndarray:
+    """Stay; each axis both ways; then diagonals. Many axes take turns."""
+    axes = np.roll(np.eye(size), 7 * turn, axis=0)[:7]
+    signs = 1 - 2 * (np.arange(2 * LANES)[:, None] * (2 * turn + 1) >> np.arange(size) % 4 & 1)
+    longer = np.vstack([2 * axes, -2 * axes, axes / 2, -axes / 2])
+    moves = [np.zeros((1, size)), axes, -axes, signs[: 2**size], longer, signs]
+    return np.vstack(moves)[:LANES]
+
+
+def search(
+    loss: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    strides: Sequence[float],
+    clip: Callable[[np.ndarray], np.ndarray],
+    tolerance: float,
+) -> tuple[np.ndarray, float]:
+    """Pattern search. Points stay on a lattice, so rounding in the loss does not move them."""
+    point, lowest = start, np.inf
+    for turn, stride in enumerate(strides if len(start) else strides[:1]):
+        points = clip(point + stride * _pattern(len(point), turn * (len(point) > 3)))
+        losses = np.nan_to_num(loss(points), nan=np.inf)
+        best = np.argmax(losses <= losses.min() + tolerance)
+        point, lowest = points[best], losses[best]
+    return point, lowest
+
+
+def most_likely(
+    series: np.ndarray, gaps: np.ndarray, space: Space, dispersion: float
+) -> tuple[np.ndarray, float]:
+    """Maximum likelihood for series of the shape (n, knot, 2), and its misfit."""
+    # State variances are ratios to the dispersion, so the sums are put on that scale.
+    shared = np.ascontiguousarray((series / [np.sqrt(dispersion), 1.0])[..., None], np.float32)
+    return search(
+        lambda points: space.dynamics(points).misfit(shared, gaps),
+        space.start(-2.0),
+        LIKELIHOOD_STRIDES,
+        space.clipped,
+        tolerance=0.01,
+    )
