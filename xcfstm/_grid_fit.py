@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xcfstm._errors import DataWarning
-from xcfstm.inputs.encoder import Encoder
+from xcfstm._fit import plan_fit
 from xcfstm.inputs.formula import formula_columns
 from xcfstm.inputs.grid import Grid, read_grid
-from xcfstm.inputs.observations import read_observations
 from xcfstm.inputs.point_columns import data_columns
 from xcfstm.inputs.sampling import add_columns, check_points_meet, header_of, lacks
 from xcfstm.outputs.maps import lazy_maps, plan_maps
@@ -26,37 +22,18 @@ def fit_maps(
     components: Any,
     quantiles: Any,
     chunks: Any,
+    progress: bool | None,
     **arguments: Any,
 ) -> xr.Dataset:
-    """`arguments` are all the keywords of `xcfstm.fit`."""
-    from xcfstm.model import fit
-
+    """`arguments` are all the other keywords of `xcfstm.fit`."""
     time, freq = arguments["time"], arguments["freq"]
     grid = read_grid(obj, time)
     check_points_meet(grid, observations)
     if borrowed := _to_borrow(grid, observations, formula, arguments):
         observations = add_columns(grid, observations, borrowed, time, freq)
-    encoder = _preview_encoder(observations, formula, arguments)
-    plan = plan_maps(grid, encoder, components, quantiles, chunks)
-    return lazy_maps(plan, fit(observations, formula, **arguments))
-
-
-class _AnyResponse:
-    """Stands in for the family, which has no say in how a grid is read."""
-
-    @staticmethod
-    def outside(response: np.ndarray) -> np.ndarray:
-        return np.zeros(len(response), bool)
-
-
-def _preview_encoder(observations: Any, formula: str, arguments: dict[str, Any]) -> Encoder:
-    """Read the observations as the fit will, leaving their warnings to it."""
-    keywords = {
-        name: arguments[name] for name in ("time", "freq", "offset", "weights", "site", "crs")
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return read_observations(observations, formula, family=_AnyResponse, **keywords).encoder
+    fit = plan_fit(observations, formula, **arguments)
+    maps = plan_maps(grid, fit.observations.encoder, components, quantiles, chunks)
+    return lazy_maps(maps, fit.run(progress))
 
 
 def _to_borrow(grid: Grid, observations: Any, formula: str, arguments: dict[str, Any]) -> list[str]:

@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
+    from xcfstm.engine.temporal import TemporalModel
+    from xcfstm.inputs.family import Family
+    from xcfstm.inputs.method import Method
+    from xcfstm.model import Model
     from xcfstm.outputs.summary import Summary
 
 
@@ -34,12 +38,12 @@ class Accessor:
 
     def fit(
         self, observations: gpd.GeoDataFrame, formula: str, *,
-        time: str | bool | None = None, freq: str | float | None = None, family: Any = "gaussian",
+        time: str | bool | None = None, freq: Any = None, family: str | Family = "gaussian",
         offset: str | None = None, weights: str | None = None, site: str | None = None,
-        temporal: Any = "auto", varying: Sequence[str] = (), method: Any = "adaptive",
-        crs: Any = None, seed: int = 0, progress: bool | None = None,
-        components: bool | Sequence[float] = True, quantiles: Sequence[float] = (),
-        chunks: Any = None,
+        temporal: str | TemporalModel = "auto", varying: Sequence[str] = (),
+        method: str | Method = "adaptive", crs: Any = None, seed: int = 0,
+        progress: bool | None = None, components: bool | Sequence[float] = True,
+        quantiles: Sequence[float] = (), chunks: Any = None,
     ) -> xr.Dataset:  # fmt: skip
         """Fit a model to dated points and return its lazy maps on this grid.
 
@@ -65,7 +69,7 @@ class Accessor:
 
     def sample(
         self, observations: gpd.GeoDataFrame, variables: str | Iterable[str] | None = None, *,
-        time: str | bool | None = None, freq: str | float | None = None,
+        time: str | bool | None = None, freq: Any = None,
     ) -> gpd.GeoDataFrame:  # fmt: skip
         """Return a copy of the points with the values of the cells that they lie in.
 
@@ -84,7 +88,7 @@ class Accessor:
         return sample(self._obj, observations, variables, time=time, freq=freq)
 
     def predict(
-        self, model: Any, *, components: bool | Sequence[float] = True,
+        self, model: Model, *, components: bool | Sequence[float] = True,
         quantiles: Sequence[float] = (), chunks: Any = None,
     ) -> xr.Dataset:  # fmt: skip
         """Map a fitted model on this grid, at the grid's own times or else at every step.

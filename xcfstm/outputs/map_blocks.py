@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 import pyproj
 
+from xcfstm.engine.fitted import Fitted, Places
+from xcfstm.engine.prediction import Prediction
+from xcfstm.engine.runner import Bulky
 from xcfstm.inputs.crs import Projection
 from xcfstm.inputs.formula import Design
 from xcfstm.inputs.layers import Decoder, is_true
@@ -31,7 +34,7 @@ class Source:
 class Recipe:
     """All that the tasks share. It is in the graph once."""
 
-    fitted: Any
+    fitted: Fitted
     projection: Projection
     design: Design
     offset: str | None
@@ -48,7 +51,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Cells:
+class Cells(Bulky):
     """The n usable cells of a block, with all about them that no step changes.
 
     Arrays have axes (steps, cells), with length 1 along an axis on which they are constant.
@@ -56,13 +59,13 @@ class Cells:
 
     shape: tuple[int, int]
     index: np.ndarray  # Into the flattened block.
-    places: Any
+    places: Places | None  # None if there are no cells.
     columns: dict[str, np.ndarray]
     design: np.ndarray | None
 
 
 @dataclass(frozen=True)
-class Terms:
+class Terms(Bulky):
     """The covariates of those cells at some steps."""
 
     design: np.ndarray
@@ -71,24 +74,24 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Period:
+class Period(Bulky):
     """The steps of a chunk of time, with their states if a cluster holds those."""
 
     steps: np.ndarray
     states: dict[int, Any]
 
-    def ready(self, fitted: Any) -> Any:
+    def ready(self, fitted: Fitted) -> Fitted:
         return fitted.with_states(self.states) if self.states else fitted
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Bulky):
     """The engine's answer for the usable cells, and where they go in the block."""
 
     shape: tuple[int, int, int]
     index: np.ndarray
     usable: np.ndarray | None
-    answer: Any  # None if no cell is usable.
+    answer: Prediction | None  # None if no cell is usable.
 
     def paint(self, values: np.ndarray | None) -> np.ndarray:
         block = np.full(self.shape, np.nan, DTYPE)
@@ -154,7 +157,7 @@ def gather_terms(recipe: Recipe, cells: Cells, *stored: np.ndarray) -> Terms | N
 def predict_block(recipe: Recipe, period: Period, cells: Cells, *varying: Terms | None) -> Result:
     shape = (period.steps.size, *cells.shape)
     terms = varying[0] if varying else gather_terms(recipe, cells)
-    if terms is None:
+    if terms is None or cells.places is None:
         return Result(shape, cells.index, None, None)
     prediction = period.ready(recipe.fitted).predict_cells(
         cells.places,
@@ -185,7 +188,7 @@ def paint_components(
 ) -> np.ndarray:
     terms = varying[0] if varying else gather_terms(recipe, cells)
     shape = (period.steps.size, *cells.shape)
-    if terms is None:
+    if terms is None or cells.places is None:
         return np.full((len(groups), *shape), np.nan, DTYPE)
     result = Result(shape, cells.index, terms.usable, None)
     fitted = period.ready(recipe.fitted)

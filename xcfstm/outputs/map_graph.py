@@ -18,6 +18,8 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from xcfstm.engine.fitted import Fitted
+from xcfstm.inputs.encoder import Encoder
 from xcfstm.inputs.grid import Grid
 from xcfstm.inputs.grid_covariates import all_in_memory
 from xcfstm.inputs.grid_targets import GridTargets
@@ -30,14 +32,15 @@ from xcfstm.outputs.map_options import Chunks
 class MapGraph:
     """Lazy arrays on (time, y, x) for one model and one grid."""
 
-    def __init__(self, targets: GridTargets, model: Any, chunks: Chunks) -> None:
+    def __init__(
+        self, targets: GridTargets, encoder: Encoder, fitted: Fitted, chunks: Chunks
+    ) -> None:
         grid, covariates, mask = targets.grid, targets.covariates, targets.mask
         self._chunks = chunks
         self._token = uuid.uuid4().hex
         layers = [*covariates] if mask is None else [*covariates, mask]
-        encoder = model.encoder
         recipe = Recipe(
-            model.fitted.without_states(),
+            fitted.without_states(),
             encoder.projection,
             encoder.design,
             encoder.offset,
@@ -53,7 +56,7 @@ class MapGraph:
         varying = [self._in_blocks(layer) for layer in layers if layer.varies_in_time]
 
         cells = self._locate(grid, node, constant)
-        self._inputs = [node, None, self._periods(model.fitted, targets.steps), "t", cells, "yx"]
+        self._inputs = [node, None, self._periods(fitted, targets.steps), "t", cells, "yx"]
         if varying:
             blocks = [argument for array in varying for argument in (array, "tyx")]
             terms = self._blockwise(
@@ -135,7 +138,7 @@ class MapGraph:
                 )
         return self._objects(name, tasks, self._chunks[1:], [node, *constant])
 
-    def _periods(self, fitted: Any, steps: np.ndarray) -> da.Array:
+    def _periods(self, fitted: Fitted, steps: np.ndarray) -> da.Array:
         name = self._name("period")
         tasks: list[Any] = []
         for t, some in enumerate(_split(steps, self._chunks[0])):

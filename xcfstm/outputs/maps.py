@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -23,9 +24,10 @@ from xcfstm.outputs.map_options import (
     read_probabilities,
     scale_coords,
 )
+from xcfstm.outputs.summary import WIDTH, Summary
 
 if TYPE_CHECKING:
-    from xcfstm.outputs.summary import Summary
+    from xcfstm.model import Model
 
 _LONG_NAMES = {
     "prediction": "Predicted {}",
@@ -53,7 +55,7 @@ class MapPlan:
 
 def build_maps(
     grid: xr.Dataset | xr.DataArray,
-    model: Any,
+    model: Model,
     *,
     components: bool | Sequence[float] = True,
     quantiles: Sequence[float] = (),
@@ -79,14 +81,14 @@ def plan_maps(
     )
 
 
-def lazy_maps(plan: MapPlan, model: Any) -> xr.Dataset:
+def lazy_maps(plan: MapPlan, model: Model) -> xr.Dataset:
     targets = plan.targets
     attrs = dict(model.map_attrs())
     for note in targets.notes:
         warn(note)
-        attrs["summary"] = f"{attrs['summary'].rstrip()}\nGrid: {note}"
+        attrs["summary"] = _with_problem(attrs["summary"], note)
 
-    graph = MapGraph(targets, model, plan.chunks)
+    graph = MapGraph(targets, model.encoder, model.fitted, plan.chunks)
     coords = _grid_coords(targets)
     cube = ("time", targets.grid.y, targets.grid.x)
     arrays: dict[str, Any] = {"prediction": (cube, graph.variable("mean"))}
@@ -114,14 +116,19 @@ def lazy_maps(plan: MapPlan, model: Any) -> xr.Dataset:
 
 
 def stored_summary(maps: xr.Dataset | xr.DataArray) -> Summary:
-    from xcfstm.outputs.summary import Summary
-
     if not {"summary", "formula"} <= maps.attrs.keys():
         raise InputError(
             "There is no summary of a fit in these attrs. It travels with the whole Dataset from "
             "grid.cfstm.fit or grid.cfstm.predict, and in its NetCDF and Zarr files."
         )
     return Summary(maps.attrs["summary"])
+
+
+def _with_problem(summary: str, note: str) -> str:
+    lines = textwrap.fill(
+        note, WIDTH, initial_indent="! ", subsequent_indent="  ", break_on_hyphens=False
+    )
+    return summary.removesuffix("\nAll checks passed.") + "\n" + lines
 
 
 def _scale_groups(
