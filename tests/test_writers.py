@@ -1,6 +1,7 @@
 """What all the writers promise: one pass, little memory, any scheduler, and no partial file."""
 
 import os
+import threading
 import tracemalloc
 from collections import Counter
 from functools import partial
@@ -14,6 +15,7 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_array_equal
 from synthetic_maps import CUBE, failing, make_maps, snapshot
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xcfstm import InputError
 from xcfstm.outputs import stream
@@ -33,6 +35,7 @@ WRITERS = {
 @pytest.fixture(autouse=True)
 def many_batches(monkeypatch):
     monkeypatch.setattr(stream, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(stream, "_ENOUGH_CELLS", 2 * 20 * 30)
 
 
 def reopen(kind, path):
@@ -117,7 +120,7 @@ def test_a_cluster_does_the_computing(tmp_path):
             assert snapshot(folder) == before
 
         with distributed.get_task_stream(client) as tasks:
-            to_zarr(held[["sd"]], tmp_path / "parallel.zarr")
+            to_zarr(make_maps(8, 200, 200).sd, tmp_path / "parallel.zarr")
         writers = {task["worker"] for task in tasks.data if task["key"][0].startswith("write")}
         assert len(writers) == 2
 
@@ -185,6 +188,24 @@ def test_an_interrupted_write_changes_nothing(tmp_path, kind, error):
     assert snapshot(tmp_path) == before
     WRITERS[kind](other, tmp_path / "out")
     assert_array_equal(read(kind, tmp_path / "out", "sd"), other.sd)
+
+
+def test_ctrl_c_cannot_strike_while_the_netcdf_lock_is_held(tmp_path, monkeypatch):
+    """Python delivers signals to the main thread alone."""
+    threads, release = set(), type(NETCDF4_PYTHON_LOCK).__exit__
+
+    def spy(lock, *details):
+        threads.add(threading.current_thread())
+        return release(lock, *details)
+
+    reopened = xr.open_dataset(to_netcdf(make_maps(), tmp_path / "out"))
+    reopened = reopened.drop_vars(["bandwidth"]).assign_coords(
+        spatial_ref=reopened.spatial_ref.load()
+    )
+    monkeypatch.setattr(type(NETCDF4_PYTHON_LOCK), "__exit__", spy)
+    to_netcdf(reopened, tmp_path / "copy")
+    assert threads
+    assert threading.main_thread() not in threads
 
 
 @pytest.mark.parametrize("kind", WRITERS)

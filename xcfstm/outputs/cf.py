@@ -80,7 +80,7 @@ def _axis_attrs(crs: pyproj.CRS) -> list[dict[str, str]]:
         ]
     else:
         metres = crs.axis_info[0].unit_conversion_factor
-        units = {1: "metre", 1000: "km"}.get(metres, f"{metres} metre")
+        units = {1.0: "metre", 1000.0: "km"}.get(metres, f"{metres} metre")
         axes = [
             (f"projection_{name}_coordinate", f"{name} coordinate of projection", units)
             for name in "yx"

@@ -174,7 +174,7 @@ def _write(
     tags: Mapping[str, str],
     progress: bool | None,
 ) -> None:
-    files = {}
+    files: dict[str, Any] = {}
     has_time = {name: "time" in array.dims for name, array in maps.data_vars.items()}
 
     def write(name: str, region: Region, values: np.ndarray) -> None:

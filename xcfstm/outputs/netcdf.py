@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,36 +39,74 @@ def to_netcdf(
     pathlib.Path
         The file, which ``xarray.open_dataset`` and GDAL open with its CRS and dates.
     """
-    import netCDF4
-
     target = local_path(path)
     dataset = align_chunks(storable(maps), TILE)
     require_plain_names(dataset, "NetCDF")
     names = map_names(dataset)
     rest = dataset.drop_vars(names).compute()
 
-    with replacing(target) as temporary:
-        with _explained(target):
-            rest.to_netcdf(temporary, engine="netcdf4")
-        # HDF5 is not thread-safe, and other threads may be reading covariates through xarray.
-        with _explained(target), NETCDF4_PYTHON_LOCK:
-            file = netCDF4.Dataset(temporary, "a")
+    with replacing(target) as temporary, closing(_File(temporary, target)) as file:
+        file.create(dataset, names, rest)
+        stream(dataset[names], file.write, f"Writing {target.name}", progress)
+        file.finish()
+    return target
 
-        def write(name: str, region: Region, values: np.ndarray) -> None:
-            with _explained(target), NETCDF4_PYTHON_LOCK:
-                file.variables[name][region] = values
+
+class _File:
+    """A NetCDF file being written.
+
+    HDF5 is not thread-safe and dask may be reading covariates, so each call holds xarray's lock.
+    Calls are made in a thread of their own, out of reach of Ctrl-C, which could otherwise strike
+    just before the lock is released and hang every later use of NetCDF.
+    """
+
+    def __init__(self, path: Path, shown_as: Path) -> None:
+        self._path, self._shown_as = path, shown_as
+        self._thread = ThreadPoolExecutor(1)
+        self._handle: Any = None
+
+    def create(self, dataset: xr.Dataset, names: list[str], rest: xr.Dataset) -> None:
+        import netCDF4
+
+        def define() -> None:
+            self._handle = netCDF4.Dataset(self._path, "a")
+            _define(self._handle, dataset, names)
+
+        self._call(lambda: rest.to_netcdf(self._path, engine="netcdf4"), lock=nullcontext())
+        self._call(define)
+
+    def write(self, name: str, region: Region, values: np.ndarray) -> None:
+        self._call(lambda: self._handle.variables[name].__setitem__(region, values))
+
+    def finish(self) -> None:
+        self._call(self._handle.close)
+
+    def close(self) -> None:
+        """Let go of the file, whatever state it is in."""
+        with self._thread, suppress(OSError):
+            self._call(self._abandon)
+
+    def _abandon(self) -> None:
+        try:
+            if self._handle is not None and self._handle.isopen():
+                self._handle.close()
+        except (RuntimeError, OSError):
+            # HDF5 holds on to a file that it cannot flush. Give the space back and try again.
+            os.truncate(self._path, 0)
+            self._handle.close()
+
+    def _call(self, action: Callable[[], Any], lock: Any = NETCDF4_PYTHON_LOCK) -> None:
+        def locked() -> None:
+            with lock:
+                action()
 
         try:
-            with _explained(target), NETCDF4_PYTHON_LOCK:
-                _define(file, dataset, names)
-            stream(dataset[names], write, f"Writing {target.name}", progress)
-            with _explained(target), NETCDF4_PYTHON_LOCK:
-                file.close()
-        except BaseException:
-            with NETCDF4_PYTHON_LOCK:
-                _abandon(file, temporary)
-            raise
-    return target
+            self._thread.submit(locked).result()
+        except (RuntimeError, OSError) as error:  # A full disk is no more than "HDF error".
+            raise OSError(
+                f"Could not write {str(self._shown_as)!r} ({error}). Check that the disk has "
+                "room. Any earlier file is unchanged."
+            ) from error
 
 
 def _define(file: Any, dataset: xr.Dataset, names: list[str]) -> None:
@@ -104,26 +143,3 @@ def _define(file: Any, dataset: xr.Dataset, names: list[str]) -> None:
         file.coordinates = " ".join(sorted(unclaimed))
     elif "coordinates" in file.ncattrs():
         file.delncattr("coordinates")
-
-
-def _abandon(file: Any, path: Path) -> None:
-    try:
-        if file.isopen():
-            file.close()
-    except (RuntimeError, OSError):
-        # HDF5 holds on to a file that it cannot flush. Give the space back, and let it try again.
-        with suppress(RuntimeError, OSError):
-            os.truncate(path, 0)
-            file.close()
-
-
-@contextmanager
-def _explained(target: Path) -> Iterator[None]:
-    """netCDF reports a full disk as no more than "HDF error"."""
-    try:
-        yield
-    except (RuntimeError, OSError) as error:
-        raise OSError(
-            f"Could not write {str(target)!r} ({error}). Check that the disk has room. "
-            "Any earlier file is unchanged."
-        ) from error

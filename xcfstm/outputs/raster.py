@@ -27,7 +27,8 @@ def centres(maps: xr.Dataset, crs: pyproj.CRS) -> tuple[Floats, Floats]:
 def known_transform(maps: xr.Dataset, crs: pyproj.CRS) -> Affine | None:
     """The transform of the cells as they are ordered, or None if irregular or of unknown size."""
     y, x = centres(maps, crs)
-    return _transform(y, x, *_cell_size(maps, y, x))
+    height, width = _cell_size(maps, y, x)
+    return None if height is None or width is None else _transform(y, x, height, width)
 
 
 def north_up(maps: xr.Dataset, crs: pyproj.CRS, purpose: str) -> tuple[xr.Dataset, Affine]:
@@ -94,9 +95,7 @@ def _spacing(values: Floats) -> float | None:
     return float(step) if np.abs(values - line).max() < _SPACING_TOLERANCE * abs(step) else None
 
 
-def _transform(y: Floats, x: Floats, height: float | None, width: float | None) -> Affine | None:
-    if height is None or width is None:
-        return None
+def _transform(y: Floats, x: Floats, height: float, width: float) -> Affine:
     return Affine(width, 0, float(x[0]) - width / 2, 0, height, float(y[0]) - height / 2)
 
 

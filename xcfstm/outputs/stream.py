@@ -34,6 +34,7 @@ from xcfstm.inputs.grid import spatial_dims
 
 _BATCH_BYTES = 32 * 2**20
 _BLOCK_SIDE = 1024
+_ENOUGH_CELLS = 512 * 512
 
 Region = tuple[slice, ...]
 Receiver = Callable[[str, Region, np.ndarray], None]
@@ -70,13 +71,19 @@ def stream(
     parallel wherever the block is. Either way no call is running once this function has ended.
     """
     variables = {str(name): maps.variables[name] for name in maps.data_vars if maps[name].size}
-    lazy = {name: variable for name, variable in variables.items() if variable.chunks}
+    chunks = {name: stream_chunks(maps, variable) for name, variable in variables.items()}
+    lazy = {
+        name: variable.copy(deep=False, data=variable.data.rechunk(chunks[name]))
+        for name, variable in variables.items()
+        if variable.chunks
+    }
     total = sum(variable.nbytes for variable in variables.values())
     with progress_bar(description, total, progress) as bar:
-        for name, variable in variables.items():
-            if name not in lazy:
-                for _, region in _regions(default_chunks(maps, variable)):
-                    values = variable[region].to_numpy()
+        # In this thread, Ctrl-C could end a read from NetCDF with xarray's lock still held.
+        with ThreadPoolExecutor(1) as reader:
+            for name in [name for name in variables if name not in lazy]:
+                for _, region in _regions(chunks[name]):
+                    values = reader.submit(variables[name][region].to_numpy).result()
                     receive(name, region, values)
                     bar.update(values.nbytes)
         if not lazy:
@@ -97,6 +104,15 @@ def default_chunks(maps: xr.Dataset, variable: xr.Variable) -> tuple[tuple[int, 
         _even_chunks(size, _BLOCK_SIDE if dim in space else 1)
         for dim, size in variable.sizes.items()
     )
+
+
+def stream_chunks(maps: xr.Dataset, variable: xr.Variable) -> tuple[tuple[int, ...], ...]:
+    """The blocks that `stream` hands over. Small steps go together, since each write has a cost."""
+    chunks = dict(zip(variable.dims, default_chunks(maps, variable), strict=True))
+    n_cells = math.prod(max(1, *sizes) for dim, sizes in chunks.items() if dim != "time")
+    if "time" in chunks and (n_steps := _ENOUGH_CELLS // n_cells) > max(chunks["time"]):
+        chunks["time"] = _even_chunks(variable.sizes["time"], n_steps)
+    return tuple(chunks.values())
 
 
 def align_chunks(maps: xr.Dataset, tile: int) -> xr.Dataset:
@@ -133,7 +149,8 @@ def _graph_and_blocks(
     arrays = [variable.data for variable in variables.values()]
     keys = set(flatten([array.__dask_keys__() for array in arrays]))
     graph = dict(HighLevelGraph.merge(*(array.dask for array in arrays)).cull(keys))
-    blocks, receiver_name = [], f"write-{uuid4().hex}"
+    blocks: list[_Block] = []
+    receiver_name = f"write-{uuid4().hex}"
     for name, variable in variables.items():
         for index, region in _regions(variable.data.chunks):
             key: Any = (variable.data.name, *index)

@@ -11,10 +11,9 @@ import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError
-from xcfstm.inputs.grid import spatial_dims
 from xcfstm.outputs.atomic import PathLike, local_path, publish, staging
 from xcfstm.outputs.storage import map_names, require_plain_names, storable
-from xcfstm.outputs.stream import Region, default_chunks, stream
+from xcfstm.outputs.stream import Region, stream, stream_chunks
 
 _STORE_MARKERS = (".zgroup", "zarr.json")
 _LARGEST_SIDE = 2048
@@ -48,17 +47,17 @@ def to_zarr(
     _require_replaceable(target)
     dataset = storable(maps)
     require_plain_names(dataset, "Zarr")
-    names, space = map_names(dataset), spatial_dims(dataset)
+    names = map_names(dataset)
 
     template = dataset.drop_vars(names).compute()
     for name in names:
         variable = dataset.variables[name]
-        own = dict(zip(variable.dims, default_chunks(dataset, variable), strict=True))
+        own = dict(zip(variable.dims, stream_chunks(dataset, variable), strict=True))
         # Zarr's chunks are all of one size, and no two tasks may write to the same one.
         even = {dim: max(1, *sizes) for dim, sizes in own.items()}
         if variable.chunks and variable.size:
             variable.data = variable.data.rechunk(tuple(even.values()))
-        chunks = tuple(_part(size) if dim in space else 1 for dim, size in even.items())
+        chunks = tuple(_part(size) for size in even.values())
         # Only the metadata of this stand-in is written.
         empty = dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1)
         template[name] = xr.Variable(variable.dims, empty, variable.attrs, {"chunks": chunks})
