@@ -98,8 +98,10 @@ def fit(
     ['Intercept', 'np.log(TLA)']
     """
     reading = {"time": time, "freq": freq, "offset": offset, "weights": weights, "site": site}
-    model = {"family": family, "temporal": temporal, "varying": varying, "method": method}
-    return plan_fit(observations, formula, crs=crs, seed=seed, **reading, **model).run(progress)
+    plan = plan_fit(
+        observations, formula, family, temporal, varying, method, seed, crs=crs, **reading
+    )
+    return plan.run(progress)
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,6 @@ class FitPlan:
 def plan_fit(
     observations: Any,
     formula: str,
-    *,
     family: str | Family = "gaussian",
     temporal: str | TemporalModel = "auto",
     varying: Sequence[str] = (),

@@ -35,12 +35,12 @@ class Model:
     def __init__(
         self, encoder: Encoder, fitted: Fitted, report: Report, method: str, notes: Sequence[str]
     ) -> None:
-        self.encoder, self.fitted, self._report = encoder, fitted, report
+        self._encoder, self._fitted, self._report = encoder, fitted, report
         self._method, self._notes = method, list(notes)
 
     @cached_property
     def _results(self) -> Results:
-        return Results(self.encoder, self.fitted, self._report)
+        return Results(self._encoder, self._fitted, self._report)
 
     def predict(
         self, points: gpd.GeoDataFrame, quantiles: Sequence[float] = ()
@@ -64,7 +64,7 @@ class Model:
             as ``prediction_quantile_0.05`` and ``observation_quantile_0.05``. Rows that cannot
             be predicted are NaN, and counted in a warning.
         """
-        return predict_points(self.encoder, self.fitted, points, quantiles)
+        return predict_points(self._encoder, self._fitted, points, quantiles)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -137,17 +137,17 @@ class Model:
         return plot_diagnostics.plot_fit(
             self._results.search(),
             self._results.holdout(),
-            response=self.encoder.design.response_name,
-            log_axes=self.fitted.family.name in ("lognormal", "gamma"),
+            response=self._encoder.design.response_name,
+            log_axes=self._fitted.family.name in ("lognormal", "gamma"),
             axes=axes,
         )
 
-    def map_attrs(self) -> dict[str, Any]:
-        design, table = self.encoder.design, self.coefficients
+    def _map_attrs(self) -> dict[str, Any]:
+        design, table = self._encoder.design, self.coefficients
         attrs = {
             "summary": str(self.summary()),
             "formula": design.formula,
-            "family": self.fitted.family.name,
+            "family": self._fitted.family.name,
             "response": design.response_name,
             "coefficients": table.to_csv(lineterminator="\n"),
         }
@@ -161,5 +161,5 @@ class Model:
         return self.summary()._repr_html_()
 
     def __reduce__(self) -> tuple:
-        parts = self.encoder, self.fitted.gathered(), self._report, self._method, self._notes
+        parts = self._encoder, self._fitted.gathered(), self._report, self._method, self._notes
         return Model, parts

@@ -74,12 +74,12 @@ def assemble(
             layout.xy,
             ladder.rng,
         )
-    if (rung := stages.site_effect) is not None:
+    if (own := stages.site_effect) is not None:
         hidden = Watched.of(problem, start.scaling, hidden=True)
         own_errors = Errors(hidden, hidden.eta(stages.with_sites)[0], family)
-        own_left = sites.layers[0].left(rung.precision, rung.support)
+        own_left = sites.layers[0].left(own.precision, own.support)
         uncertainty = calibrate_sites(
-            uncertainty, own_errors, own_left, rung.prior, coefficients.covariance
+            uncertainty, own_errors, own_left, own.prior, coefficients.covariance
         )
 
     def history(part: Field, places: np.ndarray, leading: list[Rung]) -> History:
@@ -93,12 +93,12 @@ def assemble(
     fitted = Fitted(
         family,
         coefficients,
-        stages.common and series(stages.common),
+        series(stages.common) if stages.common else None,
         [series(effect) for effect in stages.varying],
         field,
         history(field, layout.xy[sample], sorted(rungs, key=lambda rung: -rung.gained)[:4]),
         sites,
-        history(sites, sample, [rung] if rung else []),
+        history(sites, sample, [own] if own else []),
         layout.rank,
         watched.link_unit,
         uncertainty,

@@ -52,7 +52,7 @@ class Bridge:
 
 def _sources(steps: np.ndarray, target: int, period: float | None) -> np.ndarray:
     """The nearest steps, and those about the same phase of the nearest cycles."""
-    at = np.searchsorted(steps, target)
+    at = int(np.searchsorted(steps, target))
     near = np.arange(max(at - _NEAREST, 0), min(at + _NEAREST, len(steps)))
     if 0 < at < len(steps):
         near = near[np.abs(near - at + 0.5) < _NEAREST / 2]
@@ -100,7 +100,7 @@ def choose_bridge(
     misses = np.array([np.sqrt(_backtest(b, steps, series, trials)[0]).mean() for b in bridges])
     misses[0] *= 1.0 if models else 0.95 - 0.5 / len(steps)
     best = bridges[np.argmax(misses <= misses.min() * (1 + 1e-4))]
-    horizons = 2 ** np.arange(int(np.log2(max(len(steps) // 2, 1))) + 1)
+    horizons = [2**i for i in range(max(len(steps) // 2, 1).bit_length())]
     tests = [_backtest(best, steps, series, _trials(steps, h, period)) for h in horizons]
     square, variance, distance = np.transpose([np.mean(test, axis=1) for test in tests])
     grown = np.maximum.accumulate

@@ -1,4 +1,4 @@
-"""The blend at the cells of a map. One step has no run to vectorise, so 16 cells form the vector."""
+"""The blend at the cells of a map. A step has no run to vectorise, so 16 cells form the vector."""
 
 from __future__ import annotations
 

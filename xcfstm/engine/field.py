@@ -62,7 +62,7 @@ class Field:
         """The sum of some layers, and what they leave unexplained, at ascending occupied steps."""
         mean, left = tiles.zeros(len(occupied)), tiles.zeros(len(occupied))
         chunks = self.chunk_of(occupied)
-        for chunk in np.unique(chunks) if len(layers) else ():
+        for chunk in np.unique(chunks).tolist() if len(layers) else ():
             rows = slice(*np.searchsorted(chunks, [chunk, chunk + 1]))
             states = fetch([self.states[chunk]])[0]
             for number in layers:
@@ -81,7 +81,7 @@ class Field:
             places, place = places[order], np.argsort(order)[place]
         chunk_of_row = self.chunk_of(np.arange(len(self.steps))).astype(np.uint16)[occupied]
         order, sizes = np.argsort(chunk_of_row, kind="stable"), np.bincount(chunk_of_row)
-        chunks = np.flatnonzero(sizes)
+        chunks = np.flatnonzero(sizes).tolist()
         groups = np.split(order, np.cumsum(sizes[chunks])[:-1])
         values = runner_of(self.states).map(
             _at_rows,

@@ -12,10 +12,10 @@ from xcfstm.engine.assembly import Stages, assemble
 from xcfstm.engine.families import Distribution
 from xcfstm.engine.fitted import Fitted
 from xcfstm.engine.holdout import Split
-from xcfstm.engine.loop import Ladder
-from xcfstm.engine.recipes import Recipe
+from xcfstm.engine.loop import Ladder, Rung
 from xcfstm.engine.paths import Paths
 from xcfstm.engine.preparation import Start, prepare
+from xcfstm.engine.recipes import Recipe
 from xcfstm.engine.report import Report
 from xcfstm.engine.season import find_period
 from xcfstm.engine.sites import Layout, choose_folds
@@ -83,7 +83,7 @@ def fit_table(
     for i, first in enumerate(varying):  # Sharper with the field gone, but no surer than before.
         mapped, effect = updated(mapped, first)
         varying[i] = replace(effect, variance=first.variance)
-    with_sites = mapped, None
+    with_sites: tuple[Paths, Rung | None] = mapped, None
     if repeated:
         with_sites = ladder.site_effect(mapped, replace(space, fixed={}))
     chosen = options.temporal is not None or recipe.published

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcfstm.engine.centres import Centres, Kernel, grid_centres, kmeans_centres
-from xcfstm.engine.recipes import Recipe
 from xcfstm.engine.paths import Paths
+from xcfstm.engine.recipes import Recipe
 from xcfstm.engine.scales import FIRST_STRIDES, STRIDES, Blend, Scale, Trial
 from xcfstm.engine.sites import Layout
 from xcfstm.engine.smoothing import Dynamics

@@ -49,7 +49,7 @@ def coefficients_of(
         influence = scores @ bread.T
         return influence.T @ influence * (1 if published else len(scores) / max(len(scores) - 1, 1))
 
-    covariance = sandwich(sum(part[1] for part in parts))
+    covariance = sandwich(np.sum([part[1] for part in parts], axis=0))
     estimate = scaling.coefficients(beta)
     if published:
         return Coefficients(estimate, covariance, np.inf)

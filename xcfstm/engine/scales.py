@@ -178,8 +178,7 @@ def _gather(
     working: Working,
     effective: bool,
 ) -> Gathered:
-    own = centres is None
-    neighbours = Neighbours.own(chunk.site) if own else find_neighbours(chunk.xy, centres)
+    neighbours = find_neighbours(chunk.xy, centres) if centres else Neighbours.own(chunk.site)
     runs = chunk.runs.on_knots(knot_of_step)
     rest = *working(chunk, eta), n_centres, knot_of_step[-1] + 1
     sums = gather(runs, neighbours, *rest)

@@ -15,7 +15,7 @@ from xcfstm.engine.table import Rows
 
 @dataclass(frozen=True)
 class Scaling:
-    """The engine fits `response / unit`, less a first guess if it is linear, on `design @ basis`."""
+    """The engine fits `response / unit`, less a first guess if linear, on `design @ basis`."""
 
     basis: np.ndarray
     start: np.ndarray  # Coefficients of the first guess.
@@ -54,7 +54,7 @@ def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
     if average <= 0 and not family.is_linear:
         raise InputError("A log link needs a response that is mostly above zero. Use the identity.")
     factors = fetch(runner.map(_factor, parts, family=family, average=average))
-    factor = np.linalg.qr(np.vstack(factors), mode="r") / np.sqrt(weight)
+    factor = _triangle(np.vstack(factors)) / np.sqrt(weight)
     factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
     n_terms = factor.shape[1] - 1
     if np.any(factor.diagonal()[:-1] <= 1e-13 * np.linalg.norm(factor[:, :-1], axis=0)):
@@ -87,6 +87,10 @@ def _factor(rows: Rows, family: Distribution, average: float) -> np.ndarray:
         both *= np.sqrt(rows.weight)[:, None]
     size = max(1024, 8 * n_terms)  # Small blocks stay in the cache.
     whole = n_rows // size * size
-    blocks = np.linalg.qr(both[:whole].reshape(-1, size, n_terms + 1), mode="r")
+    blocks = _triangle(both[:whole].reshape(-1, size, n_terms + 1))
     rest = [blocks.reshape(-1, n_terms + 1), both[whole:], np.zeros((n_terms + 1, n_terms + 1))]
-    return np.linalg.qr(np.vstack(rest), mode="r")
+    return _triangle(np.vstack(rest))
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -11,11 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
+intrinsic: Any = extending.intrinsic  # Its stubs forget that callers leave out the first argument.
 
 
 class Vector(types.Type):
@@ -35,8 +36,8 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vect
     """An integer counts elements from the array's start; a tuple indexes its leading axes."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
-    if isinstance(index_type, types.BaseTuple):
-        given = zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
+    if isinstance(index_type, types.Tuple | types.UniTuple):
+        given = zip(cgutils.unpack_tuple(builder, args[1]), index_type.types, strict=True)
         indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
         indices += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(indices))
         element = cgutils.get_item_pointer(context, builder, array_type, array, indices)

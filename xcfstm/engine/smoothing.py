@@ -117,7 +117,7 @@ class Dynamics:
             return Sweep(out, ahead, behind)
         own = self.reading.shape[1]
         full = np.zeros((2, len(distinct), size, size, LANES))
-        full[:, :, :own, :own] = np.moveaxis([transition, noise], 2, -1)
+        full[:, :, :own, :own] = np.moveaxis(np.stack([transition, noise]), 2, -1)
         reading = np.ones((1, size, LANES))
         reading[0, :own] = self.reading.T
         if size > own:

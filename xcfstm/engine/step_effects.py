@@ -69,7 +69,7 @@ def new_varying_effect(
     paths: Paths, regressor: Regressor, unit: float, dispersion: float
 ) -> StepEffect:
     """A smooth path, with the noise of each step's slope estimated beside it."""
-    series = step_sums(paths, regressor)[None, :, :, :1] / np.float32([[np.sqrt(dispersion)], [1]])
+    series = step_sums(paths, regressor)[None, :, :, :1] / np.array([[dispersion**0.5], [1]], "f4")
     gaps, space = gaps_between(paths.problem.steps), Space(Autoregressive(), False, unit)
 
     def clip(points: np.ndarray) -> np.ndarray:

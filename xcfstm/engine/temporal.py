@@ -131,7 +131,7 @@ class Autoregressive(TemporalModel):
         weights, shock, correlation = np.empty(0), 1.0, [1.0]
         for name in list(self.parameters)[1:]:  # The Durbin-Levinson recursion.
             partial = values[name]
-            correlation.append(partial * shock + weights @ correlation[:0:-1])
+            correlation.append(partial * shock + float(weights @ correlation[:0:-1]))
             weights = np.append(weights - partial * weights[::-1], partial)
             shock *= 1 - partial**2
         transition, noise = np.eye(self.order, k=-1), np.zeros((self.order, self.order))

@@ -123,7 +123,7 @@ def check_rank(matrix: np.ndarray, gram: np.ndarray, names: Sequence[str]) -> No
     triangle = _triangle(matrix)
     sizes = np.linalg.norm(triangle[:, 1:], axis=0)
     spreads = np.linalg.norm(triangle[1:, 1:], axis=0)
-    triangle = np.linalg.qr(triangle[:, 1:], mode="r")
+    triangle = np.asarray(np.linalg.qr(triangle[:, 1:], mode="r"))
     for j, name in enumerate(names):
         if abs(triangle[j, j]) > max(_ROUNDING * sizes[j], _COLLINEAR * spreads[j]):
             continue
@@ -138,7 +138,7 @@ def check_rank(matrix: np.ndarray, gram: np.ndarray, names: Sequence[str]) -> No
                 "cannot be told from the intercept. Remove it from the formula."
             )
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
-        others = [names[i] for i in np.flatnonzero(shares > 1e-6 * shares.max())]
+        others = [names[i] for i in range(j) if shares[i] > 1e-6 * shares.max()]
         raise InputError(
             f"The term {name} is collinear with {', '.join(others[:8])}"
             f"{', ...' * (len(others) > 8)}: it can be computed from them, so their effects cannot "
@@ -154,5 +154,5 @@ def _triangle(matrix: np.ndarray, rows_at_once: int = 8192) -> np.ndarray:
     for start in range(0, len(matrix), rows_at_once):
         rows = matrix[start : start + rows_at_once] / scale
         rows = np.column_stack([np.ones(len(rows)), rows])
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
     return triangle

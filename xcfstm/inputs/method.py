@@ -56,7 +56,7 @@ class Method:
                 )
         for setting, highest in (("bandwidth_ratio", 0.99), ("holdout_share", 0.9)):
             value = getattr(self, setting)
-            if value is not None and not (isinstance(value, Real) and 0 < value <= highest):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) <= highest):
                 raise InputError(f"{setting} must be above 0 and at most {highest}, not {value!r}.")
         patience = self.patience
         if patience is not None and not (isinstance(patience, Integral) and patience >= 1):

@@ -62,13 +62,13 @@ def build_maps(
     chunks: Any = None,
 ) -> xr.Dataset:
     """The model's maps on a grid. Nothing is predicted until they are computed."""
-    if not hasattr(model, "map_attrs"):
+    if not hasattr(model, "_map_attrs"):
         raise InputError(
             f"predict needs a model from xcfstm.fit or xcfstm.load, not {type(model).__name__}. "
             "To fit and map in one call, use grid.cfstm.fit(points, formula)."
         )
-    checked = read_grid(grid, model.encoder.time)
-    return lazy_maps(plan_maps(checked, model.encoder, components, quantiles, chunks), model)
+    checked = read_grid(grid, model._encoder.time)
+    return lazy_maps(plan_maps(checked, model._encoder, components, quantiles, chunks), model)
 
 
 def plan_maps(
@@ -83,18 +83,18 @@ def plan_maps(
 
 def lazy_maps(plan: MapPlan, model: Model) -> xr.Dataset:
     targets = plan.targets
-    attrs = dict(model.map_attrs())
+    attrs = dict(model._map_attrs())
     for note in targets.notes:
         warn(note)
         attrs["summary"] = _with_problem(attrs["summary"], note)
 
-    graph = MapGraph(targets, model.encoder, model.fitted, plan.chunks)
+    graph = MapGraph(targets, model._encoder, model._fitted, plan.chunks)
     coords = _grid_coords(targets)
     cube = ("time", targets.grid.y, targets.grid.x)
     arrays: dict[str, Any] = {"prediction": (cube, graph.variable("mean"))}
     arrays |= {name: (cube, graph.variable(name)) for name in (*_SPREADS, "fixed")}
     if plan.components is not False:
-        groups, labels = _scale_groups(np.asarray(model.fitted.bandwidths), plan.components)
+        groups, labels = _scale_groups(np.asarray(model._fitted.bandwidths), plan.components)
         arrays["component"] = (("scale", *cube), graph.components(groups))
         coords |= labels
     if plan.probabilities.size:
