@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from xcfstm._errors import InputError
+from xcfstm.inputs import point_columns
 
 _LONGITUDE = {"lon", "long", "lng", "longitude", "longitud", "longitudine", "längengrad"}
 _LONGITUDE |= {"経度", "经度", "經度", "경도", "долгота"}
@@ -68,9 +69,9 @@ def given_column(names: Sequence[str], name: str, argument: str) -> str:
 
 
 def listing(names: Iterable[object], limit: int = 20) -> str:
-    shown = [repr(name if len(str(name)) < 40 else f"{str(name)[:36]}...") for name in names]
-    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
-    return ", ".join(shown[:limit]) + more
+    """Names for a message. What stands in a file may be of any length, so each is cut short."""
+    short = (name if len(str(name)) < 40 else f"{str(name)[:36]}..." for name in names)
+    return point_columns.listing(short, limit)
 
 
 def _match(names: Sequence[str], name: str) -> str | None:

@@ -16,7 +16,10 @@ from xcfstm.inputs.formula_values import convert, factorize, plain
 from xcfstm.inputs.layers import Layer, is_true
 from xcfstm.inputs.point_columns import listing
 
-_FAR = 0.5  # Beyond the fitted range, as a share of its width.
+# Distances beyond the fitted range, in its widths. A few far cells are usual, such as the deepest
+# of a survey; a single absurd one may be nodata that the file does not declare.
+_FAR, _ABSURD = 0.5, 3.0
+_FEW = 0.01
 _SLAB = 1 << 18  # Values looked at in one go.
 _SPREAD_PROBES = 2000
 
@@ -126,7 +129,9 @@ def _remarks(design: Design, layer: Layer, survey: _Survey) -> Iterator[str]:
         low, high = design.ranges[name]
         # Kilometres for metres fall short by little of the range's width, but by a large factor.
         dwarfed = 0 < survey.high < low / 3 or high / 3 < survey.low < 0
-        if n_far := survey.n_values if dwarfed else survey.n_far:
+        n_far = survey.n_values if dwarfed else survey.n_far
+        absurd = max(low - survey.low, survey.high - high) > _ABSURD * (high - low)
+        if absurd or n_far > _FEW * survey.n_values:
             held = f"{survey.low:g}" + (f" to {survey.high:g}" if survey.high > survey.low else "")
             yield (
                 f"The grid's {name!r} ({held}) lies far outside the fitted range ({low:g} to "

@@ -159,12 +159,8 @@ def predict_block(recipe: Recipe, period: Period, cells: Cells, *varying: Terms 
     terms = varying[0] if varying else gather_terms(recipe, cells)
     if terms is None or cells.places is None:
         return Result(shape, cells.index, None, None)
-    prediction = period.ready(recipe.fitted).predict_cells(
-        cells.places,
-        period.steps,
-        _for_all_cells(terms.design, cells),
-        None if terms.offset is None else _for_all_cells(terms.offset, cells),
-    )
+    fitted = period.ready(recipe.fitted)
+    prediction = fitted.predict_cells(cells.places, period.steps, terms.design, terms.offset)
     return Result(shape, cells.index, terms.usable, prediction)
 
 
@@ -219,10 +215,6 @@ def _pick(block: np.ndarray, shape: tuple[int, int], index: np.ndarray) -> np.nd
 
 def _keep(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return values if values.shape[1] == 1 else np.compress(usable, values, axis=1)
-
-
-def _for_all_cells(values: np.ndarray, cells: Cells) -> np.ndarray:
-    return np.broadcast_to(values, (len(values), cells.index.size, *values.shape[2:]))
 
 
 def _design(recipe: Recipe, columns: dict[str, np.ndarray]) -> np.ndarray:

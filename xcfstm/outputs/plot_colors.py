@@ -84,7 +84,7 @@ class ColorChoice:
             norm, ticks = self._logarithmic(sample)
         else:
             norm, ticks = self._linear(sample)
-        default = DIVERGING if signed else "magma_r" if layer.name in _UNCERTAINTY else "viridis"
+        default = DIVERGING if signed else "YlOrBr" if layer.name in _UNCERTAINTY else "viridis"
         below, above = bool(known.min() < norm.vmin), bool(known.max() > norm.vmax)
         extend = ["neither", "min", "max", "both"][below + 2 * above]
         cmap = matplotlib.colormaps.get_cmap(default if self.cmap is None else self.cmap)

@@ -276,7 +276,6 @@ def _draw_residuals_in_time(ax: Axes, holdout: pd.DataFrame) -> None:
 
 def _draw_residual_map(ax: Axes, holdout: pd.DataFrame) -> None:
     sites = holdout.groupby(["x", "y"], as_index=False)["residual"].mean()
-    sites = sites.iloc[np.argsort(sites["residual"].abs().to_numpy())]  # The largest on top.
     in_km = max(sites[name].max() - sites[name].min() for name in "xy") > 2000
     unit, size = ("km", 1000) if in_km else ("m", 1)
     reach = max(float(np.percentile(sites["residual"].abs(), 98)), 0.5) if len(sites) else 1.0

@@ -25,7 +25,6 @@ Shapes: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries
 # Text properties under which "$", "_" and "\" are only characters.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-_NO_DATA = "0.86"  # Darker than the middle of the diverging colours, so gaps differ from zeros.
 _MOST_INCHES = (11.0, 13.0)
 
 
@@ -172,6 +171,8 @@ def root_figure(ax: Axes) -> Figure:
 
 def draw_cells(ax: Axes, cells: Cells, values: Floats, colors: Colors) -> Any:
     """Draw one (y, x) array, and return its artist."""
+    # Gaps must differ from zeros, which are near white among diverging colours.
+    ax.set_facecolor("0.86" if colors.signed else "0.92")
     edges = (cells.x_edges, cells.y_edges)
     style: dict[str, Any] = {"cmap": colors.cmap, "norm": colors.norm}
     shown = np.ma.masked_invalid(colors.clip(values))
@@ -194,7 +195,6 @@ def frame_map(ax: Axes, cells: Cells, *, x_labels: bool = True, y_labels: bool =
     ax.set_xlim(cells.x_edges[0], cells.x_edges[-1])
     ax.set_ylim(cells.y_edges[0], cells.y_edges[-1])
     ax.set_aspect(cells.aspect)
-    ax.set_facecolor(_NO_DATA)
     ax.grid(False)
     ax.tick_params(labelsize="small", length=2.5, labelbottom=x_labels, labelleft=y_labels)
     ax.spines[:].set_linewidth(0.5)
@@ -250,8 +250,14 @@ def add_color_bar(axes: Sequence[Axes], colors: Colors, label: str, n_rows: int 
     bar.minorticks_off()
     bar.ax.tick_params(labelsize="small", length=2.5)
     bar.outline.set_linewidth(0.5)
-    bar.set_label(
-        textwrap.fill(label, 28 if n_rows == 1 else 50),
-        fontsize="medium" if n_rows > 1 else "small",
-        **PLAIN,
-    )
+    longest, size = (30, "small") if n_rows == 1 else (50, "medium")
+    bar.set_label(_even_lines(label, longest), fontsize=size, **PLAIN)
+
+
+def _even_lines(text: str, longest: int) -> str:
+    """Break a label into as few lines as fit, of about equal length."""
+    n_lines = len(textwrap.wrap(text, longest, break_long_words=False))
+    for width in range(1, longest + 1):
+        if len(lines := textwrap.wrap(text, width, break_long_words=False)) <= n_lines:
+            break
+    return "\n".join(lines)
