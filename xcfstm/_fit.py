@@ -8,11 +8,12 @@ from numbers import Integral
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 
 from xcfstm._errors import InputError, count, warn
 from xcfstm._progress import progress_bar
 from xcfstm.engine.fitting import Options, fit_table
-from xcfstm.engine.report import Report
+from xcfstm.engine.table import Rows
 from xcfstm.engine.temporal import TemporalModel, temporal_model
 from xcfstm.inputs.family import Family, distribution
 from xcfstm.inputs.method import Method, recipe_of
@@ -115,29 +116,32 @@ class FitPlan:
     def run(self, progress: bool | None) -> Model:
         with progress_bar("Fitting", 1.001, progress) as bar:
             fitted, report = fit_table(self.observations.table, self.options, bar.update)
-        notes = self._findings(report)
+        if all(isinstance(part, Rows) for part in self.observations.table.parts):
+            fitted = fitted.gathered()  # The rows fit in here, so the model can outlive a cluster.
+        notes = self.findings(report.wild, report.suspect, report.separated)
         for note in notes:
             warn(note)
         encoder = self.observations.encoder
         return Model(encoder, fitted, report, self.method, [*self.observations.notes, *notes])
 
-    def _findings(self, report: Report) -> list[str]:
+    def findings(self, wild: np.ndarray, suspect: np.ndarray, separated: np.ndarray) -> list[str]:
+        """Put into words these three parts of a `Report`."""
         describe, design = self.observations.describe_rows, self.observations.encoder.design
         notes = []
-        if len(report.wild):
+        if len(wild):
             notes.append(
-                f"Left out {count(len(report.wild), 'row')} whose {design.response_name} is wildly "
-                f"far from all others: {describe(report.wild)}. Correct any mistyped value. If "
+                f"Left out {count(len(wild), 'row')} whose {design.response_name} is wildly "
+                f"far from all others: {describe(wild)}. Correct any mistyped value. If "
                 "the values are true, use a family with a longer tail."
             )
-        if len(report.suspect):
+        if len(suspect):
             notes.append(
                 f"{design.response_name} is very far from the fit in "
-                f"{count(len(report.suspect), 'row')}: {describe(report.suspect)}. The map near "
+                f"{count(len(suspect), 'row')}: {describe(suspect)}. The map near "
                 "there follows it, so correct any mistyped value."
             )
-        if len(report.separated):
-            terms = ", ".join(repr(design.terms[term]) for term in report.separated)
+        if len(separated):
+            terms = ", ".join(repr(design.terms[term]) for term in separated)
             notes.append(
                 f"Separation: {terms} can predict some rows perfectly, as when a class has only "
                 "zeros. The fit is finite, but those coefficients and their intervals mean "

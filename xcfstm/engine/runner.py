@@ -7,6 +7,8 @@ task returns is a handle: the value itself on threads, a future on a cluster.
 from __future__ import annotations
 
 import sys
+import threading
+import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -18,6 +20,10 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler, is_dask_collection
 from dask.local import get_sync
+
+from xcfstm._errors import InputError
+
+_this_thread = threading.local()
 
 
 def _bytes(value: Any) -> int:
@@ -36,8 +42,29 @@ class Bulky:
 
 
 def is_remote(handle: Any) -> bool:
+    """Whether a cluster holds the value. Every use asks first, so this refuses one that is gone."""
     distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(handle, distributed.Future)
+    if distributed is None or not isinstance(handle, distributed.Future):
+        return False
+    if _is_gone(handle):
+        raise InputError(
+            "This model's states were kept on the workers of a cluster that has since closed, "
+            "restarted or lost all its workers. Fit it again. To keep a model of a partitioned "
+            "frame, save or pickle it while the cluster is running."
+        )
+    return True
+
+
+def _is_gone(future: Any) -> bool:
+    client = future.client
+    if client.status in ("closing", "closed") or future.cancelled():
+        return True
+    if future.status == "lost":  # Any worker can make it again, even one that is just starting.
+        try:
+            client.wait_for_workers(1, dask.config.get("distributed.comm.timeouts.connect"))
+        except TimeoutError:
+            return True
+    return False
 
 
 def fetch(handles: Sequence[Any]) -> list[Any]:
@@ -62,13 +89,23 @@ class Runner:
         calls = [partial(function, *arguments, **shared) for arguments in zip(*each, strict=True)]
         if len(calls) == 1 or get_scheduler() is get_sync:
             return [call() for call in calls]
-        graph: dict[Any, Any] = {("chunk", i): (call,) for i, call in enumerate(calls)}
+        graph: dict[Any, Any] = {
+            ("chunk", i): (partial(_as_task, call),) for i, call in enumerate(calls)
+        }
         return list(dask.threaded.get(graph, list(graph)))
 
     def split(self, pairs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         """For tasks that return (large, small): handles of the large, values of the small."""
         large, small = ([self.submit(getitem, pair, i) for pair in pairs] for i in (0, 1))
         return large, fetch(small)
+
+
+def _as_task(call: Callable[[], Any]) -> Any:
+    _this_thread.in_task = True
+    try:
+        return call()
+    finally:
+        _this_thread.in_task = False
 
 
 class ClusterRunner(Runner):
@@ -83,8 +120,10 @@ class ClusterRunner(Runner):
                 return value
             if is_dask_collection(value):
                 return self.client.compute(value)
-            # Nothing could rebuild a value that came from here, so every worker gets a copy.
-            return self.client.scatter([value], broadcast=True, hash=False)[0]
+            # The scheduler keeps a task, to run again. Scattered values die with their worker,
+            # even if broadcast, since the cluster soon drops all copies but one.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+                return self.client.submit(partial(_same, value), key=f"rows-{uuid.uuid4().hex}")
 
         return [place(value) for value in values]
 
@@ -96,8 +135,14 @@ class ClusterRunner(Runner):
         return self.client.map(task, *map(list, each), pure=False, key=function.__name__)
 
 
+def _same(value: Any) -> Any:
+    return value
+
+
 def current_runner() -> Runner:
-    """The active client's runner, unless this already is one of its tasks."""
+    """The active client's runner, or that of the threads, unless this already is a task."""
+    if getattr(_this_thread, "in_task", False):
+        return _InTask()
     distributed = sys.modules.get("distributed")
     if distributed is None:
         return Runner()
@@ -108,7 +153,7 @@ def current_runner() -> Runner:
 
 
 class _InTask(Runner):
-    """A worker's task has one thread to itself."""
+    """A task, such as a fold's fit, has one thread to itself."""
 
     def map(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list[Any]:
         return [function(*arguments, **shared) for arguments in zip(*each, strict=True)]
