@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from xcfstm import accessor, datasets  # noqa: F401  (the first registers `.cfstm`)
+from xcfstm._cross_validate import cross_validate
 from xcfstm._errors import DataWarning, InputError
 from xcfstm._fit import fit
 from xcfstm.engine.temporal import Autoregressive, Seasonal, StateSpace, TemporalModel
@@ -12,10 +13,12 @@ from xcfstm.inputs.make_grid import make_grid
 from xcfstm.inputs.method import Method
 from xcfstm.inputs.wide import from_wide
 from xcfstm.model import Model
+from xcfstm.outputs.cross_validation import CrossValidation
 
 __version__ = version("xcfstm")
 __all__ = [
     "Autoregressive",
+    "CrossValidation",
     "DataWarning",
     "Family",
     "InputError",
@@ -24,6 +27,7 @@ __all__ = [
     "Seasonal",
     "StateSpace",
     "TemporalModel",
+    "cross_validate",
     "datasets",
     "fit",
     "from_wide",
