@@ -40,7 +40,7 @@ def test_change_is_a_lazy_map_in_percent(stored, tmp_path):
     with dask.config.set(scheduler=never):
         result = change(maps, periods=2)
     assert (result.name, result.dims, result.dtype) == ("change", ("time", "y", "x"), "float32")
-    assert result.attrs["long_name"] == "Change in price over 2 steps"
+    assert result.attrs["long_name"] == "Change in price over 2 years"
     assert result.chunks[0] == (1,) * 6
     expected = 100 * (maps.prediction / maps.prediction.shift(time=2) - 1)
     assert_allclose(result, expected, atol=1e-4)
@@ -60,7 +60,7 @@ def test_change_undoes_a_log_in_the_formula(stored, base):
     logged.attrs |= {"response_log_base": base, "response": "np.log(price)"}
     result = change(stored(logged))
     assert_allclose(result, change(maps), atol=1e-3)
-    assert result.attrs["long_name"] == "Change in price over 1 step"
+    assert result.attrs["long_name"] == "Change in price over 1 year"
 
 
 def test_change_warns_of_a_transform_that_it_cannot_undo():

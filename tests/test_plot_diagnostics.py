@@ -88,6 +88,13 @@ def test_zeros_stay_in_view_on_log_axes(search, holdout):
     assert agreement.get_ylim()[0] < 0
 
 
+def test_skewed_amounts_get_log_axes_unasked_but_rare_events_do_not(search, holdout):
+    catches = holdout.assign(observed=np.exp(3 * holdout.residual), prediction=1.0)
+    events = holdout.assign(observed=holdout.residual > 1.5, prediction=0.07)
+    for rows, scale in [(catches, "log"), (events, "linear"), (holdout, "linear")]:
+        assert plot_fit(search, rows, response="z", log_axes=False).axes[1].get_yscale() == scale
+
+
 def test_a_wild_residual_is_marked_at_the_edge(search, holdout):
     holdout.loc[0, "residual"] = 30
     in_time = plot_fit(search, holdout, response="z", log_axes=False).axes[3]

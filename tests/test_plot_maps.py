@@ -194,9 +194,12 @@ def test_small_changes_are_centred_on_zero_and_large_ones_match_halving_with_dou
 
 
 def test_change_maps_start_at_the_first_step_that_has_an_earlier_one(maps):
-    change = percent_change(maps, periods=8)
-    assert titles(plot(change)) == ["1998", "1999", "2000"]
-    assert titles(plot(change.isel(time=[10, 9]))) == ["1999", "2000"]
+    yearly = maps.assign_coords(time=time_coordinate(YEARS, frequency="Y"))
+    change = percent_change(yearly, periods=8)
+    assert titles(plot(change)) == [f"8 years to {year}" for year in (1998, 1999, 2000)]
+    assert titles(plot(change.isel(time=[10, 9]))) == ["8 years to 1999", "8 years to 2000"]
+    surveys = maps.assign_coords(time=time_coordinate(np.arange(2000, 2022, 2), frequency="2"))
+    assert titles(plot(percent_change(surveys, periods=3), time=2010)) == ["2004 to 2010"]
 
 
 def test_a_selected_step_remembers_its_frequency(maps):
@@ -208,6 +211,23 @@ def test_one_wild_cell_does_not_set_the_colours(maps):
     wild = maps.cv.isel(time=0).compute()
     wild[10, 10] = 1e6
     assert norm_of(plot(wild)).vmax < 0.21
+
+
+def test_the_colours_reach_the_peak_of_one_step_among_many(maps):
+    boom = maps.cv.compute()
+    boom[5, 10, :12] = 5
+    assert norm_of(plot(boom, time=slice(None), log=False)).vmax == 5
+
+
+def test_amounts_that_fade_to_nothing_leave_the_colours_to_the_rest(maps):
+    norm = norm_of(plot(maps.prediction.where(maps.x > 493_000, 1e-9), time=1990, log=True))
+    assert norm.vmax / norm.vmin == pytest.approx(1000)
+
+
+def test_default_steps_do_not_all_fall_in_one_season():
+    months = pd.date_range("1993", periods=60, freq="MS")  # Evenly spread, all would be winters.
+    chosen = months[choose_steps(time_coordinate(months), None, 6)]
+    assert (set(chosen.quarter), chosen.year.nunique()) == ({1, 2, 3, 4}, 5)
 
 
 def test_zeros_on_a_log_scale_are_not_drawn_as_gaps(maps):

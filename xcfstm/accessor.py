@@ -246,7 +246,7 @@ class Accessor:
         cmap : str or matplotlib.colors.Colormap, optional
             The colours. Change and components have diverging ones, centred on zero.
         vmin, vmax : float, optional
-            The ends of the colour bar. By default it spans all but 0.5% of cells at each end.
+            The ends of the colour bar. By default 0.5% of a map's cells may lie past each end.
         label : str, optional
             The colour bar's label. By default it names the variable, response and ``units``.
         ncols : int, optional

@@ -21,7 +21,7 @@ from xcfstm.inputs.places import describe_extent, frame_crs, point_coordinates
 from xcfstm.outputs.cf import georeference
 from xcfstm.outputs.map_options import group_coords, read_thresholds
 from xcfstm.outputs.raster import centres, stored_cell_size
-from xcfstm.outputs.steps import earlier_positions
+from xcfstm.outputs.steps import earlier_positions, span_text
 from xcfstm.outputs.storage import as_dataset, map_names, require_map
 from xcfstm.outputs.stream import default_chunks
 
@@ -67,8 +67,8 @@ def change(maps: xr.Dataset, periods: int = 1, variable: str = "prediction") -> 
     subject = str(response) if variable == "prediction" else variable
     if base is not None:
         subject = re.sub(r"^[\w.]+\((.*)\)$", r"\1", subject)
-    long_name = f"Change in {subject} over {count(int(periods), 'step')}"
-    percent.attrs = {"long_name": long_name, "units": "%"}
+    long_name = f"Change in {subject} over {span_text(now['time'], int(periods))}"
+    percent.attrs = {"long_name": long_name, "units": "%", "periods": int(periods)}
     return georeference(xr.Dataset({"change": percent}, now.coords), grid_crs(maps))["change"]
 
 

@@ -26,9 +26,10 @@ _IN_RESPONSE_UNITS = {
     "observation_quantile",
 }
 _POSITIVE_FAMILIES = {"lognormal", "gamma"}
-_TAIL_PERCENT = 0.5  # So many cells at each end may lie past the colour bar.
+_TAIL_PERCENT = 0.5  # So many of a map's cells at each end may lie past the colour bar.
+_WIDEST_RATIO = 1000  # Of a log scale's ends. A catch can fade to 1e-9, which is only "none".
 _SAMPLE = 1_000_000
-_ROUND_CHANGES = [-99, -95, -90, -75, -50, -25, 0, 50, 100, 200, 500, 1000, 5000]
+_ROUND_CHANGES = [-99, -95, -90, -75, -50, -25, 0, 50, 100, 300, 900, 2000, 10_000]
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,8 @@ class ColorChoice:
 
         known = values[np.isfinite(values)]
         if not known.size:
-            known = np.zeros(1)
-        sample = known[:: math.ceil(known.size / _SAMPLE)].astype(float)
+            known = values = np.zeros((1, 1))
+        sample = _sample(values)
         signed = layer.name in _SIGNED
         if signed:
             norm, ticks = self._centred(sample, is_percent=layer.name == "change")
@@ -93,20 +94,18 @@ class ColorChoice:
     def _wants_log(self, layer: Layer, sample: Floats) -> bool:
         if self.log is not None:
             return self.log
-        if layer.name not in _IN_RESPONSE_UNITS or layer.family == "binomial":
+        if layer.name not in {*_IN_RESPONSE_UNITS, "cv"} or layer.family == "binomial":
             return False
-        if sample.min() <= 0 or any(end is not None and end <= 0 for end in (self.vmin, self.vmax)):
+        if np.nanmin(sample) <= 0:
             return False
-        if layer.family in _POSITIVE_FAMILIES:
-            return True
-        # Otherwise only where a linear scale would crowd half the cells into its first fifth.
-        low, median, high = np.percentile(sample, [_TAIL_PERCENT, 50, 100 - _TAIL_PERCENT])
-        return bool(high > 10 * low and median - low < 0.2 * (high - low))
+        if any(end is not None and end <= 0 for end in (self.vmin, self.vmax)):
+            return False
+        return (layer.family in _POSITIVE_FAMILIES and layer.name != "cv") or is_skewed(sample)
 
     def _limits(self, sample: Floats) -> tuple[float, float]:
-        low, high = np.percentile(sample, [_TAIL_PERCENT, 100 - _TAIL_PERCENT])
+        low, high = _span(sample)
         if low == high:
-            low, high = sample.min(), sample.max()
+            low, high = float(np.nanmin(sample)), float(np.nanmax(sample))
         low = low if self.vmin is None else self.vmin
         high = high if self.vmax is None else self.vmax
         if high - low <= 1e-6 * abs(high):  # A flat map, or one limit given beyond all values.
@@ -125,12 +124,14 @@ class ColorChoice:
     def _logarithmic(self, sample: Floats) -> tuple[Any, list[float]]:
         from matplotlib.colors import LogNorm
 
-        positive = sample[sample > 0]
-        low, high = self._limits(positive) if positive.size else (0.0, 0.0)
+        positive = np.where(sample > 0, sample, np.nan)
+        low, high = self._limits(positive) if (sample > 0).any() else (0.0, 0.0)
         if low <= 0:
             raise InputError(
                 "A log colour scale needs values and limits above zero. Use log=False."
             )
+        if self.vmin is None:  # Yet the lower half of the cells must keep some colours.
+            low = max(low, min(high / _WIDEST_RATIO, float(np.nanmedian(positive)) / 30))
         return LogNorm(low, high), log_ticks(low, high)
 
     def _centred(self, sample: Floats, is_percent: bool) -> tuple[Any, list[float]]:
@@ -144,15 +145,35 @@ class ColorChoice:
         given = self.vmin if self.vmax is None else self.vmax
         reach = _reach(sample) if given is None else abs(given) or 1.0
         # Past 100% an even scale would spend its blues on falls that cannot happen.
-        by_ratio = reach > 100 and sample.min() > -100 if self.log is None else self.log
+        by_ratio = reach > 100 and np.nanmin(sample) > -100 if self.log is None else self.log
         if is_percent and by_ratio and given is None:
             return _ratio_scale(sample)
         return Normalize(-reach, reach), linear_ticks(-reach, reach)
 
 
+def is_skewed(values: Floats) -> bool:
+    """Whether a linear scale would crowd half of these amounts into its first fifth."""
+    low, median, high = np.nanpercentile(values, [_TAIL_PERCENT, 50, 100 - _TAIL_PERCENT])
+    return bool(high > 10 * low >= 0 and median - low < 0.2 * (high - low))
+
+
+def _sample(values: Floats) -> Floats:
+    """A row for each map on the last two axes, with some of the cells that any map has."""
+    maps = values.reshape(-1, values.shape[-2] * values.shape[-1])
+    cells = np.flatnonzero(np.isfinite(maps).any(axis=0))
+    return maps[:, cells[:: math.ceil(len(maps) * cells.size / _SAMPLE)]].astype(float)
+
+
+def _span(sample: Floats) -> tuple[float, float]:
+    """The range of all maps but for each one's tails. Pooled tails would cut off a peak year."""
+    maps = sample[np.isfinite(sample).any(axis=1)]
+    low, high = np.nanpercentile(maps, [_TAIL_PERCENT, 100 - _TAIL_PERCENT], axis=1)
+    return float(low.min()), float(high.max())
+
+
 def _reach(sample: Floats) -> float:
     sizes = np.abs(sample)
-    return float(np.percentile(sizes, 100 - _TAIL_PERCENT) or sizes.max() or 1.0)
+    return float(_span(sizes)[1] or np.nanmax(sizes) or 1.0)
 
 
 def _ratio_scale(percent: Floats) -> tuple[Any, list[float]]:
@@ -175,7 +196,7 @@ def _ratio_scale(percent: Floats) -> tuple[Any, list[float]]:
 def linear_ticks(low: float, high: float) -> list[float]:
     from matplotlib.ticker import MaxNLocator
 
-    ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     slack = 1e-9 * (high - low)
     return [
         0.0 if abs(tick) < slack else float(tick)

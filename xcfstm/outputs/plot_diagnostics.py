@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError, count
-from xcfstm.outputs.plot_colors import DIVERGING, log_ticks, number_text
+from xcfstm.outputs.plot_colors import DIVERGING, is_skewed, log_ticks, number_text
 from xcfstm.outputs.plot_layer import Floats, distance_text
 from xcfstm.outputs.plot_panels import PLAIN, given_axes, require_axes, root_figure
 
@@ -46,7 +46,7 @@ def plot_fit(
     response : str
         The response's name, for labels.
     log_axes : bool
-        Whether to compare predictions and observations on log axes.
+        Whether to compare predictions and observations on log axes, as skewed amounts always are.
     axes : sequence of matplotlib.axes.Axes, optional
         Five axes to draw into, or four without time: loss by bandwidth, predicted against
         observed, calibration, residuals in time, residuals on a map.
@@ -191,6 +191,8 @@ def _draw_agreement(ax: Axes, holdout: pd.DataFrame, response: str, log_axes: bo
         means = np.array([group.mean(axis=0) for group in np.array_split(pairs, n_groups)])
         ax.plot(*means.T, "o-", color=_TREND, markersize=3.5, label="Mean by group", zorder=4)
     positive = pairs[pairs > 0]
+    # Shares of 0 and 1 are skewed too, but have no tail to fold in.
+    log_axes = log_axes or (pairs.max(initial=0) > 10 and pairs.min() >= 0 and is_skewed(pairs))
     if log_axes and positive.size and positive.min() < positive.max():
         limits = _use_log_axes(ax, pairs)
     else:
@@ -220,7 +222,8 @@ def _use_log_axes(ax: Axes, pairs: Floats) -> tuple[float, float]:
         ax.set_yscale("symlog", linthresh=knee)
         ticks = [0.0, *(log_ticks(knee, high, 3) if knee < high else [high])]
         limits = (min(float(pairs.min()), 0) - 0.2 * knee, high * 1.3)
-    ax.set_xticks(ticks)
+    crowded = sum(len(number_text(tick)) + 3 for tick in ticks) > 48
+    ax.set_xticks(ticks[1::2] if crowded else ticks)
     ax.set_yticks(ticks)
     ax.minorticks_off()
     return limits
@@ -253,10 +256,11 @@ def _draw_residuals_in_time(ax: Axes, holdout: pd.DataFrame) -> None:
     residual = holdout["residual"].to_numpy(float)
     shown = np.clip(residual, -_MOST_RESIDUAL, _MOST_RESIDUAL)
     beyond = shown != residual
-    ax.scatter(times[~beyond], shown[~beyond], **_dots(len(times)))
+    spread = _spread_within_steps(times)
+    ax.scatter(spread[~beyond], shown[~beyond], **_dots(len(times)))
     if beyond.any():
         label = f"Beyond ±{_MOST_RESIDUAL:g}"
-        ax.scatter(times[beyond], shown[beyond], s=14, marker="D", color="0.2", label=label)
+        ax.scatter(spread[beyond], shown[beyond], s=14, marker="D", color="0.2", label=label)
     ax.axhline(0, color=_REFERENCE, linestyle="--", linewidth=1)
 
     # Runs of whole steps, each with enough rows for its tails to mean something.
@@ -268,10 +272,20 @@ def _draw_residuals_in_time(ax: Axes, holdout: pd.DataFrame) -> None:
         low, high = (within.quantile(p).clip(-_MOST_RESIDUAL, _MOST_RESIDUAL) for p in (0.05, 0.95))
         ax.plot(middle, within.mean(), "o-", color=_TREND, markersize=3.5, label="Mean")
         ax.fill_between(middle, low, high, color=_TREND, alpha=0.15, lw=0, label="5 to 95%")
-    reach = 1.08 * max(3.0, np.abs(shown).max(initial=0))
-    ax.set_ylim(-reach, 1.2 * reach)  # Room for the legend.
+    bottom, top = shown.min(initial=-3), shown.max(initial=3)
+    ax.set_ylim(1.08 * bottom, top + 0.15 * (top - bottom))  # Room for the legend.
     _time_axis(ax, times)
     _finish(ax, "Residuals in time", "Time", "(Observed − predicted) / SD", "upper left", 3)
+
+
+def _spread_within_steps(times: Any) -> Any:
+    """Times moved a little to either side, since a step's rows would hide each other on a line."""
+    steps = np.unique(times)
+    if steps.size < 2:
+        return times
+    if times.dtype.kind == "M":
+        steps = steps.astype("datetime64[us]")
+    return times + np.diff(steps).min() * np.random.default_rng(0).uniform(-0.3, 0.3, times.size)
 
 
 def _draw_residual_map(ax: Axes, holdout: pd.DataFrame) -> None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, count
 from xcfstm.inputs.grid import grid_crs, spatial_dims
-from xcfstm.outputs.plot_steps import choose_steps, step_names
+from xcfstm.outputs.plot_steps import change_names, choose_steps, step_names
 
 Maps = xr.Dataset | xr.DataArray
 Floats = NDArray[np.floating[Any]]
@@ -84,6 +84,9 @@ class Layer:
         array = array.reset_coords(drop=True)
         array = array.expand_dims("row") if row_dim is None else array.rename({row_dim: "row"})
         name = "" if array.name is None else str(array.name)
+        steps = step_names(array["time"]) if "time" in array.coords else [""]
+        if name == "change" and "periods" in attrs and "time" in array.coords:
+            steps = change_names(array["time"], int(attrs["periods"]))
         return cls(
             array=array.transpose("row", "time", y_dim, x_dim),
             cells=cells,
@@ -92,7 +95,7 @@ class Layer:
             family=attrs.get("family", maps.attrs.get("family")),
             row_dim=row_dim,
             row_names=row_names,
-            step_names=step_names(array["time"]) if "time" in array.coords else [""],
+            step_names=steps,
         )
 
     @property

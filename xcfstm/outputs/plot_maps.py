@@ -71,8 +71,9 @@ def plot(
     cmap : str or matplotlib.colors.Colormap, optional
         The colours. Change and components have diverging ones, centred on zero.
     vmin, vmax : float, optional
-        The ends of the colour bar. By default it spans all but the extreme 0.5% of cells at each
-        end; a pointed end shows that some cells lie beyond it.
+        The ends of the colour bar. By default it spans all but the extreme 0.5% of each map's
+        cells, and on a log scale seldom more than a factor of 1,000; a pointed end shows that some
+        cells lie beyond it.
     label : str, optional
         The colour bar's label. By default the variable's ``long_name`` and ``units`` attributes.
     ncols : int, optional

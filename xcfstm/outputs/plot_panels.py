@@ -66,11 +66,11 @@ class Overlays:
             ax.scatter(
                 self.points[:, 0],
                 self.points[:, 1],
-                s=np.clip(600 / n_points, 0.25, 9),
+                s=np.clip(3000 / n_points, 0.6, 14),
                 c="black",
-                alpha=float(np.clip(5000 / n_points, 0.25, 1)),
-                edgecolors="white",
-                linewidths=0.3 if n_points <= 200 else 0,
+                alpha=float(np.clip(5000 / n_points, 0.5, 1)),
+                edgecolors="white" if n_points <= 500 else "none",
+                linewidths=0.4 if n_points <= 500 else 0,
                 rasterized=n_points > 2000,
                 zorder=4,
             )
@@ -206,8 +206,9 @@ def frame_map(ax: Axes, cells: Cells, *, x_labels: bool = True, y_labels: bool =
         _axis_texts(cells),
         strict=True,
     ):
-        bins = 4 if share > 0.6 else 2
-        axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=bins // 2))
+        # It takes two ticks to tell a distance.
+        bins, fewest = (5, 3) if share > 0.6 else (3, 2) if share > 0.25 else (2, 1)
+        axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=fewest))
         axis.set_major_formatter(formatter)
         axis.set_label_text(label if shown else "", fontsize="small", **PLAIN)
 

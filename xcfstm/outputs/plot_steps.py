@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, count
+from xcfstm.outputs.steps import span_text
 
 Positions = NDArray[np.intp]
 
@@ -40,7 +41,7 @@ def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
         raise InputError("The maps have no time steps to draw. Check the selection that made them.")
     in_order = np.argsort(index.to_numpy(), kind="stable")
     if wanted is None:
-        return in_order[spread(len(index), most)]
+        return in_order[_spread_over_seasons(index[in_order], most)]
     if isinstance(wanted, slice):
         span = slice(_on_clock(wanted.start, times), _on_clock(wanted.stop, times), wanted.step)
         chosen = in_order[_slice(index[in_order], span)]
@@ -59,6 +60,25 @@ def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
     if not chosen.size:
         raise _no_such_step(times, wanted)
     return chosen
+
+
+def _spread_over_seasons(index: pd.Index, most: int) -> Positions:
+    """Well-spread steps, moved if they all fell in one season: six winters would hide the rest."""
+    even = spread(len(index), most)
+    if not _is_dated(index) or not 2 < most < len(index) / 2:
+        return even
+    months = np.asarray(index.month)
+    season = np.exp(2j * np.pi * months / 12)
+    if abs(season[even].mean()) < 0.7 or abs(season.mean()) > 0.5:
+        return even
+    wanted = season[0] * np.exp(2j * np.pi * np.arange(most) / most)
+    stretches = np.array_split(np.arange(len(index)), most)
+    return np.array(
+        [
+            stretch[np.abs(season[stretch] - target).argmin()]
+            for stretch, target in zip(stretches, wanted, strict=True)
+        ]
+    )
 
 
 def step_names(times: xr.DataArray) -> list[str]:
@@ -81,6 +101,16 @@ def step_names(times: xr.DataArray) -> list[str]:
     )
     zone = f" {times.attrs['time_zone']}" if "%H" in pattern and "time_zone" in times.attrs else ""
     return [time.strftime(pattern) + zone for time in index]
+
+
+def change_names(times: xr.DataArray, periods: int) -> list[str]:
+    """Such as "5 years to 1991" or, where time is a number, "1986 to 1991"."""
+    starts = [span_text(times, periods)] * times.size
+    if times.dtype.kind in "iuf":
+        with suppress(KeyError, ValueError):
+            back = periods * float(times.attrs["frequency"])
+            starts = [f"{round(time - back, 12):.10g}" for time in times.to_numpy()]
+    return [f"{start} to {end}" for start, end in zip(starts, step_names(times), strict=True)]
 
 
 def _is_dated(index: pd.Index) -> bool:

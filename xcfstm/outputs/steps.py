@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from xcfstm.inputs.time_steps import read_frequency
 from xcfstm.inputs.time_values import as_times
 from xcfstm.inputs.times import TimeAxis
 from xcfstm.outputs.storage import time_labels
+
+_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
 
 
 def earlier_positions(array: xr.DataArray, periods: int) -> NDArray[np.intp]:
@@ -34,6 +37,14 @@ def earlier_positions(array: xr.DataArray, periods: int) -> NDArray[np.intp]:
     positions = np.empty_like(order)
     positions[order] = np.where(stop > start, order[np.minimum(start + rank, stop - 1)], -1)
     return positions
+
+
+def span_text(times: xr.DataArray, periods: int) -> str:
+    """Such as "5 years", or "5 steps" where the steps have no calendar."""
+    frequency = re.fullmatch(r"(\d*)([YQMWDh])(-\w+)?", str(times.attrs.get("frequency")))
+    if frequency is None:
+        return count(periods, "step")
+    return count(periods * int(frequency[1] or 1), _UNITS[frequency[2]])
 
 
 def step_position(array: xr.DataArray, time: Any) -> int:
