@@ -1,0 +1,49 @@
+"""Fish density and biomass from a trawl survey: a Tweedie response, with effort as an offset.
+
+    python examples/survey_catches.py dogfish.parquet
+
+The file, of any kind that `xcfstm.read_points` reads, has a row per tow: `lon`, `lat`, `time`
+(the year), `catch_weight` (kg, often 0), `area_swept` (km²) and `depth` (m).
+
+It was written for Pacific spiny dogfish west of Vancouver Island: `dogfish` in the R package
+sdmTMB (Anderson and others), surveyed by Fisheries and Oceans Canada.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import xcfstm
+
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+)
+parser.add_argument("tows", help="a row per tow")
+parser.add_argument("--resolution", type=float, default=2000, help="of the maps, in metres")
+parser.add_argument("--out", type=Path, default="survey_catches", help="folder to write")
+args = parser.parse_args()
+
+tows = xcfstm.read_points(args.tows)
+tows["log_effort"] = np.log(tows["area_swept"])  # An offset is on the link scale.
+formula = "catch_weight ~ poly(np.log(depth), 2)"
+options = {"family": "tweedie", "offset": "log_effort"}
+model = xcfstm.fit(tows, formula, **options)
+print(model, xcfstm.cross_validate(tows, formula, **options), sep="\n\n")
+
+# For want of a depth chart, map the tows' own depths. The density's sd leaves out their error.
+grid = xcfstm.make_grid(tows, args.resolution)
+seabed = grid.cfstm.fit(tows, "depth ~ 1", family="lognormal", time=False)
+grid["depth"] = seabed["prediction"].compute().clip(tows["depth"].min(), tows["depth"].max())
+grid["log_effort"] = 0.0  # The catch from 1 km² is the density.
+maps = grid.assign_coords(time=np.unique(tows["time"])).cfstm.predict(model)
+
+tonnes = maps["prediction"].sum(["y", "x"]).to_series() * (args.resolution / 1000) ** 2 / 1000
+print("\nBiomass open to the trawl, in tonnes:", tonnes.round().astype(int).to_string(), sep="\n")
+
+args.out.mkdir(parents=True, exist_ok=True)
+maps.cfstm.plot(label="Density (kg/km²)", log=True).savefig(args.out / "density.png")
+maps.cfstm.plot("cv", time=tonnes.index[-1], points=tows).savefig(args.out / "cv.png")
+model.plot().savefig(args.out / "fit.png")
+maps.cfstm.to_geotiff(args.out, ["prediction", "cv"])
+print(f"\nWrote pictures and GeoTIFFs to {args.out}.")
