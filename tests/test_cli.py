@@ -99,6 +99,17 @@ def test_a_raster_is_read_at_the_points_and_in_the_cells(run, grid):
     assert np.polyfit(height(x, y)[mapped], fixed[mapped], 1)[0] == pytest.approx(0.05, abs=0.01)
 
 
+@pytest.mark.parametrize("grid", ["--grid index.nc", "--grid dem.tif --covariate rate=index.nc"])
+def test_a_series_over_time_in_a_netcdf_file_is_a_covariate(run, grid):
+    dem = xr.open_dataset("dem.tif", engine="rasterio").squeeze(drop=True).rename(band_data="h")
+    dem = dem.assign(rate=("time", [1.0, 4.0, 2.0]), time=[2020, 2021, 2022])
+    dem.to_netcdf("index.nc")
+    assert run(f"{MAP} {grid} --no-components --out maps.nc", "value ~ rate")[0] == 0
+    points = xcfstm.read_points("points.csv", crs=32632)
+    expected = dem.assign(mask=dem.h.notnull()).cfstm.fit(points, "value ~ rate")
+    assert_allclose(xr.load_dataset("maps.nc").fixed, expected.fixed, rtol=1e-5)
+
+
 def test_nodata_of_the_grid_is_not_mapped(run):
     assert run(f"{MAP} --grid dem.tif --no-time --no-components --out .", "value ~ 1")[0] == 0
     with rasterio.open("prediction.tif") as maps, rasterio.open("dem.tif") as dem:
@@ -128,10 +139,12 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
         (f"{MAP} --out maps.nc", "value ~ 1", "--grid --resolution"),
         (FINE.replace("--crs EPSG:32632", ""), "value ~ 1", "as in --crs 'EPSG:32632'"),
         (FINE.replace("points.csv", "none.csv"), "value ~ 1", "no file 'none.csv'"),
+        (FINE.replace("points.csv", "dem.tif"), "value ~ 1", "not a table of points"),
         (FINE.replace("maps.nc", "maps.tif"), "value ~ 1", "takes a folder"),
         (FINE.replace("maps.nc", "dem.tif/maps"), "value ~ 1", "a folder is needed"),
         (FINE.replace("5000", "0.01"), "value ~ 1", "limit"),
         (FINE, "value ~ x1", "--covariate x1=VALUE"),
+        (FINE, "value ~ year", "call 'time'"),
         (FINE, "value ~ depth", "no column 'depth'"),
         (FINE, "price ~ 1", "no column 'price'"),
         (FINE, "value ~ (", "formula"),
@@ -216,7 +229,7 @@ def test_colorado_from_files_to_geotiff(run, shared_data, tmp_path):
         "--covariate elevation=colorado_elevation.tif --out tmax"
     )
     assert run(command, "tmax ~ elevation")[0] == 0
-    july = table.query("time == '1997-07-01' and -108.9 < lon < -102.2 and 37.1 < lat < 40.9")
+    july = table.query("time < '1997-08-01' and -108.9 < lon < -102.2 and 37.1 < lat < 40.9")
     with rasterio.open("tmax/prediction.tif") as file:
         assert file.count == 6
         assert np.isfinite(file.read(1)).sum() * 25 == pytest.approx(269_600, rel=0.02)  # km²

@@ -43,7 +43,9 @@ def make_maps(options: Namespace) -> None:
     if lacking := [name for name in needed if name not in (*given, *on_grid, "time")]:
         raise _lacking_error(lacking[0], points)
 
-    rasters = {name: template[[name]] for name in needed if template and name in on_grid}
+    rasters = {
+        name: grid_files.only(template, name) for name in needed if template and name in on_grid
+    }
     points = _sample(points, rasters | given, options)
     grid = _make_grid(options, points, template)
     for name, source in given.items():
@@ -177,6 +179,10 @@ def _why_no_value(name: str, points: gpd.GeoDataFrame) -> str:
 
 
 def _lacking_error(name: str, points: gpd.GeoDataFrame) -> InputError:
+    if name in points and points[name].equals(points.get("time")):
+        return InputError(
+            f"{name!r} is the time, which the maps call 'time'. Write that in the formula."
+        )
     if name in points:
         return InputError(
             f"The maps need {name!r} in every cell. Give one value for all with "

@@ -17,6 +17,7 @@ from xcfstm._errors import InputError
 
 TOLERATED_DISTORTION = 0.01
 _WGS84 = "EPSG:4326"
+_LOCAL_NAME = "Azimuthal equidistant at"
 
 
 @dataclass(frozen=True)
@@ -152,11 +153,16 @@ def local_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = _WGS84) -> pyproj.
     return _equidistant(centre_lon, centre_lat, _geographic_base(parse_crs(datum_of)))
 
 
+def is_local(crs: pyproj.CRS) -> bool:
+    """Whether it comes from `local_crs`."""
+    return crs.name.startswith(_LOCAL_NAME)
+
+
 @lru_cache(maxsize=64)
 def _equidistant(lon: float, lat: float, base: pyproj.CRS) -> pyproj.CRS:
     projected = ProjectedCRS(
         AzimuthalEquidistantConversion(latitude_natural_origin=lat, longitude_natural_origin=lon),
-        name=f"Azimuthal equidistant at longitude {lon:g}, latitude {lat:g}",
+        name=f"{_LOCAL_NAME} longitude {lon:g}, latitude {lat:g}",
         geodetic_crs=base,
     )
     return pyproj.CRS.from_wkt(projected.to_wkt())

@@ -32,6 +32,7 @@ from xcfstm.inputs.point_columns import (
     unusable,
 )
 from xcfstm.inputs.sites import Sites, id_texts
+from xcfstm.inputs.time_checks import stray_times_note
 from xcfstm.inputs.times import TimeAxis, find_times
 
 
@@ -150,6 +151,8 @@ class Encoder:
         time, distinct = distinct_times(times)
         gaps.add("time" if name is None else repr(name), time < 0)
         steps = self.axis.steps(distinct) if len(distinct) else np.empty(0, np.int64)
+        if note := stray_times_note(distinct, steps, self.axis.n_steps, self.axis.describe()):
+            warn(note)
         return np.append(steps, 0)[time]
 
     def _match_sites(

@@ -24,6 +24,7 @@ _VECTOR = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gdb"}
 _PARQUET = {".parquet", ".geoparquet", ".pq"}
 _WORKBOOK = {".xlsx", ".xlsm"}
 _OTHER_WORKBOOKS = {".xls", ".xlsb", ".ods", ".numbers"}
+_RASTER_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"CDF\x01", b"CDF\x02", b"\x89HDF")
 _TEXT = {".csv", ".tsv", ".txt"}
 
 
@@ -159,6 +160,11 @@ def _format_of(path: Path) -> str:
         start = file.read(16)
     if not start:
         raise InputError(f"{path.name} is empty. Export it again.")
+    if start.startswith(_RASTER_MARKS):
+        raise InputError(
+            f"{path.name} is a raster or NetCDF: not text, and not a table of points. For "
+            "stations in NetCDF, use xcfstm.from_wide(xarray.open_dataset(...))."
+        )
     members = _zip_members(path) if start.startswith(b"PK\x03\x04") else []
     if "xl/workbook.xml" in members:
         return "workbook"

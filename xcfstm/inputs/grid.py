@@ -17,9 +17,9 @@ from xcfstm.inputs.crs import parse_crs
 
 MAX_CELLS = 400_000_000
 MASK = "mask"
+CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 _TIME_NAMES = ("time", "date", "datetime", "year")
-_CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _LONGITUDES = ("lon", "longitude", "long")
 _LATITUDES = ("lat", "latitude")
 _AXIS_NAMES = {
@@ -55,13 +55,6 @@ class Grid:
             return None
         variable = self.dataset.variables[self.time]
         return (variable if variable.ndim else variable.set_dims("time")).to_index()
-
-    def stored_cell_size(self) -> tuple[float, float]:
-        """Height and width in the GeoTransform, for an axis of one cell; 0 if there is none."""
-        for variable in self.dataset.variables.values():
-            if len(numbers := str(variable.attrs.get("GeoTransform", "")).split()) == 6:
-                return abs(float(numbers[5])), abs(float(numbers[1]))
-        return 0.0, 0.0
 
     def find(self, name: str) -> xr.Variable | None:
         """The data variable or coordinate of that name."""
@@ -119,6 +112,24 @@ def grid_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS:
     raise InputError(f"The grid has no CRS. {cure}")
 
 
+def stored_cell_size(obj: xr.Dataset | xr.DataArray) -> tuple[float | None, float | None]:
+    """Signed height and width in the stored GeoTransform, which a strided slice makes stale."""
+    numbers = _geotransform(obj)
+    return numbers[5] or None, numbers[1] or None
+
+
+def _geotransform(obj: xr.Dataset | xr.DataArray) -> list[float]:
+    """GDAL's six numbers, or zeros."""
+    for variable in _all_variables(obj):
+        if len(numbers := str(variable.attrs.get("GeoTransform", "")).split()) == 6:
+            return [float(number) for number in numbers]
+    return [0.0] * 6
+
+
+def _all_variables(obj: xr.Dataset | xr.DataArray) -> list[xr.Variable]:
+    return list((obj if isinstance(obj, xr.Dataset) else obj.coords).variables.values())
+
+
 def _find_axis(obj: xr.Dataset | xr.DataArray, axis: str) -> str | None:
     dims = [dim for dim in obj.dims if isinstance(dim, str)]
     for name in _AXIS_NAMES[axis]:
@@ -134,11 +145,10 @@ def _find_axis(obj: xr.Dataset | xr.DataArray, axis: str) -> str | None:
 
 def _unlinked_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
     """The CRS in a grid-mapping variable that nothing points to, as after arithmetic."""
-    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     found = [
         pyproj.CRS.from_cf(variable.attrs)
-        for variable in variables.values()
-        if variable.attrs.keys() & _CRS_ATTRS
+        for variable in _all_variables(obj)
+        if variable.attrs.keys() & CRS_ATTRS
     ]
     if found and all(crs.equals(found[0], ignore_axis_order=True) for crs in found):
         return found[0]
@@ -147,6 +157,11 @@ def _unlinked_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
 
 def _check_axis(obj: xr.Dataset | xr.DataArray, dim: str) -> None:
     if dim not in obj.coords:
+        if any(_geotransform(obj)[2::2]):
+            raise InputError(
+                "The raster is rotated, so its rows and columns do not follow the axes of its "
+                "CRS. Resample it: raster.rio.reproject(raster.rio.crs)."
+            )
         raise InputError(
             f"The grid's dimension {dim!r} has no coordinates, so its cells have no place. Give "
             f"their centres: grid.assign_coords({dim}=...)."
@@ -205,7 +220,7 @@ def _named_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     variables = {
         name: dataset.variables[name]
         for name in dataset.data_vars
-        if isinstance(name, str) and not dataset[name].attrs.keys() & _CRS_ATTRS
+        if isinstance(name, str) and not dataset[name].attrs.keys() & CRS_ATTRS
     }
     if "band_data" in variables:  # xarray's name for a whole raster file.
         return _bands(dataset["band_data"]) | {

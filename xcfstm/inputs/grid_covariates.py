@@ -13,7 +13,7 @@ import pandas as pd
 from xcfstm._errors import InputError, count
 from xcfstm.inputs.formula import Design
 from xcfstm.inputs.formula_values import convert, factorize, plain
-from xcfstm.inputs.layers import Layer, is_true
+from xcfstm.inputs.layers import MISALIGNED_CURE, Layer, is_true
 from xcfstm.inputs.point_columns import listing
 
 # Distances beyond the fitted range, in its widths. A few far cells are usual, such as the deepest
@@ -116,7 +116,10 @@ def _mapped_values(layer: Layer, mapped: np.ndarray) -> Iterator[tuple[np.ndarra
 def _remarks(design: Design, layer: Layer, survey: _Survey) -> Iterator[str]:
     name = layer.name
     if survey.n_values == 0:
-        yield f"The grid's {name!r} is missing in every mapped cell, so the maps are all NaN."
+        yield (
+            f"The grid's {name!r} is missing in every mapped cell, so the maps are all NaN. "
+            + (MISALIGNED_CURE if layer.has_space else "Give it a value.")
+        )
         return
     if unseen := [level for level in survey.levels if level not in design.levels[name]]:
         yield (

@@ -46,7 +46,11 @@ def open_grid(path: str) -> xr.Dataset:
         cause = str(error).split(". ")[0]  # The rest is advice for Python.
         raise InputError(f"{file.name} is no usable raster. {cause}. Correct the file.") from None
 
-    variables = {name: each for name, each in grid.variables.items() if grid.x in each.dims}
+    variables = {
+        name: each
+        for name, each in grid.variables.items()
+        if grid.x in each.dims or set(each.dims) <= {grid.time, grid.y}
+    }
     if (mask := grid.find(MASK)) is not None:
         variables[MASK] = mask.to_base_variable()
     coordinates = {dim: grid.dataset[dim].variable for dim in (grid.time, grid.y, grid.x) if dim}
@@ -63,14 +67,25 @@ def open_grid(path: str) -> xr.Dataset:
 def open_covariate(path: str, name: str) -> xr.Dataset:
     """The file's only band or variable, or the one called `name`, under that name."""
     raster = open_grid(path)
-    bands = [band for band in raster.data_vars if band != MASK]
-    if name not in bands and len(bands) != 1:
+    bands = _band_names(raster)
+    if name not in raster.data_vars and len(bands) != 1:
         raise InputError(
             f"{path} has no band called {name!r}, but {listing(bands) or 'none'}. Use a file "
             f"with one band, or one of those names in the formula."
         )
-    band = name if name in bands else bands[0]
-    return raster[[band]].rename({band: name})
+    band = name if name in raster.data_vars else bands[0]
+    return only(raster, band).rename({band: name})
+
+
+def only(raster: xr.Dataset, name: Any) -> xr.Dataset:
+    """One variable, with the cells and the CRS even if it does not vary over them."""
+    alone = raster.drop_vars([other for other in raster.data_vars if other != name])
+    return alone if "time" in alone[name].coords else alone.drop_vars("time", errors="ignore")
+
+
+def _band_names(raster: xr.Dataset) -> list[Any]:
+    """The variables that fill cells, unlike a series over time or a single value."""
+    return [name for name, each in raster.data_vars.items() if name != MASK and "x" in each.dims]
 
 
 def read_boundary(path: str) -> gpd.GeoSeries:
@@ -96,8 +111,9 @@ def cells_with_data(raster: xr.Dataset, boundary: gpd.GeoSeries | None) -> xr.Da
     if MASK in raster:
         has_data = raster[MASK].fillna(0).astype(bool)
     else:
-        has_data = xr.DataArray(not raster.data_vars)
-        for band in raster.data_vars.values():
+        bands = [raster[name] for name in _band_names(raster)]
+        has_data = xr.DataArray(not bands)
+        for band in bands:
             has_data = has_data | band.notnull().any(set(band.dims) - {"y", "x"})
     mask = (has_data & inside).compute()
     if not mask.any():
@@ -134,12 +150,15 @@ def add_covariate(grid: xr.Dataset, name: str, source: Any) -> xr.Dataset:
         raise InputError(
             f"The raster of {name!r} has other times than an earlier one. Make them equal."
         )
+    if not {"y", "x"} & set(source[name].dims):
+        return grid.assign({name: source[name].drop_vars("spatial_ref")})
     crs = grid_crs(source)
     x, y = transform(*np.meshgrid(grid["x"], grid["y"]), grid_crs(grid), crs)
     if crs.is_geographic:
         x = wrap_longitudes(x, float(source["x"].mean()), crs)
     (columns, within_x), (rows, within_y) = _nearest(source["x"], x), _nearest(source["y"], y)
-    layer = source[name].drop_vars(["x", "y", "spatial_ref"]).isel(x=columns, y=rows)
+    layer = source[name].drop_vars(["x", "y", "spatial_ref"], errors="ignore")
+    layer = layer.isel(x=columns, y=rows, missing_dims="ignore")
     layer = layer.where(within_x & within_y).drop_attrs()
 
     empty = layer.isnull().all(set(layer.dims) - {"y", "x"}).values & grid[MASK].values

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError, count
-from xcfstm.inputs.crs import unit_size
+from xcfstm.inputs.crs import is_local, transform, unit_size
 from xcfstm.inputs.encoder import Encoder
 from xcfstm.inputs.extents import FAR_FOR_A_SLICE, box_lattice, check_extents
 from xcfstm.inputs.grid import Grid
@@ -33,7 +34,10 @@ def read_targets(grid: Grid, encoder: Encoder) -> GridTargets:
     """Raise for any fault that would stop the maps. This needs nothing of the fit itself."""
     projection, axis = encoder.projection, encoder.axis
     sites = box_lattice(*(np.array(encoder.bounds) / unit_size(projection.crs)))
-    far_note = check_extents(grid, *sites, projection.crs, limit=FAR_FOR_A_SLICE)
+    crs: Any = projection.crs
+    if is_local(crs):  # The user has never seen it, and swapped degrees show only as degrees.
+        sites, crs = transform(*sites, crs, crs.geodetic_crs), crs.geodetic_crs
+    far_note = check_extents(grid, *sites, crs, limit=FAR_FOR_A_SLICE)
     steps, time = map_times(grid, axis)
     n_cells = grid.shape[0] * grid.shape[1]
     if n_cells * steps.size > MAX_CELL_STEPS:
@@ -60,7 +64,7 @@ def read_targets(grid: Grid, encoder: Encoder) -> GridTargets:
                 f"The grid's {layer.name!r} changes over time, but the model was fitted with "
                 f"time=False. Choose one time, as in grid.isel({grid.time}=0)."
             )
-    notes = [far_note, far_times_note(steps, axis)]
+    notes = [far_note, far_times_note(time, steps, axis)]
     notes += check_covariates(encoder.design, covariates, mask)
     return GridTargets(grid, steps, time, covariates, mask, [note for note in notes if note])
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xcfstm._errors import DataWarning, InputError, count, warn
 from xcfstm.inputs.grid import Grid
-from xcfstm.inputs.time_checks import MAX_STEPS
+from xcfstm.inputs.time_checks import MAX_STEPS, stray_times_note
 from xcfstm.inputs.time_values import as_times
 from xcfstm.inputs.times import TimeAxis
 
@@ -40,11 +40,13 @@ def map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable | Non
     return steps, xr.Variable("time", labels.to_numpy(), attrs)
 
 
-def far_times_note(steps: np.ndarray, axis: TimeAxis) -> str | None:
-    """A warning's text if every map lies so far from the data that a mix-up is likely."""
+def far_times_note(time: xr.Variable | None, steps: np.ndarray, axis: TimeAxis) -> str | None:
+    """A warning's text if maps lie so far from the data that a mix-up is likely."""
+    if time is None:
+        return None
     gap = int(np.maximum(-steps, steps - (axis.n_steps - 1)).min())
     if gap <= max(2 * axis.n_steps, 12):
-        return None
+        return stray_times_note(time.values, steps, axis.n_steps, axis.describe())
     return (
         f"All the grid's times lie at least {count(gap, 'step')} outside the observations "
         f"({axis.describe()}). If they are not meant, correct them, or drop them to map every step."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,11 @@ import xarray as xr
 
 from xcfstm._errors import InputError
 from xcfstm.inputs.grid import MASK, Grid
+
+MISALIGNED_CURE = (
+    "A raster with other cells turns to NaN when it is put on a grid: assign "
+    "raster.rio.reproject_match(grid) instead."
+)
 
 _NODATA_ATTRS = ("_FillValue", "nodata", "missing_value")
 _LARGEST_EAGER_READ = 1 << 28  # Bytes. A larger variable that is still on disk stays there.
@@ -139,9 +145,17 @@ def missing_variables_error(
         f"all cells with grid[{name!r}] = <value>, or a raster with "
         f"grid[{name!r}] = raster.rio.reproject_match(grid)."
     )
-    if list(grid.dataset.data_vars) == ["band_data"]:
-        message += f" If this raster holds it, name it: raster.to_dataset(name={name!r})."
-    return InputError(message)
+    return InputError(message + renaming_hint(grid, name))
+
+
+def renaming_hint(grid: Grid, name: str) -> str:
+    """A sentence, after a space, if the grid may hold `name` as a band that has no name."""
+    if list(grid.dataset.data_vars) == ["band_data"] and len(grid.variables) == 1:
+        return f" If this raster holds it, name it: raster.to_dataset(name={name!r})."
+    bands = [band for band in grid.dataset.data_vars if re.fullmatch(r"band_\d+", str(band))]
+    return (
+        f" If a band holds it, name it: grid.rename({{{bands[0]!r}: {name!r}}})." if bands else ""
+    )
 
 
 def _as_numpy(data: Any) -> np.ndarray:

@@ -13,12 +13,14 @@ import xarray as xr
 from affine import Affine
 from rasterio.features import geometry_mask
 
-from xcfstm._errors import InputError, count
+from xcfstm._errors import InputError, count, warn
 from xcfstm.inputs.crs import crs_name, local_crs, parse_crs, to_degrees, transform, unit_size
-from xcfstm.inputs.extents import unwrap_longitudes, wrap_longitudes
+from xcfstm.inputs.extents import thin_out, unwrap_longitudes, wrap_longitudes
 from xcfstm.inputs.footprint import Footprint
 from xcfstm.inputs.grid import MASK, check_cell_count
-from xcfstm.inputs.places import describe_extent
+from xcfstm.inputs.places import describe_extent, describe_length
+
+_WORLD_WIDE = 1e7  # Metres.
 
 
 def make_grid(
@@ -152,7 +154,24 @@ def _project(
         )
     if target.is_geographic:
         after[:, 0] = _continuous_longitudes(after[:, 0], target)
+    elif target.is_projected:
+        _check_not_torn(*thin_out(*after.T), target)
     return after[: len(points)], shapely.set_coordinates(polygons.copy(), after[len(points) :])
+
+
+def _check_not_torn(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS) -> None:
+    """A world map is cut along 180°, so an area across it falls at both ends."""
+    width = np.ptp(x) * unit_size(crs)
+    if width < _WORLD_WIDE:
+        return
+    local = local_crs(*to_degrees(x, y, crs), datum_of=crs)
+    across = float(np.hypot(*np.ptp(transform(x, y, crs, local), axis=1)))
+    if width > 4 * across:
+        warn(
+            f"The area is {describe_length(across)} across, but {crs_name(crs)} tears or stretches "
+            f"it to {describe_length(width)}, as world maps do at 180° and the poles. For a small "
+            "grid, pass area.to_crs('EPSG:4326') and leave out crs."
+        )
 
 
 def _continuous_longitudes(lon: np.ndarray, crs: pyproj.CRS) -> np.ndarray:

@@ -21,6 +21,7 @@ from xcfstm.inputs.formula import Design, formula_columns
 from xcfstm.inputs.network import FEWEST_SITES, find_sites
 from xcfstm.inputs.partitions import SAMPLE_ROWS, Parts, is_partitioned, stack
 from xcfstm.inputs.places import frame_crs, shapes_message
+from xcfstm.inputs.plausible_covariates import check_observed_covariates
 from xcfstm.inputs.plausible_places import Note
 from xcfstm.inputs.point_columns import (
     column,
@@ -275,6 +276,7 @@ def _apply_formula(
             f"Too few rows: the formula has {count(len(design.terms), 'term')} and needs at least "
             f"{len(design.terms) + _SPARE_ROWS:,} rows, but there are {n_rows:,}. Use fewer terms."
         )
+    check_observed_covariates(design, evaluated, n_rows, note)
     return design, evaluated, censuses
 
 

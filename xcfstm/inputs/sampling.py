@@ -15,9 +15,15 @@ import xarray as xr
 from xcfstm._errors import InputError, count, warn
 from xcfstm.inputs.crs import transform
 from xcfstm.inputs.extents import check_extents, thin_out, unwrap_longitudes, wrap_longitudes
-from xcfstm.inputs.grid import MASK, Grid, read_grid
+from xcfstm.inputs.grid import MASK, Grid, read_grid, stored_cell_size
 from xcfstm.inputs.grid_times import match_times
-from xcfstm.inputs.layers import Layer, missing_variables_error, read_layer, stray_dims
+from xcfstm.inputs.layers import (
+    MISALIGNED_CURE,
+    Layer,
+    missing_variables_error,
+    read_layer,
+    stray_dims,
+)
 from xcfstm.inputs.partitions import Parts, is_partitioned
 from xcfstm.inputs.places import distinct_rows, frame_crs, point_coordinates
 from xcfstm.inputs.point_columns import has_column, listing
@@ -171,9 +177,9 @@ class _Sampler:
 
 def _axes(grid: Grid) -> tuple[_Axis, _Axis]:
     y, x = grid.centres(grid.y), unwrap_longitudes(grid.centres(grid.x), grid.crs)
-    height, width = grid.stored_cell_size()
+    height, width = stored_cell_size(grid.dataset)
     square = min((np.abs(np.diff(c)).min() for c in (y, x) if c.size > 1), default=0.0)
-    return _Axis.of(y, height or square), _Axis.of(x, width or square)
+    return _Axis.of(y, abs(height or square)), _Axis.of(x, abs(width or square))
 
 
 def _some_places(frame: Any) -> np.ndarray:
@@ -229,6 +235,8 @@ def _report(gaps: Counter, layers: list[Layer]) -> None:
         return
     causes = ", ".join(f"{number:,} {cause}" for cause, number in gaps.items() if number)
     cure = "Extend or fill the grid, or give the points their own column."
+    if n_incomplete == n_rows and not gaps[_OUTSIDE] + gaps[_UNTIMELY]:
+        cure = MISALIGNED_CURE
     if gaps[_UNTIMELY]:
         cure += " To carry values over in time, use grid.reindex(time=..., method='ffill')."
     warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,21 @@ import numpy as np
 
 from xcfstm._errors import InputError, count, warn
 from xcfstm.inputs.time_steps import suggest_step
-from xcfstm.inputs.time_values import SECOND, YEARS, month_starts, show_instant, show_number
+from xcfstm.inputs.time_values import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    YEARS,
+    month_starts,
+    months_of,
+    show_instant,
+    show_number,
+)
 
 MAX_STEPS = 200_000  # Hourly for 22 years, or daily for five centuries.
 _MANY_STEPS = 1_000
+_LONGEST_FORECAST = 100  # Steps that may be skipped unquestioned, however short the data.
 _FAR = 3  # A time is far off when its distance from the rest is this many times their span.
 
 
@@ -28,6 +40,24 @@ def check_dates(moments: np.ndarray, n_distinct: int) -> None:
         raise InputError(
             f"The time {_listed(wrong, show_instant)} lies outside the years 1 to 9999. "
             "Correct or drop the rows that have it."
+        )
+
+
+def check_not_local_midnights(moments: np.ndarray) -> None:
+    """Warn of UTC times that look like dates east of Greenwich, as databases export them."""
+    clocks = np.unique(moments % DAY)
+    if moments.size < 3 or clocks[0] < 10 * HOUR or (clocks % (15 * MINUTE)).any():
+        return
+    follows_summer_time = clocks.size == 2 and np.ptp(clocks) == HOUR
+    if not follows_summer_time and (clocks.size > 1 or clocks[0] == 12 * HOUR):
+        return
+    ends_months = (months_of(moments + DAY) > months_of(moments)).all()
+    if ends_months or (follows_summer_time and np.diff(moments).min() >= DAY - HOUR):
+        warn(
+            f"The times are in UTC, but look like midnights of another zone: "
+            f"{show_instant(moments[0])} may mean {show_instant((moments[0] // DAY + 1) * DAY)}. "
+            "If so, the maps are labelled a day, month or year early. Convert the times to that "
+            "zone, as with .dt.tz_convert('Europe/Berlin')."
         )
 
 
@@ -92,6 +122,28 @@ def check_extent(
     if n_steps > MAX_STEPS:
         raise InputError(f"{extent}, and the limit is {MAX_STEPS:,}. {cure}")
     warn(f"{extent}, of which only {values.size:,} have observations. {cure}")
+
+
+def stray_times_note(times: Any, steps: np.ndarray, n_steps: int, fitted: str) -> str | None:
+    """A warning's text for times to predict that a wide gap parts from the data and the rest.
+
+    A long forecast has no such gap. `times` need not be sorted, and `steps` has the step of each.
+    """
+    beyond = np.maximum(-steps, steps - (n_steps - 1)).clip(0)
+    reached = np.unique(np.append(beyond, 0))
+    gaps = np.flatnonzero(np.diff(reached) > max(10 * n_steps, _LONGEST_FORECAST))
+    if not gaps.size:
+        return None
+    stray = beyond > reached[gaps[0]]
+    return (
+        f"The time {_listed(np.asarray(times)[stray], _show_any)} lies at least "
+        f"{count(int(beyond[stray].min()), 'step')} outside the observations ({fitted}), so its "
+        "predictions mean little. Correct it if it is mistyped."
+    )
+
+
+def _show_any(time: Any) -> str:
+    return re.sub(r"[T ]00:00:00(\.0+)?$", "", str(time))
 
 
 def _far_off(values: np.ndarray) -> np.ndarray:

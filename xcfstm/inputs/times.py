@@ -148,6 +148,8 @@ class TimeAxis:
             distinct = distinct.to_timestamp() if periods else distinct
             values = np.unique(instants(distinct))
             time_checks.check_dates(values, len(distinct))
+            if zone_name(distinct) == "UTC":
+                time_checks.check_not_local_midnights(values)
             axis = cls._from_dates(distinct, values, frequency, periods)
         steps = axis.steps(distinct)
         first, last = int(steps.min()), int(steps.max())
@@ -306,6 +308,8 @@ class TimeAxis:
     def _steps_of_dates(self, dates: pd.DatetimeIndex) -> np.ndarray:
         if self.is_numeric:
             return self._steps_of_numbers(self._as_years(instants(dates)), exact=True)
+        if self._reads_as_dates(dates):
+            dates = dates.tz_localize(None)
         if dates.tz is not None and self.zone is None:
             raise InputError(
                 f"These times are in the zone {dates.tz}, but the observations' times had no "
@@ -329,6 +333,17 @@ class TimeAxis:
         # Calendar arithmetic is slow, so do it once a day and not once a row.
         days -= first
         return ((months_of(np.arange(first, last + 1) * DAY) - origin) // length)[days]
+
+    def _reads_as_dates(self, dates: pd.DatetimeIndex) -> bool:
+        """Whether these are midnights with an offset such as +02:00, which changes by season."""
+        own = self.zone is None or (
+            self.zone == self.clock and self.zone.startswith(("UTC+", "UTC-"))
+        )
+        if not own or not (zone_name(dates) or "").startswith(("UTC+", "UTC-")):
+            return False
+        return (self.unit == "month" or self.length % DAY == 0) and not (
+            instants(dates) % DAY
+        ).any()
 
     def _as_years(self, moments: np.ndarray) -> np.ndarray:
         last = self.origin + (self.n_steps - 1) * self.length

@@ -9,11 +9,10 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xcfstm.inputs.grid import spatial_dims
+from xcfstm.inputs.grid import CRS_ATTRS, spatial_dims
 from xcfstm.outputs.raster import known_transform
 
 GRID_MAPPING = "spatial_ref"
-_CRS_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 
 def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
@@ -27,7 +26,7 @@ def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
     earlier_mappings = [
         name
         for name, variable in dataset.variables.items()
-        if not variable.ndim and variable.attrs.keys() & _CRS_ATTRS
+        if not variable.ndim and variable.attrs.keys() & CRS_ATTRS
     ]
     result = dataset.drop_vars([*earlier_mappings, GRID_MAPPING], errors="ignore").copy()
     result = result.assign_coords({GRID_MAPPING: _grid_mapping(dataset, crs)})

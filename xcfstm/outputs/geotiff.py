@@ -76,25 +76,6 @@ def to_geotiff(
     its date. Each scale and each quantile gets its own: ``component_00.tif``,
     ``prediction_quantile_0.05.tif``. Earlier files are replaced only once all the new ones are
     whole, and components left from an earlier fit are removed.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        Maps on a regular grid with a CRS, lazy or not. A DataArray needs a name.
-    directory : str or pathlib.Path
-        The folder to write to, which is made if need be.
-    variables : str or list of str, optional
-        The variables to write. By default, all.
-    cog : bool, default False
-        Whether to write Cloud Optimized GeoTIFFs, which have overviews and take longer.
-    progress : bool, optional
-        Whether to show a progress bar. By default, only for a long write in a terminal or a
-        notebook.
-
-    Returns
-    -------
-    list of pathlib.Path
-        The files written.
     """
     target = local_path(directory)
     if target.suffix.lower() in (".tif", ".tiff") and not target.is_dir():

@@ -22,23 +22,7 @@ from xcfstm.outputs.stream import Region, align_chunks, stream
 def to_netcdf(
     maps: xr.Dataset | xr.DataArray, path: PathLike, *, progress: bool | None = None
 ) -> Path:
-    """Write maps to a compressed NetCDF file, a few blocks at a time.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        Maps with a CRS, lazy or not. A DataArray needs a name.
-    path : str or pathlib.Path
-        The file to write. An earlier file is replaced only once the new one is whole.
-    progress : bool, optional
-        Whether to show a progress bar. By default, only for a long write in a terminal or a
-        notebook.
-
-    Returns
-    -------
-    pathlib.Path
-        The file, which ``xarray.open_dataset`` and GDAL open with its CRS and dates.
-    """
+    """Write maps to a compressed NetCDF file, a few blocks at a time."""
     target = local_path(path)
     dataset = align_chunks(storable(maps), TILE)
     require_plain_names(dataset, "NetCDF")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, warn
 from xcfstm.inputs.extents import unwrap_longitudes
-from xcfstm.inputs.grid import spatial_dims
+from xcfstm.inputs.grid import spatial_dims, stored_cell_size
 
 Floats = NDArray[np.float64]
 
@@ -56,15 +56,6 @@ def north_up(maps: xr.Dataset, crs: pyproj.CRS, purpose: str) -> tuple[xr.Datase
         warn("The grid is one cell wide and stores no cell size, so its cells are taken as square.")
     transform = _transform(y, x, -abs(height or side), abs(width or side))
     return maps.isel({y_dim: rows, x_dim: columns}), transform
-
-
-def stored_cell_size(maps: xr.Dataset) -> tuple[float | None, float | None]:
-    """Signed height and width in the stored GeoTransform, which a strided slice makes stale."""
-    for variable in maps.variables.values():
-        numbers = str(variable.attrs.get("GeoTransform", "")).split()
-        if len(numbers) == 6:
-            return float(numbers[5]) or None, float(numbers[1]) or None
-    return None, None
 
 
 def _labelled_dims(maps: xr.Dataset) -> tuple[str, str]:

@@ -22,24 +22,7 @@ _LARGEST_SIDE = 2048
 def to_zarr(
     maps: xr.Dataset | xr.DataArray, path: PathLike, *, progress: bool | None = None
 ) -> Path:
-    """Write maps to a Zarr store. Each thread or worker writes the blocks that it computes.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        Maps with a CRS, lazy or not. A DataArray needs a name.
-    path : str or pathlib.Path
-        The store's folder, which a cluster's workers must all see under this path. An earlier
-        store is replaced only once the new one is whole.
-    progress : bool, optional
-        Whether to show a progress bar. By default, only for a long write in a terminal or a
-        notebook.
-
-    Returns
-    -------
-    pathlib.Path
-        The store, in Zarr format 2 with consolidated metadata, for ``xarray.open_zarr``.
-    """
+    """Write a consolidated Zarr 2 store. Each thread or worker writes the blocks it computes."""
     if find_spec("zarr") is None:
         raise ImportError("Writing Zarr needs the zarr package: pip install 'xcfstm[cluster]'.")
     given = local_path(path)
