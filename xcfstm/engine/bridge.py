@@ -33,7 +33,7 @@ class Bridge:
     def reach(self, steps: np.ndarray, targets: np.ndarray) -> list[tuple]:
         """For each target: indices into `steps`, their weights, and the variance of the error."""
         targets = targets.clip(steps[0] - _FARTHEST, steps[-1] + _FARTHEST)
-        table = self._variogram(max(steps[-1], targets.max()) - min(steps[0], targets.min()))
+        table = _Variogram(self, max(steps[-1], targets.max()) - min(steps[0], targets.min()))
         found = []
         for target in targets:
             sources = _sources(steps, target, self.period)
@@ -44,10 +44,34 @@ class Bridge:
             found.append((sources[kept], weights[kept] / weights[kept].sum(), scale * variance))
         return found
 
-    def _variogram(self, longest: int) -> np.ndarray:
-        table = self.dynamics.variogram(max(longest, 1))
-        lag = np.arange(len(table))
-        return table / table[1] + self.nugget * (lag > 0) + _DRIFT * lag
+
+class _Variogram:
+    """Half the variance of the change between steps, in units of that over one step."""
+
+    def __init__(self, bridge: Bridge, longest: int) -> None:
+        self.dynamics = dynamics = bridge.dynamics
+        table = dynamics.variogram(max(longest, 2))
+        self.unit, lag = table[1], np.arange(len(table))
+        self.by_lag = table / self.unit + bridge.nugget * (lag > 0) + _DRIFT * lag
+        # Where a slope wanders, say, changes depend on their start as well as on their lag.
+        later = replace(dynamics, initial=self._spread(1)[None]).variogram(2)
+        self.change = None
+        if not np.allclose(later, table[:3], rtol=1e-6, atol=0):
+            self.change = dynamics._readings(longest) - dynamics.reading[0]
+
+    def _spread(self, step: int) -> np.ndarray:
+        """Covariance of the state."""
+        move, noise = self.dynamics._jump(step)
+        return (move @ self.dynamics.initial @ move.mT + noise)[0]
+
+    def between(self, steps: np.ndarray) -> np.ndarray:
+        lag = np.abs(steps[:, None] - steps)
+        if self.change is None:
+            return self.by_lag[lag]
+        grown = np.array([self._spread(step) for step in steps - steps.min()]) - self._spread(0)
+        change = self.change[lag * (steps[:, None] < steps)]
+        added = np.einsum("sti,sij,stj->st", change, grown, change) / (2 * self.unit)
+        return self.by_lag[lag] + added + added.T
 
 
 def _sources(steps: np.ndarray, target: int, period: float | None) -> np.ndarray:
@@ -65,10 +89,10 @@ def _sources(steps: np.ndarray, target: int, period: float | None) -> np.ndarray
     return np.union1d(near, around.clip(0, len(steps) - 1))
 
 
-def _krige(variogram: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, float]:
-    system = np.ones((len(lags) + 1, len(lags) + 1))
-    system[:-1, :-1], system[-1, -1] = variogram[np.abs(lags[:, None] - lags)], 0
-    right = np.append(variogram[np.abs(lags)], 1)
+def _krige(variogram: _Variogram, lags: np.ndarray) -> tuple[np.ndarray, float]:
+    system = variogram.between(np.append(lags, 0))
+    right = np.append(system[-1, :-1], 1)
+    system[-1, :-1] = system[:-1, -1] = 1
     solution = np.linalg.solve(system, right)
     return solution[:-1], max(float(solution @ right), 1e-9)
 
@@ -120,7 +144,7 @@ def _trials(steps: np.ndarray, horizon: int, period: float | None) -> list[tuple
 
 def _backtest(bridge: Bridge, steps: np.ndarray, series: np.ndarray, trials: list) -> np.ndarray:
     """Mean squared error, kriging variance and distance, for each trial."""
-    table, results = bridge._variogram(steps[-1] - steps[0]), []
+    table, results = _Variogram(bridge, steps[-1] - steps[0]), []
     for target, sources in trials:
         weights, variance = _krige(table, steps[sources] - steps[target])
         square = np.mean((series[target] - weights @ series[sources]) ** 2)

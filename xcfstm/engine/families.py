@@ -17,6 +17,11 @@ def _log_ratio(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return y * np.log(np.maximum(y, 1e-20) / mean)
 
 
+def _log_near_one(excess: np.ndarray) -> np.ndarray:
+    """log(1 + excess), for a ratio that single floats would round to 1. Finite at -1."""
+    return np.log1p(np.maximum(excess, -1 + np.finfo(excess.dtype).eps))
+
+
 @dataclass(frozen=True)
 class Distribution:
     """A family with its link and shape. The defaults here are the Gaussian's."""
@@ -228,7 +233,9 @@ class NegativeBinomial(Poisson):
 
     def deviance(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         size: Any = self.shape
-        return 2 * (_log_ratio(y, mean) - (y + size) * np.log1p((y - mean) / (mean + size)))
+        # The usual form is a small difference of two terms that grow with the count.
+        own = y * _log_near_one(size / (y + size) * (y - mean) / mean)
+        return 2 * (own - size * np.log((y + size) / (mean + size)))
 
     def _estimate_shape(self, y: np.ndarray, mean: np.ndarray, weight: np.ndarray) -> float:
         def misfit(log_size: float) -> float:
@@ -282,7 +289,7 @@ class Binomial(Distribution):
         return mean * (1 - mean)
 
     def deviance(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        return 2 * (_log_ratio(y, mean) + _log_ratio(1 - y, 1 - mean))
+        return 2 * (_log_ratio(y, mean) + (1 - y) * _log_near_one((mean - y) / (1 - mean)))
 
     def moments(
         self, eta: np.ndarray, latent: np.ndarray, dispersion: Any, weight: Any = 1.0

@@ -8,9 +8,10 @@ import numpy as np
 
 from xcfstm.engine.chunks import Chunk
 from xcfstm.engine.families import Distribution
-from xcfstm.engine.paths import RIDGE, Paths, Problem, normal_equations
+from xcfstm.engine.paths import Paths, Problem, normal_equations
 
 _MOST_SUSPECTS = 50
+_CERTAIN = 5e-6  # A mean this near a bound of the response counts as on it.
 
 
 def fit_glm(problem: Problem, n_paths: int, n_terms: int) -> Paths:
@@ -42,11 +43,21 @@ def _start(chunk: Chunk) -> np.ndarray:
 
 def separated_direction(paths: Paths) -> np.ndarray | None:
     """Coefficients along which the data set no bound, so that only the ridge does."""
-    if paths.information is None or paths.problem.family.has_units:
+    problem = paths.problem
+    if problem.family.is_linear:
         return None
-    values, vectors = np.linalg.eigh(paths.information[0])
-    unbounded = values < 50 * RIDGE
+    information = sum(problem.collect(_information, paths.eta, family=problem.family))
+    values, vectors = np.linalg.eigh(information)
+    unbounded = values < 50 * problem.ridge + 1e-12 * values[-1]
     return vectors[:, unbounded] if unbounded.any() else None
+
+
+def _information(chunk: Chunk, eta: np.ndarray, family: Distribution) -> np.ndarray:
+    """X'WX without the rows predicted for certain, which only clipping leaves any weight."""
+    y, mean = chunk.response, family.mean(eta[0])
+    certain = (family.variance(y) == 0) & (np.abs(y - mean) < _CERTAIN)
+    weight = np.where(certain, 0, family.working(y, eta[0])[1] * chunk.weight[0])
+    return np.einsum("in,jn->ij", chunk.design * weight.astype(float), chunk.design)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logit, ndtr, ndtri
 
 Function = Callable[[np.ndarray], np.ndarray]
-_EDGE = 1e-6  # How near a probability may come to 0 or 1: single floats cannot tell nearer.
+_LEAST, _MOST = 1e-12, 1 - 1e-6  # Of a probability. Single floats cannot come nearer to 1.
 
 
 class Link(NamedTuple):
@@ -19,13 +19,13 @@ class Link(NamedTuple):
 
 
 def _exp(eta: np.ndarray) -> np.ndarray:
-    limit = 30 if eta.dtype == np.float32 else 80
+    limit = 30 if eta.dtype == np.float32 else 150
     bounded = np.clip(eta, -limit, limit)
     return np.exp(bounded, out=bounded)
 
 
 def _share(mean: np.ndarray) -> np.ndarray:
-    return np.clip(mean, _EDGE, 1 - _EDGE)
+    return np.clip(mean, _LEAST, _MOST)
 
 
 def _expit(eta: np.ndarray) -> np.ndarray:
@@ -38,11 +38,11 @@ def _expit_slope(eta: np.ndarray) -> np.ndarray:
 
 
 def _normal_density(eta: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * np.minimum(eta * eta, 22.0)) * (2 * np.pi) ** -0.5
+    return np.exp(-0.5 * np.clip(eta, -7.0, 4.7) ** 2) * (2 * np.pi) ** -0.5
 
 
 def _cloglog_slope(eta: np.ndarray) -> np.ndarray:
-    bounded = np.clip(eta, -13.8, 2.6)
+    bounded = np.clip(eta, -27.6, 2.6)
     return np.exp(bounded - np.exp(bounded))
 
 

@@ -14,6 +14,8 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from xcfstm._errors import InputError
 
+_HIGHEST_ORDER = 64  # The work at each step grows with the cube of the order.
+
 
 @dataclass(frozen=True)
 class StateSpace:
@@ -92,13 +94,30 @@ class TemporalModel(ABC):
                 f"{self}.state_space gave arrays of shapes {[part.shape for part in parts]}. "
                 "Give finite transition and noise (d, d), observation (d,) and initial (d, d)."
             )
+        if not (_is_covariance(noise) and _is_covariance(initial)):
+            raise InputError(
+                f"{self}.state_space gave a noise or initial that is no covariance matrix. Make "
+                "them symmetric, with no negative eigenvalue."
+            )
+        growth = np.abs(np.linalg.eigvals(transition)).max()
+        if growth > 1 + 1e-4:
+            raise InputError(
+                f"The state of {self} grows {growth:.4g} times a step, without bound. Keep the "
+                "eigenvalues of the transition within the unit circle for all parameters."
+            )
         if space.initial is None:
-            if np.abs(np.linalg.eigvals(transition)).max() >= 1 - 1e-12:
+            if growth >= 1 - 1e-12:
                 raise InputError(f"{self} is not stationary, so its StateSpace needs `initial`.")
             initial = solve_discrete_lyapunov(transition, noise)
         if reading @ initial @ reading <= 0:
             raise InputError(f"{self} has no variance at the first step. Check `initial`.")
         return transition, noise, reading, initial
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    rounding = 1e-8 * np.abs(matrix).max()
+    symmetric = np.abs(matrix - matrix.T).max() <= rounding
+    return bool(symmetric and np.linalg.eigvalsh(matrix)[0] >= -rounding)
 
 
 @dataclass(frozen=True)
@@ -111,13 +130,17 @@ class Autoregressive(TemporalModel):
     Parameters
     ----------
     order : int, default 1
+        At most 64.
     """
 
     order: int = 1
 
     def __post_init__(self) -> None:
-        if not isinstance(self.order, Integral) or self.order < 1:
-            raise InputError(f"The order must be a whole number from 1, not {self.order!r}.")
+        if not isinstance(self.order, Integral) or not 1 <= int(self.order) <= _HIGHEST_ORDER:
+            raise InputError(
+                f"The order must be a whole number from 1, and at most {_HIGHEST_ORDER}, not "
+                f"{self.order!r}. For a long cycle, use xcfstm.Seasonal(period)."
+            )
 
     def __str__(self) -> str:
         return f"AR({self.order})"
@@ -197,8 +220,9 @@ class Seasonal(TemporalModel):
     harmonics: int = 3
 
     def __post_init__(self) -> None:
-        if self.period is not None and not (isinstance(self.period, Real) and self.period >= 2):
-            raise InputError(f"The period must be at least 2 steps, not {self.period!r}.")
+        period = self.period
+        if period is not None and not (isinstance(period, Real) and 2 <= float(period) < np.inf):
+            raise InputError(f"The period must be a number of steps from 2, not {period!r}.")
         if not isinstance(self.harmonics, Integral) or self.harmonics < 1:
             raise InputError(f"harmonics must be a whole number from 1, not {self.harmonics!r}.")
 

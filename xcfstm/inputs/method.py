@@ -63,6 +63,17 @@ class Method:
             raise InputError(f"patience must be a whole number from 1, not {patience!r}.")
         if self.holdout_share is not None and self.holdout_sites is not None:
             raise InputError("Give holdout_share or holdout_sites, not both.")
+        if not isinstance(self.holdout_sites, Collection | None):
+            raise InputError(
+                f"holdout_sites takes a collection, such as a list, not {self.holdout_sites!r}."
+            )
+        fixed = self.temporal_parameters
+        if fixed is not None and not (
+            isinstance(fixed, Mapping) and all(isinstance(value, Real) for value in fixed.values())
+        ):
+            raise InputError(
+                f"temporal_parameters maps names to numbers, as in {{'rho': 0.9}}, not {fixed!r}."
+            )
 
 
 def recipe_of(method: Method) -> Recipe:

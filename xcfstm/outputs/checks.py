@@ -12,8 +12,24 @@ from xcfstm.outputs.results import Results
 
 
 def failed_checks(results: Results) -> list[str]:
-    checks = (_signal, _finest_scale, _coverage, _overdispersion, _skew, _dominance)
+    checks = (_missing_code, _signal, _finest_scale, _coverage, _overdispersion, _skew, _dominance)
     return [line for check in checks for line in check(results)]
+
+
+def _missing_code(results: Results) -> Iterator[str]:
+    """Too many rows share such a code for any one of them to stand out as wild."""
+    y = results.report.held_out.observed
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) < 20:
+        return
+    for end, others in ((0, values[1:]), (-1, values[:-1])):
+        gap = np.abs(others - values[end]).min()
+        if values[end] != 0 and counts[end] > 1 and gap > 5 * np.ptp(others):
+            yield (
+                f"{results.encoder.design.response_name} is exactly {values[end]:g} in "
+                f"{counts[end] / len(y):.1%} of the held-out rows, far from all other values. If "
+                "that stands for no data, replace it with NaN: it distorts the whole map."
+            )
 
 
 def _signal(results: Results) -> Iterator[str]:
@@ -31,8 +47,8 @@ def _signal(results: Results) -> Iterator[str]:
 def _finest_scale(results: Results) -> Iterator[str]:
     report = results.report
     if report.exhausted and len(report.tried) > 1:
-        before, after = report.tried[-2:, 1]
-        if after < 0.997 * before:
+        before, after = report.tried[-4:, 1][[0, -1]]
+        if after < 0.995 * before:
             yield (
                 f"The finest scale ({describe_length(report.tried[-1, 0])}) was still improving: "
                 "there is detail that the sites are too far apart to show. Add local covariates."
@@ -51,8 +67,11 @@ def _coverage(results: Results) -> Iterator[str]:
 def _overdispersion(results: Results) -> Iterator[str]:
     rows = results.report.held_out
     if results.fitted.family.name == "poisson":
-        extra = results.fitted.uncertainty.dispersion * np.mean(rows.mean)
-        if extra > 0.5:
+        dispersion = results.fitted.uncertainty.dispersion
+        extra = dispersion * np.mean(rows.mean)
+        # Among large counts, any part of the map's own error would pass for overdispersion.
+        beyond_poisson = np.sum((rows.variance - rows.mean) / rows.mean) / np.sum(rows.mean)
+        if extra > 0.5 and dispersion > 0.5 * beyond_poisson:
             yield (
                 f"Overdispersion: the counts vary {1 + extra:.1f} times as much as Poisson ones. "
                 "sd_observation allows for it, but family='negative_binomial' should fit better."

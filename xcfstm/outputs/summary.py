@@ -55,7 +55,7 @@ def describe_fit(results: Results, method: str, notes: Sequence[str]) -> Summary
         *_labelled(
             "Data", size if encoder.axis.is_timeless else f"{size}; {encoder.axis.describe()}"
         ),
-        *_process(results),
+        *_process(results, method),
         "",
         *_coefficients(results),
         "",
@@ -74,7 +74,7 @@ def _labelled(label: str, text: str) -> list[str]:
     return textwrap.wrap(text, WIDTH, initial_indent=f"{label:8}", subsequent_indent=" " * 8)
 
 
-def _process(results: Results) -> Iterator[str]:
+def _process(results: Results, method: str) -> Iterator[str]:
     report, fitted = results.report, results.fitted
     spatial = [scale for scale in report.scales if np.isfinite(scale.bandwidth)]
     parts = ["no spatial scale"]
@@ -87,16 +87,18 @@ def _process(results: Results) -> Iterator[str]:
     if not results.encoder.axis.is_timeless:
         text = report.temporal
         if spatial and "rho" in spatial[0].parameters:
-            rhos = dict.fromkeys(
-                f"{f(s.parameters['rho'] for s in spatial):.3f}" for f in (min, max)
-            )
-            text += f"; ρ {' to '.join(rhos)}"
+            rhos, shares = np.transpose([(s.parameters["rho"], s.loss_gained) for s in spatial])
+            average = " on average over the scales" * bool(np.ptp(rhos))
+            text += f"; ρ {np.average(rhos, weights=shares):.3f}{average}"
         yield from _labelled("Time", text)
     spreads = []
     if spatial:
         spreads.append(f"field {number(np.sqrt(sum(scale.variance for scale in spatial)))}")
-    if report.process_sd:
-        spreads.append(f"process noise {number(report.process_sd)}")
+    if spatial and not results.encoder.axis.is_timeless:
+        # Tuned variances say how much to smooth, not how large the field is: keep only their ratio.
+        shock = sum(s.variance * s.dynamics.shock / s.dynamics.prior[0] for s in spatial)
+        process_sd = report.process_sd if method == "paper" else np.sqrt(shock)
+        spreads.append(f"process noise {number(process_sd)}")
     spreads.append(f"data noise {number(report.noise_sd)}")
     yield from _labelled("sd", ", ".join(spreads) + " (link scale)")
 
