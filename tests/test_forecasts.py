@@ -1,0 +1,163 @@
+"""Predictions away from the rows: in a site's gaps, at empty steps, and far from all sites."""
+
+from functools import cache
+
+import geopandas as gpd
+import numpy as np
+import pytest
+from made_up_fits import CORNER, SIDE, error, held, moved, observed, respond, rms, split, survey
+
+import xcfstm
+
+both_methods = pytest.mark.parametrize("method", ["adaptive", "paper"])
+
+
+def with_site_levels(family="gaussian"):
+    """Rows to fit, and a fifth of the rows as gaps in the sites' series."""
+    frame, rng = survey(100, 15), np.random.default_rng(4)
+    frame = respond(frame, 1 + 0.5 * frame.field + rng.normal(0, 0.6, 100)[frame.site], family)
+    gap = rng.random(len(frame)) < 0.2
+    return frame[~gap], frame[gap]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])
+def test_a_sites_own_history_fills_its_gaps(family):
+    rows, gaps = with_site_levels(family)
+    model = xcfstm.fit(rows, "y ~ 1", family=family)
+    beside = moved(gaps, east=20)
+    assert "a site effect" in model.summary()
+    assert error(model, gaps) < 0.85 * error(model, beside)
+    assert model.predict(gaps).sd.mean() < 0.85 * model.predict(beside).sd.mean()
+    assert held(model, gaps) > 0.85
+    assert held(model, gaps, "y", "sd_observation") == pytest.approx(0.95, abs=0.04)
+
+
+def test_a_site_whose_coordinates_drift_stays_one_site():
+    rows, gaps = with_site_levels()
+    rng = np.random.default_rng(0)
+    shaken, shaken_gaps = (moved(f, *rng.normal(0, 15, (2, len(f)))) for f in (rows, gaps))
+    model, steady = (xcfstm.fit(frame, "y ~ 1", site="site") for frame in (shaken, rows))
+    assert "at 100 sites" in model.summary()
+    assert error(model, shaken_gaps) < 1.15 * error(steady, gaps)
+    # A site on both sides of the holdout would predict its own level.
+    assert model.validation.rmse["cfstm"] > 0.55
+
+
+def test_a_site_that_is_new_gets_no_other_sites_history():
+    rows, gaps = with_site_levels()
+    model = xcfstm.fit(rows, "y ~ 1", site="site")
+    beside = moved(gaps, east=20).assign(site=gaps.site + 1000)
+    assert model.predict(beside).sd.mean() > 1.3 * model.predict(gaps).sd.mean()
+
+
+@both_methods
+@pytest.mark.parametrize("fitted_sites", [False, True])
+def test_sd_grows_with_the_distance_in_time(fitted_sites, method):
+    rows, new = split(observed("gaussian", 100, 30))
+    model = xcfstm.fit(rows[~rows.time.between(12, 18)], "y ~ x", method=method)
+    places = (rows if fitted_sites else new).query("time == 0")
+
+    def sd(times):
+        found = [model.predict(places.assign(time=time)) for time in times]
+        return np.array([[rms(f.sd), rms(f.sd_observation)] for f in found])
+
+    for times in ([29, 30, 31, 33, 60], [0, -1, -2, -4, -30], [11, 12, 13, 15], [19, 18, 17, 15]):
+        assert (np.diff(sd(times), axis=0) > 0).all()
+    assert sd([60])[0, 0] < 4 * 0.7
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"temporal": "ar2"}, {"temporal": "random_walk"}, {"method": "paper"}],
+    ids=["auto", "ar2", "walk", "paper"],
+)
+def test_intervals_hold_the_truth_at_empty_steps(options):
+    empty, shares = {"before": [0, 1], "between": [6, 12, 13, 14], "after": [22, 23, 24]}, []
+    for seed in range(4):
+        rows, new = split(observed("gaussian", 100, 25, reach=12_000.0, seed=seed))
+        model = xcfstm.fit(rows[~rows.time.isin(np.hstack([*empty.values()]))], "y ~ x", **options)
+        shares.append([held(model, new[new.time.isin(times)]) for times in empty.values()])
+    assert np.mean(shares, axis=0).min() > 0.88
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.8, 0.99])
+def test_a_forecast_is_about_as_good_as_the_better_simple_rule(rho):
+    frame = observed("gaussian", 100, 32, rho=rho, reach=12_000.0)
+    past, future = frame[frame.time < 30], frame[frame.time == 31]
+    last = frame.query("time == 29").eval("y - 0.5 * x").to_numpy()
+    level = future.truth.to_numpy() - 0.5 * future.x.to_numpy()
+    simple = min(rms(level - last), rms(level - 1))
+    assert error(xcfstm.fit(past, "y ~ x"), future) < 1.15 * simple
+
+
+def test_a_forecast_of_rising_prices_does_not_fall_back_to_their_mean():
+    frame = survey(80, 22, rho=0.99)
+    frame = respond(frame, 0.1 * frame.time + 0.5 * frame.field, "lognormal", noise=0.05)
+    model = xcfstm.fit(frame[frame.time < 20], "y ~ 1", family="lognormal")
+    future, last = frame[frame.time == 21], frame[frame.time == 19]
+    assert error(model, future) < 1.3 * rms(future.truth.to_numpy() - last.y.to_numpy())
+    assert held(model, future) > 0.8
+
+
+def test_a_seasonal_forecast_beats_the_same_month_a_year_before():
+    frame = survey(40, 62)
+    frame = respond(frame, 5 * np.sin(frame.time * np.pi / 6) + frame.field)
+    model, future = xcfstm.fit(frame[frame.time < 60], "y ~ 1"), frame[frame.time >= 60]
+    year_before = frame.y[frame.time.between(48, 49)].to_numpy()
+    assert error(model, future) < rms(future.truth - year_before)
+
+
+@cache
+def transect(method):
+    """The model, and its predictions every 500 m eastwards from the middle of the data."""
+    rows, east = observed("gaussian", 200, 8, reach=10_000.0), np.arange(0, 400_000, 500.0)
+    x, y = CORNER + SIDE / 2
+    line = gpd.points_from_xy(x + east, y + 0 * east, crs=rows.crs)
+    model = xcfstm.fit(rows, "y ~ x", method=method)
+    return model, model.predict(gpd.GeoDataFrame(geometry=line).assign(x=0.3, time=3))
+
+
+@both_methods
+def test_far_from_data_the_field_is_gone_and_sd_has_risen_smoothly(method):
+    model, found = transect(method)
+    assert np.ptp(found.prediction[-40:]) < 1e-3
+    assert np.abs(np.diff(found.sd)).max() < 0.05 * found.sd.max()
+    assert np.diff(found.sd[110:]).min() > -0.005
+    assert found.sd.iloc[-1] > 1.3 * found.sd.iloc[0]
+    if method == "paper":  # It has no common effect,
+        assert found.prediction.iloc[-1] == pytest.approx(model.coefficients.estimate @ [1, 0.3])
+    else:  # and makes no promise about the variance out there.
+        assert found.sd.iloc[-1] == pytest.approx(0.7, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(
+            "adaptive",
+            marks=pytest.mark.xfail(
+                strict=False, reason="a scale ends abruptly at the cut of its kernel"
+            ),
+        ),
+        "paper",
+    ],
+)
+def test_the_field_fades_without_a_seam(method):
+    assert np.abs(np.diff(transect(method)[1].prediction)).max() < 0.1
+
+
+@pytest.mark.xfail(strict=False, reason="the intercept drifts as scales are added")
+@both_methods
+def test_the_level_far_from_data_is_that_of_the_data(method):
+    model = transect(method)[0]
+    intercept = model.coefficients.estimate["Intercept"]
+    assert intercept == pytest.approx(model._report.glm_estimate[0], abs=0.15)
+
+
+def test_intervals_hold_the_truth_past_the_edge_of_the_data():
+    shares = []
+    for seed in range(3):
+        frame = xcfstm.datasets.simulate(n_sites=300, n_steps=12, seed=seed)
+        east = frame.geometry.x > CORNER[0] + 0.7 * SIDE
+        shares.append(held(xcfstm.fit(frame[~east], "value ~ x1 + x2"), frame[east]))
+    assert 0.88 < np.mean(shares) < 0.995
