@@ -1,0 +1,84 @@
+"""Fit a panel that the client never holds, on a cluster of two workers.
+
+    python examples/benchmark_cluster.py [ROWS]
+
+It needs xcfstm's cluster extra and a Unix. The workers write the panel to GeoParquet in a temporary
+folder, and read it back. The client's process also runs the scheduler.
+"""
+
+import argparse
+import resource
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import dask_geopandas
+import geopandas as gpd
+import numpy as np
+from distributed import Client, LocalCluster
+
+import xcfstm
+
+SIDE, N_WAVES, NOISE_SD = 100_000.0, 60, 0.5
+ROWS_PER_FILE = 250_000
+
+
+def panel(xy, steps):
+    """A row for each place and step. The field is a sum of drifting waves, of variance 1."""
+    waves, rng = np.random.default_rng(0), np.random.default_rng([len(xy), steps[0]])
+    length = SIDE * np.exp(waves.uniform(np.log(0.05), 0, N_WAVES))
+    angle, phase = waves.uniform(0, 2 * np.pi, (2, N_WAVES))
+    in_space = xy @ (2 * np.pi / length * [np.cos(angle), np.sin(angle)]) + phase
+    in_time = np.outer(steps, waves.normal(0, 0.15, N_WAVES))
+    field = (np.exp(1j * in_time) @ np.exp(1j * in_space).T).real.ravel() * np.sqrt(2 / N_WAVES)
+    x1 = rng.normal(size=len(field))
+    value = 0.5 + 2 * x1 + field + rng.normal(0, NOISE_SD, len(field))
+    places = gpd.points_from_xy(xy[:, 0] + 450_000, xy[:, 1] + 5_400_000, crs=32632)
+    columns = {"time": np.repeat(steps, len(xy)), "x1": x1, "value": value}
+    return gpd.GeoDataFrame(columns, geometry=places[np.tile(np.arange(len(xy)), len(steps))])
+
+
+def write(steps, xy, folder):
+    panel(xy, steps).to_parquet(Path(folder) / f"{steps[0]:07}.parquet")
+
+
+def peak_gb():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def main(n_rows):
+    n_steps = max(round(np.sqrt(n_rows / 20)), 2)
+    rng = np.random.default_rng(1)
+    sites, new_sites = (rng.random((n, 2)) * SIDE for n in (n_rows // n_steps, 100))
+    steps = np.arange(n_steps)
+    loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, **loopback) as pool,
+        Client(pool) as client,
+    ):
+        files = np.array_split(steps, min(-(-n_rows // ROWS_PER_FILE), n_steps))
+        client.gather(client.map(partial(write, xy=sites, folder=folder), files))
+
+        start = time.perf_counter()
+        model = xcfstm.fit(dask_geopandas.read_parquet(folder), "value ~ x1")
+        seconds = time.perf_counter() - start
+        held_out = panel(new_sites, steps)
+        rmse = np.sqrt(np.mean((model.predict(held_out).prediction - held_out.value) ** 2))
+        workers = " and ".join(f"{peak:.2f}" for peak in client.run(peak_gb).values())
+
+    print(f"{len(sites) * n_steps:,} rows: {len(sites):,} sites by {n_steps:,} steps")
+    print(f"Fit              {seconds:.1f} s with reading, {len(model.scales)} scales")
+    print(f"Client's peak    {peak_gb():.2f} GB")
+    print(f"Workers' peaks   {workers} GB")
+    print(f"RMSE, new sites  {rmse:.3f} (the noise alone: {NOISE_SD})")
+    print(f"Plain GLM's      {model.validation.rmse.glm:.3f} (at the fit's own held-out sites)")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="?", type=int, default=20_000_000)
+    main(parser.parse_args().rows)
