@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 from statsmodels.tsa.arima_process import arma_acf
 
 from xcfstm.engine.centres import Kernel, grid_centres, kmeans_centres
-from xcfstm.engine.local_sums import blend, gather
+from xcfstm.engine.local_sums import Blend, blend, gather
 from xcfstm.engine.neighbours import find_neighbours
 from xcfstm.engine.runs import lay_out
 from xcfstm.engine.smoothing import Dynamics, filter_centres, gaps_between, smooth_centres
@@ -62,10 +62,11 @@ def test_gather_and_blend_match_dense_products(n_rows, paths):
     assert_allclose(sums, expected, atol=2e-5)
 
     states, fade = rng.random(sums.shape, np.float32), rng.random(paths)
-    mean, precision = blend(runs, neighbours, states, fade)
-    above, below = np.einsum("rc,crvp->vpr", k, states[:, knot])
-    assert_allclose(precision[:, slot], below + fade[:, None], rtol=1e-4)
-    assert_allclose(mean[:, slot], above / (below + fade[:, None]), rtol=1e-4)
+    first, second = np.einsum("rc,crvp->vpr", k, states[:, knot])
+    for by_precision, total in ((True, second), (False, k.sum(axis=1))):
+        found = blend(runs, neighbours, states, Blend(1.5, fade, by_precision))
+        assert_allclose(found[0][:, slot], 1.5 * first / (total + fade[:, None]), rtol=1e-4)
+        assert_allclose(found[1][:, slot], second, rtol=1e-4)
 
 
 class MovingAverage(TemporalModel):
@@ -144,9 +145,9 @@ def test_smoother_matches_dense_conditioning(name, level, cuts):
     for centre, path in np.ndindex(9, 2):
         total, precision = sums[centre, :, :, path].T
         posterior = np.linalg.inv(np.linalg.inv(prior) + np.diag(precision))
-        scaled, inverse = states[centre, :, :, path].T
-        assert_allclose(1 / inverse, posterior.diagonal(), rtol=1e-4)
-        assert_allclose(scaled / inverse, posterior @ total, atol=1e-4)
+        mean, variance = states[centre, :, :, path].T
+        assert_allclose(variance, posterior.diagonal(), rtol=1e-4)
+        assert_allclose(mean, posterior @ total, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -53,7 +53,7 @@ def assemble(
     errors, residuals = Errors(watched, held_eta, family), Residuals.of(stages.mapped)
     left = np.ones(len(held_eta)) * (not rungs)
     for layer, rung in zip(field.layers, stages.search.rungs, strict=True):
-        left += layer.left(rung.precision, rung.support)
+        left += layer.left(rung.second, rung.support)
     shift = start.scaling.coefficients(stages.mapped.beta[0]) - start.scaling.coefficients(
         stages.before_scales.beta[0]
     )
@@ -77,7 +77,7 @@ def assemble(
     if (own := stages.site_effect) is not None:
         hidden = Watched.of(problem, start.scaling, hidden=True)
         own_errors = Errors(hidden, hidden.eta(stages.with_sites)[0], family)
-        own_left = sites.layers[0].left(own.precision, own.support)
+        own_left = sites.layers[0].left(own.second, own.support)
         uncertainty = calibrate_sites(
             uncertainty, own_errors, own_left, own.prior, coefficients.covariance
         )
@@ -117,11 +117,11 @@ def _fields(stages: Stages, ladder: Ladder) -> tuple[Field, Field]:
     shares = np.array([1.0 if recipe.published else rung.gained for rung in rungs])
     edge = 0.0 if recipe.published else EDGE
     layers = [
-        Layer(rung.centres, rung.stride, recipe.gain, recipe.fade, rung.prior, edge, float(share))
+        Layer(rung.centres, rung.stride, rung.mix, rung.prior, edge, float(share))
         for rung, share in zip(rungs, shares / shares.sum(), strict=True)
     ]
     own = [stages.site_effect] if stages.site_effect else []
-    site_layers = [Layer(None, rung.stride, 1.0, 0.0, rung.prior, 0.0, 1.0) for rung in own]
+    site_layers = [Layer(None, rung.stride, rung.mix, rung.prior, 0.0, 1.0) for rung in own]
     return field(layers, rungs), field(site_layers, own)
 
 

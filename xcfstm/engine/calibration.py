@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from xcfstm.engine.centres import Kernel, grid_centres
 from xcfstm.engine.families import Distribution
 from xcfstm.engine.field import Layer
-from xcfstm.engine.local_sums import gather
+from xcfstm.engine.local_sums import Blend, gather
 from xcfstm.engine.neighbours import find_neighbours
 from xcfstm.engine.runs import single_runs
 from xcfstm.engine.uncertainty import Roughness, Uncertainty
@@ -122,7 +122,9 @@ def _roughness(
     values = np.array([excess[None], np.ones((1, len(xy)))], np.float32)
     runs = single_runs(np.arange(len(xy)), np.zeros(len(xy)))
     states = gather(runs, find_neighbours(xy, centres), values[0], values[1], len(centres), 1)
-    roughness = Roughness(Layer(centres, 1, 1.0, _MADE_UP_SITES, 1.0, 0.0, 0.0), states[..., 0])
+    roughness = Roughness(
+        Layer(centres, 1, Blend(1.0, _MADE_UP_SITES, True), 1.0, 0.0, 0.0), states[..., 0]
+    )
     return roughness, roughness.at_places(xy)[own]
 
 

@@ -14,6 +14,8 @@ from xcfstm.engine.neighbours import cell_of, centres_around, kernel_weight
 from xcfstm.engine.runner import Bulky
 from xcfstm.engine.simd import LANES, filled, load, store
 
+_TRACE = np.float32(1e-6)  # Of support for the prior, which decides where no centre reaches.
+
 
 @dataclass(frozen=True)
 class Tiles(Bulky):
@@ -36,13 +38,16 @@ class Tiles(Bulky):
 
 
 @register_jitable
-def unexplained(precision: Any, support: Any, prior: Any, fade: Any, edge: Any) -> Any:
+def unexplained(second: Any, support: Any, prior: Any, edge: Any, by_precision: bool) -> Any:
     """The share of a scale's prior variance that the data leave at a place.
 
     The centres' own variances understate it past the edge of the data, where a few far but sure
     centres decide. So it also rises to 1 as their total weight falls towards `edge` and below.
     """
-    share = (support + fade) / (precision * prior)
+    if by_precision:
+        share = (support + _TRACE) / (second * prior + _TRACE)
+    else:
+        share = (second / prior + _TRACE) / (support + _TRACE)
     cubed = support * support * support + 1e-12
     far = edge * edge * edge
     far = far * far
@@ -55,6 +60,7 @@ def blend_tiles(
     states: np.ndarray,
     knots: np.ndarray,
     constants: tuple[float, ...],
+    by_precision: bool,
     mean: np.ndarray,
     left: np.ndarray,
 ) -> None:
@@ -62,7 +68,7 @@ def blend_tiles(
     by_knot = np.ascontiguousarray(states[:, knots].transpose(1, 0, 2))
     single = tuple(np.float32(constant) for constant in constants)
     geometry = tiles.box, tiles.offset, centres.index, centres.profile, centres.kernel.reach
-    _blend_tiles(*geometry, by_knot, single, mean, left)
+    _blend_tiles(*geometry, by_knot, single, by_precision, mean, left)
 
 
 @kernel
@@ -74,6 +80,7 @@ def _blend_tiles(
     reach: float,
     states: np.ndarray,
     constants: tuple,
+    by_precision: bool,
     mean: np.ndarray,
     left: np.ndarray,
 ) -> None:
@@ -110,12 +117,13 @@ def _blend_tiles(
             store(weight, (j,), k)
             support += k
         for knot in range(len(states)):
-            total, precision = filled(np.float32(0), LANES), filled(fade / prior, LANES)
+            total, second = filled(np.float32(0), LANES), filled(np.float32(0), LANES)
             for j in range(n_near):
                 centre, k = np.uint64(near[j]), load(weight, (j,), LANES)
                 total += k * states[knot, centre, 0]
-                precision += k * states[knot, centre, 1]
+                second += k * states[knot, centre, 1]
             at = (knot, tile * LANES)
-            store(mean, at, load(mean, at, LANES) + gain * total / precision)
-            rest = unexplained(precision, support, prior, fade, edge)
+            weights = (second if by_precision else support) + fade
+            store(mean, at, load(mean, at, LANES) + gain * total / weights)
+            rest = unexplained(second, support, prior, edge, by_precision)
             store(left, at, load(left, at, LANES) + share * rest)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xcfstm.engine.cells import Tiles, blend_tiles, unexplained
 from xcfstm.engine.centres import Centres
-from xcfstm.engine.local_sums import blend
+from xcfstm.engine.local_sums import Blend, blend
 from xcfstm.engine.neighbours import Neighbours, find_neighbours
 from xcfstm.engine.runner import fetch, runner_of
 from xcfstm.engine.runs import lay_out, sorted_by_place, z_order
@@ -23,8 +23,7 @@ class Layer:
 
     centres: Centres | None
     stride: int
-    gain: float
-    fade: float
+    mix: Blend
     prior: float
     edge: float
     share: float  # Its weight in the field's unexplained share.
@@ -33,11 +32,12 @@ class Layer:
         self, tiles: Tiles, states: np.ndarray, knots: np.ndarray, out: Sequence[np.ndarray]
     ) -> None:
         assert self.centres is not None
-        constants = self.gain, self.fade, self.prior, self.edge, self.share
-        blend_tiles(tiles, self.centres, states, knots, constants, *out)
+        constants = self.mix.gain, self.mix.fade, self.prior, self.edge, self.share
+        blend_tiles(tiles, self.centres, states, knots, constants, self.mix.by_precision, *out)
 
-    def left(self, precision: np.ndarray, support: np.ndarray) -> np.ndarray:
-        return self.share * unexplained(precision, support, self.prior, self.fade, self.edge)
+    def left(self, second: np.ndarray, support: np.ndarray) -> np.ndarray:
+        rest = unexplained(second, support, self.prior, self.edge, self.mix.by_precision)
+        return self.share * rest
 
 
 @dataclass(frozen=True)
@@ -112,10 +112,9 @@ def _at_rows(
     for layer, state, knot in zip(layers, states, knots, strict=True):
         centres = layer.centres
         neighbours = Neighbours.own(places) if centres is None else find_neighbours(places, centres)
-        fade = np.array([layer.fade / layer.prior])
-        mean, precision = blend(runs.on_knots(knot), neighbours, state[..., None], fade)
-        total[0] += layer.gain * mean[0]
-        total[1] += layer.left(precision[0], neighbours.support[slot_place])
+        mean, second = blend(runs.on_knots(knot), neighbours, state[..., None], layer.mix)
+        total[0] += mean[0]
+        total[1] += layer.left(second[0], neighbours.support[slot_place])
     result = np.empty((2, len(place)), np.float32)
     result[:, order] = total[:, slot]
     return result

@@ -5,8 +5,8 @@ step. With one lane in place of `LANES`, all lanes see the same series under the
 
 A series may be cut into chunks of time. `ahead` is what the filter knows on entering the chunk,
 and is updated in place for the next. `behind` is what the smoother brings back from later chunks,
-and is updated likewise. `out` has the shape of `sums`. When smoothing it receives mean / variance
-and 1 / variance; otherwise the mean and variance predicted for each knot from those before it.
+and is updated likewise. `out` has the shape of `sums`, and receives each knot's mean and variance:
+given all knots when smoothing, otherwise given those before it.
 """
 
 from __future__ import annotations
@@ -91,9 +91,8 @@ def scalar_sweep(
             mean = own_mean + gain * (mean - rho * own_mean)
             free = own_free + gain * (free - (1 - rho) - rho * own_free)
             variance = ratio * shock + gain * gain * variance
-            precision = 1 / (variance + free * free * level_variance)
-            store(out, (block, t, 0), (mean + free * level) * precision)
-            store(out, (block, t, 1), precision)
+            store(out, (block, t, 0), mean + free * level)
+            store(out, (block, t, 1), variance + free * free * level_variance)
         store(behind, (block, 0), mean)
         store(behind, (block, 1), free)
         store(behind, (block, 2), variance)
@@ -188,9 +187,9 @@ def vector_sweep(
             shift, drop = _dot(state, size, cross, t), _dot(pull, 0, cross, t)
             keep, information = load(kept, (t, 2), LANES), load(kept, (t, 4), LANES)
             own_variance = load(kept, (t, 1), LANES)
-            precision = 1 / maximum(own_variance - keep * keep * drop, 1e-12 * own_variance)
-            store(out, (block, t, 0), (load(kept, (t, 0), LANES) + keep * shift) * precision)
-            store(out, (block, t, 1), precision)
+            smoothed = maximum(own_variance - keep * keep * drop, 1e-12 * own_variance)
+            store(out, (block, t, 0), load(kept, (t, 0), LANES) + keep * shift)
+            store(out, (block, t, 1), smoothed)
             _add_to_row(state, size, load(kept, (t, 3), LANES) - information * shift, reading, 0)
             for i in range(size):
                 read = information * load(reading, (0, i), LANES)

@@ -6,12 +6,27 @@ memory at each centre, whatever its length and however many paths are fitted tog
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from xcfstm.engine.jit import inlined, kernel
 from xcfstm.engine.neighbours import Neighbours
 from xcfstm.engine.runs import Runs
 from xcfstm.engine.simd import filled, load, store
+
+
+class Blend(NamedTuple):
+    """How the centres' states become a component: `gain` times a weighted mean.
+
+    States are the mean and the variance, and the weight is the kernel's. By precision (eq. 8),
+    they are mean / variance and 1 / variance, and the weight is the kernel's times the latter.
+    `fade` is the weight of one more centre that always says zero.
+    """
+
+    gain: Any  # Each is a number, or one for each path.
+    fade: Any
+    by_precision: bool = False
 
 
 def gather(
@@ -29,16 +44,14 @@ def gather(
 
 
 def blend(
-    runs: Runs, neighbours: Neighbours, states: np.ndarray, fade: np.ndarray
+    runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The precision-weighted mean of the centres at each (path, slot), and its total precision.
-
-    `states` holds mean / variance and 1 / variance. `fade` is the precision, for each path, of
-    one more expert who always says zero.
-    """
-    mean, precision = np.empty((2, states.shape[3], runs.start[-1]), np.float32)
-    _blend(*runs, *neighbours[:3], states, fade.astype(np.float32), mean, precision)
-    return mean, precision
+    """The component at each (path, slot), and the kernel-weighted sum of the second state."""
+    paths = states.shape[3]
+    mean, second = np.empty((2, paths, runs.start[-1]), np.float32)
+    gain, fade = (np.full(paths, value, np.float32) for value in (mix.gain, mix.fade))
+    _blend(*runs, *neighbours, states, gain, fade, mix.by_precision, mean, second)
+    return mean, second
 
 
 @inlined
@@ -106,10 +119,13 @@ def _blend(
     link_start: np.ndarray,
     centre: np.ndarray,
     link_weight: np.ndarray,
+    support: np.ndarray,
     states: np.ndarray,
+    gain: np.ndarray,
     fade: np.ndarray,
+    by_precision: bool,
     mean: np.ndarray,
-    precision: np.ndarray,
+    second: np.ndarray,
 ) -> None:
     n_knots, paths = states.shape[1], states.shape[3]
     row = np.empty((n_knots, 2, paths), np.float32)
@@ -123,7 +139,9 @@ def _blend(
         done = _add_from_centres(states, row, done, size, links, 4)
         _add_from_centres(states, row, done, size, links, 2)
         for path in range(paths):
+            factor = gain[path] / (support[place[run]] + fade[path])
             for t in range(length):
                 slot = np.uint64(start[run] + t)
-                total = row[t, 1, path] + fade[path]
-                mean[path, slot], precision[path, slot] = row[t, 0, path] / total, total
+                if by_precision:
+                    factor = gain[path] / (row[t, 1, path] + fade[path])
+                mean[path, slot], second[path, slot] = factor * row[t, 0, path], row[t, 1, path]

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcfstm.engine.centres import Centres, Kernel, grid_centres, kmeans_centres
+from xcfstm.engine.local_sums import Blend
 from xcfstm.engine.paths import Paths
 from xcfstm.engine.recipes import Recipe
-from xcfstm.engine.scales import FIRST_STRIDES, STRIDES, Blend, Scale, Trial
+from xcfstm.engine.scales import FIRST_STRIDES, STRIDES, Scale, Trial
 from xcfstm.engine.sites import Layout
 from xcfstm.engine.smoothing import Dynamics
 from xcfstm.engine.tuning import Space
+
 
 SITE_BLEND = Blend(gain=1.0, fade=0.0)
 
@@ -27,9 +29,10 @@ class Rung:
     parameters: dict[str, float]
     point: np.ndarray
     dynamics: Dynamics
+    mix: Blend
     gained: float
     states: list  # Handles of path 0's (centre, knot, 2) arrays.
-    precision: np.ndarray
+    second: np.ndarray
     support: np.ndarray
 
     @property
@@ -74,7 +77,6 @@ class Ladder:
     def descend(self, paths: Paths) -> Search:
         """Keep each scale that lowers the holdout deviance, until several in a row do not."""
         recipe, space, bandwidths = self.recipe, self.space, self.bandwidths
-        mix = Blend(recipe.gain, recipe.fade)
         rungs: list[Rung] = []
         tried, misses, point = [], 0, space.start(-3.0)
         for number, bandwidth in enumerate(bandwidths):
@@ -83,10 +85,11 @@ class Ladder:
             if not recipe.published:
                 start = space.clipped(rungs[-1].point if rungs else point, restart=True)
                 strides = STRIDES if rungs else FIRST_STRIDES
-                point = scale.tuned(self.fullest, space, start, strides, mix)
+                point = scale.tuned(self.fullest, space, start, strides, recipe.tuning_blend)
             elif number == 0:
                 point = scale.most_likely(space, self.dispersion)
-            trial = scale.tried(space.dynamics(point), mix)
+            dynamics = space.dynamics(point)
+            trial = scale.tried(dynamics, recipe.blend(float(dynamics.prior[0])))
             gained = paths.loss - trial.paths.loss
             kept = bool(gained > 1e-6 * paths.loss)
             tried.append((float(bandwidth), trial.paths.loss, kept))
@@ -104,11 +107,11 @@ class Ladder:
 
     def repeat(self, paths: Paths, chosen: list[Rung]) -> Search:
         """Fit the chosen scales again, with centres placed among all sites."""
-        mix, rungs = Blend(self.recipe.gain, self.recipe.fade), []
+        rungs = []
         for old in chosen:
             centres = self._centres(old.bandwidth, slice(None))
             scale = Scale(paths, centres, len(centres), self.n_rows, self.recipe.published)
-            trial = scale.tried(old.dynamics, mix)
+            trial = scale.tried(old.dynamics, old.mix)
             rungs.append(self._rung(centres, scale, trial, self.space, old.point, old.gained))
             paths = trial.paths
             self.advance(0.5 / len(chosen))
@@ -146,10 +149,11 @@ class Ladder:
             scale.knots.stride,
             {name: float(value[0]) for name, value in space.values(point[None]).items()},
             point,
-            space.dynamics(point),
+            trial.dynamics,
+            trial.mix,
             gained,
             [trial.paths.problem.runner.submit(_first_path, states) for states in trial.states],
-            trial.precision,
+            trial.second,
             trial.support,
         )
 

@@ -14,7 +14,7 @@ from xcfstm.engine.chunks import Chunk
 from xcfstm.engine.families import Distribution
 from xcfstm.engine.holdout import Probe
 from xcfstm.engine.jit import kernel
-from xcfstm.engine.local_sums import blend, gather
+from xcfstm.engine.local_sums import Blend, blend, gather
 from xcfstm.engine.neighbours import Neighbours, find_neighbours
 from xcfstm.engine.paths import Paths, Working, deviance, normal_equations, rows_of
 from xcfstm.engine.runner import Bulky, fetch
@@ -78,18 +78,12 @@ class Gathered(Bulky):
 
 
 @dataclass(frozen=True)
-class Blend:
-    """How centres' states become a component: see `local_sums.blend`."""
-
-    gain: float
-    fade: float
-
-
-@dataclass(frozen=True)
 class Trial:
     paths: Paths
+    dynamics: Dynamics
+    mix: Blend
     states: list  # Handles of (centre, knot, 2, path) arrays.
-    precision: np.ndarray  # Of the blend at the watched rows,
+    second: np.ndarray  # The blend's second sum at the watched rows,
     support: np.ndarray  # and their total kernel weight.
 
 
@@ -138,13 +132,14 @@ class Scale:
     def tried(self, dynamics: Dynamics, mix: Blend) -> Trial:
         paths, problem = self.paths, self.paths.problem
         states = self._smoothed(dynamics)
+        if mix.by_precision:
+            states = problem.runner.map(_as_precisions, states)
         blended = problem.map(
             _blend,
             paths.eta,
             self.gathered,
             states,
-            gain=mix.gain,
-            fade=mix.fade / dynamics.prior[0],
+            mix=mix,
             hidden=self.own_sites,
             **paths.equations(),
         )
@@ -153,7 +148,7 @@ class Scale:
             trial = paths.moved(eta, np.zeros_like(paths.beta))
         else:
             trial = paths.refitted(eta, [part[0] for part in small])
-        return Trial(trial, states, *np.hstack([part[1] for part in small]))
+        return Trial(trial, dynamics, mix, states, *np.hstack([part[1] for part in small]))
 
     def _smoothed(self, dynamics: Dynamics) -> list:
         """The filter runs through the chunks and the smoother back. Only edges cross them."""
@@ -200,22 +195,25 @@ def _smooth(gathered: Gathered, *arguments: Any) -> tuple:
     return smooth_centres(gathered.sums, *arguments)
 
 
+def _as_precisions(states: np.ndarray) -> np.ndarray:
+    precision = 1 / states[:, :, 1]
+    return np.stack([states[:, :, 0] * precision, precision], axis=2)
+
+
 def _blend(
     chunk: Chunk,
     eta: np.ndarray,
     gathered: Gathered,
     states: np.ndarray,
-    gain: float,
-    fade: float,
+    mix: Blend,
     hidden: bool,
     working: Working,
     square: bool,
 ) -> tuple:
-    moved, precision = blend(gathered.runs, gathered.neighbours, states, np.full(len(eta), fade))
-    moved *= gain
+    moved, second = blend(gathered.runs, gathered.neighbours, states, mix)
     moved += eta
     rows = rows_of(chunk, hidden)
-    watched = precision.take(rows.index[rows.watched]), gathered.neighbours.support[rows.place]
+    watched = second.take(rows.index[rows.watched]), gathered.neighbours.support[rows.place]
     return moved, (normal_equations(chunk, moved, working, square), np.array(watched))
 
 
@@ -241,9 +239,8 @@ def _tune(
     def loss(points: np.ndarray) -> np.ndarray:
         dynamics = space.dynamics(points)
         states = dynamics.sweep(series, gaps).out
-        fade = np.broadcast_to(mix.fade / dynamics.prior, len(points))
-        mean = blend(runs, neighbours, states, fade)[0]
-        return deviance(family, y, before + mix.gain * mean.take(slot, axis=1), weight)
+        mean = blend(runs, neighbours, states, mix)[0]
+        return deviance(family, y, before + mean.take(slot, axis=1), weight)
 
     tolerance = 2e-5 * deviance(family, y, before, weight)
     return search(loss, start, strides, space.clipped, tolerance)[0]
@@ -260,7 +257,8 @@ def _probe_problem(probe: Probe, gathered: Gathered, gaps: np.ndarray) -> tuple:
     centre, path = np.divmod(used, sums.shape[3])
     series = np.ascontiguousarray(sums[centre, first:end, :, path][..., None])
     gaps = gaps_between(np.cumsum(gaps[first:end]))
-    return probe.runs.on_knots(knot - first), Neighbours(start, index, weight, weight), series, gaps
+    neighbours = Neighbours(start, index, weight, gathered.neighbours.support[probe.place])
+    return probe.runs.on_knots(knot - first), neighbours, series, gaps
 
 
 @kernel

@@ -93,7 +93,7 @@ def updated(paths: Paths, effect: StepEffect) -> tuple[Paths, StepEffect]:
         sums[:, 0] += sums[:, 1] * effect.mean
         sums *= effect.trust
         states = smooth_centres(sums[None], gaps_between(problem.steps), effect.dynamics)[0][0]
-        mean = states[:, 0] / states[:, 1]
+        mean = states[:, 0]
         shifted = problem.map(
             _shift,
             paths.eta,
@@ -102,7 +102,7 @@ def updated(paths: Paths, effect: StepEffect) -> tuple[Paths, StepEffect]:
             **paths.equations(),
         )
         paths = paths.refitted(*problem.runner.split(shifted))
-        effect = replace(effect, mean=mean, variance=1 / states[:, 1, 0])
+        effect = replace(effect, mean=mean, variance=states[:, 1, 0])
     return paths, effect
 
 

@@ -33,7 +33,7 @@ class Roughness:
         excess, mass = (
             np.bincount(place, weight * s[centre], len(xy)) for s in self.states[:, 0].T
         )
-        return np.maximum(1 + excess / (mass + self.layer.fade), LEAST_RATIO)
+        return np.maximum(1 + excess / (mass + self.layer.mix.fade), LEAST_RATIO)
 
 
 @dataclass(frozen=True)
