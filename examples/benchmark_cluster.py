@@ -15,29 +15,13 @@ from functools import partial
 from pathlib import Path
 
 import dask_geopandas
-import geopandas as gpd
 import numpy as np
+from benchmark_data import FORMULA, NOISE_SD, panel, places
 from distributed import Client, LocalCluster
 
 import xcfstm
 
-SIDE, N_WAVES, NOISE_SD = 100_000.0, 60, 0.5
 ROWS_PER_FILE = 250_000
-
-
-def panel(xy, steps):
-    """A row for each place and step. The field is a sum of drifting waves, of variance 1."""
-    waves, rng = np.random.default_rng(0), np.random.default_rng([len(xy), steps[0]])
-    length = SIDE * np.exp(waves.uniform(np.log(0.05), 0, N_WAVES))
-    angle, phase = waves.uniform(0, 2 * np.pi, (2, N_WAVES))
-    in_space = xy @ (2 * np.pi / length * [np.cos(angle), np.sin(angle)]) + phase
-    in_time = np.outer(steps, waves.normal(0, 0.15, N_WAVES))
-    field = (np.exp(1j * in_time) @ np.exp(1j * in_space).T).real.ravel() * np.sqrt(2 / N_WAVES)
-    x1 = rng.normal(size=len(field))
-    value = 0.5 + 2 * x1 + field + rng.normal(0, NOISE_SD, len(field))
-    places = gpd.points_from_xy(xy[:, 0] + 450_000, xy[:, 1] + 5_400_000, crs=32632)
-    columns = {"time": np.repeat(steps, len(xy)), "x1": x1, "value": value}
-    return gpd.GeoDataFrame(columns, geometry=places[np.tile(np.arange(len(xy)), len(steps))])
 
 
 def write(steps, xy, folder):
@@ -51,8 +35,7 @@ def peak_gb():
 
 def main(n_rows):
     n_steps = max(round(np.sqrt(n_rows / 20)), 2)
-    rng = np.random.default_rng(1)
-    sites, new_sites = (rng.random((n, 2)) * SIDE for n in (n_rows // n_steps, 100))
+    sites, new_sites = places(n_rows // n_steps), places(100, seed=2)
     steps = np.arange(n_steps)
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
@@ -64,7 +47,7 @@ def main(n_rows):
         client.gather(client.map(partial(write, xy=sites, folder=folder), files))
 
         start = time.perf_counter()
-        model = xcfstm.fit(dask_geopandas.read_parquet(folder), "value ~ x1")
+        model = xcfstm.fit(dask_geopandas.read_parquet(folder), FORMULA)
         seconds = time.perf_counter() - start
         held_out = panel(new_sites, steps)
         rmse = np.sqrt(np.mean((model.predict(held_out).prediction - held_out.value) ** 2))
