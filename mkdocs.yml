@@ -1,1 +1,50 @@
 site_name: xcfstm
+site_description: Space-time maps from dated points, for xarray
+use_directory_urls: false  # So that site/ also opens from disk.
+
+theme:
+  name: readthedocs
+  highlightjs: false  # It would come from another host. Pygments colours the code instead.
+extra_css: [style.css]
+
+nav:
+  - Install: index.md
+  - Guide: guide.md
+  - Models: models.md
+  - Maps: maps.md
+  - Command line: cli.md
+  - Cluster: cluster.md
+  - Diagnostics: diagnostics.md
+  - Limits: limits.md
+  - From R: from-r.md
+  - Method: method.md
+  - Performance: performance.md
+  - File formats: formats.md
+  - API: api.md
+  - Development: development.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            annotations_path: source
+            docstring_style: numpy
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
