@@ -33,6 +33,10 @@ from xcfstm.engine.temporal import Autoregressive, Independent, Seasonal, Tempor
 from xcfstm.engine.tuning import Space, most_likely
 from xcfstm.engine.watched import MOST_WATCHED
 
+# With this many of both, one fold judges a scale as well as four.
+_MANY_SITES = 750
+_MANY_ROWS = 10_000
+
 
 @dataclass(frozen=True)
 class Options:
@@ -51,11 +55,12 @@ def fit_table(
     recipe, rng = options.recipe, np.random.default_rng(options.seed)
     adaptive, n_steps = not recipe.published, len(table.steps)
     layout = Layout.of(table.sites)
-    fold = choose_folds(layout, recipe.holdout_share, options.holdout_sites, adaptive, rng)
+    rotate = adaptive and (len(layout.xy) < _MANY_SITES or table.n_rows < _MANY_ROWS)
+    fold = choose_folds(layout, recipe.holdout_share, options.holdout_sites, rotate, rng)
     repeated = adaptive and table.n_rows >= 2 * len(fold)
     watched_share = MOST_WATCHED / (table.n_rows * np.mean(fold >= 0))
     split = Split(fold, repeated, watched_share, int(rng.integers(2**32)))
-    start = prepare(table, options.family, layout, split, steady=adaptive)
+    start = prepare(table, options.family, layout, split, hold_level=adaptive)
     if not len(start.watched.site):
         raise InputError("No row is left at the held-out sites. Hold out more of them.")
 

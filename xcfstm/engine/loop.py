@@ -16,7 +16,6 @@ from xcfstm.engine.sites import Layout
 from xcfstm.engine.smoothing import Dynamics
 from xcfstm.engine.tuning import Space
 
-
 SITE_BLEND = Blend(gain=1.0, fade=0.0)
 
 

@@ -28,6 +28,7 @@ class Problem:
     family: Distribution
     steady: bool
     ridge: float
+    level: np.ndarray | None  # The average row of the design, if scales must not move its value.
 
     def map(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list[Any]:
         return self.runner.map(function, self.chunks, *each, **shared)
@@ -90,6 +91,11 @@ class Paths:
     def refitted(self, eta: list, equations: list[tuple]) -> Paths:
         """Take one weighted least-squares step from `eta`, and score the result."""
         change, information = self.newton_step(equations)
+        if (level := self.problem.level) is not None:
+            # Else the intercept takes up each scale's mean, and maps fade to a level of chance.
+            damped = information + self.problem.ridge * np.eye(len(level))
+            direction = np.linalg.solve(damped, level)
+            change -= direction * (change @ level / (direction @ level))[:, None]
         return replace(self, information=information).moved(eta, change)
 
     def moved(self, eta: list, change: np.ndarray, own: bool = False) -> Paths:

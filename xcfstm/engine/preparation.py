@@ -37,7 +37,7 @@ class Start:
 
 
 def prepare(
-    table: Table, family: Distribution, layout: Layout, split: Split, steady: bool
+    table: Table, family: Distribution, layout: Layout, split: Split, hold_level: bool
 ) -> Start:
     runner, edges = current_runner(), chunk_edges(table.rows_per_step)
     parts = regroup(table, edges, runner)
@@ -48,7 +48,8 @@ def prepare(
         shared = {"layout": layout, "split": split, "scaling": scaling, "family": family}
         chunks = runner.map(build_chunk, parts, edges[:-1], steps, **shared)
         ridge = RIDGE * (scaling.mean_weight * 1e-3 if family.has_units else 1.0)
-        problem = Problem(runner, chunks, edges, table.steps, family, steady, ridge)
+        level = scaling.constant if hold_level else None
+        problem = Problem(runner, chunks, edges, table.steps, family, True, ridge, level)
         paths = fit_glm(problem, split.n_paths, len(scaling.start))
         residuals = Residuals.of(paths)
         found = residuals.wild(*family.wild_beyond)

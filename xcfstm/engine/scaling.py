@@ -12,6 +12,8 @@ from xcfstm.engine.families import Distribution
 from xcfstm.engine.runner import Runner, fetch
 from xcfstm.engine.table import Rows
 
+_LARGEST = 1e30  # Maps are single floats.
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -22,6 +24,7 @@ class Scaling:
     unit: float
     is_linear: bool
     mean_weight: float
+    constant: np.ndarray | None  # The coefficients that give 1 in every row, if any do.
 
     @property
     def link_unit(self) -> float:
@@ -44,12 +47,18 @@ class Scaling:
 
 
 def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
-    totals = np.array(fetch(runner.map(_totals, parts, family=family)))
+    totals = np.array(fetch(runner.map(_totals, parts)))
     weight, average = totals[:, 0].sum(), totals[:, 1].sum() / totals[:, 0].sum()
     if totals[:, 2].min() == totals[:, 3].max():
         raise InputError(
             f"The response is {totals[0, 2]:g} in all {int(totals[:, 4].sum()):,} rows, so there "
             "is nothing to map. Check the column and any filter on the rows."
+        )
+    largest = np.abs(totals[totals[:, 4] > 0, 2:4]).max()
+    if not 1 / _LARGEST < largest < _LARGEST:
+        raise InputError(
+            f"The response reaches {largest:.3g}, but maps hold sizes from {1 / _LARGEST:g} to "
+            f"{_LARGEST:g}. Rescale it to other units."
         )
     if average <= 0 and not family.is_linear:
         raise InputError("A log link needs a response that is mostly above zero. Use the identity.")
@@ -64,17 +73,20 @@ def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
         unit = max(factor[-1, -1], 1e-9 * np.linalg.norm(factor[:, -1]), 1e-100)
     else:
         unit = average if family.has_units else 1.0
-    return Scaling(
-        basis, basis @ factor[:-1, -1], float(unit), family.is_linear, weight / totals[:, 4].sum()
-    )
+    # The engine's columns are orthonormal, so their means are a constant's regression on them.
+    means = totals[:, 5:].sum(axis=0) / weight @ basis
+    constant = means if means @ means > 1 - 1e-6 else None
+    start, mean_weight = basis @ factor[:-1, -1], weight / totals[:, 4].sum()
+    return Scaling(basis, start, float(unit), family.is_linear, mean_weight, constant)
 
 
-def _totals(rows: Rows, family: Distribution) -> list[float]:
+def _totals(rows: Rows) -> list[float]:
     y = rows.response
     if not len(y):
-        return [0, 0, np.inf, -np.inf, 0]
-    weight = len(y) if rows.weight is None else rows.weight.sum()
-    return [weight, weight * np.average(y, weights=rows.weight), y.min(), y.max(), len(y)]
+        return [0, 0, np.inf, -np.inf, 0, *rows.design.sum(axis=0)]
+    weight = np.ones(len(y)) if rows.weight is None else rows.weight
+    sums = (np.einsum("n,n->", weight, column) for column in (y, *rows.design.T))
+    return [weight.sum(), next(sums), y.min(), y.max(), len(y), *sums]
 
 
 def _factor(rows: Rows, family: Distribution, average: float) -> np.ndarray:

@@ -12,7 +12,6 @@ from xcfstm.engine.runs import z_order
 
 TRAINING = -1  # The fold of a site that is never held out.
 _FOLDS = 4
-_MANY_SITES = 750  # From here one fold judges a scale as well as four.
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def choose_folds(
     fold = np.full(n_sites, TRAINING)
     if given is not None:
         fold[layout.rank[given]] = 0
-    elif share is None and rotate and n_sites < _MANY_SITES:
+    elif share is None and rotate:
         return deal_folds(n_sites, _FOLDS, rng)
     else:
         wanted = min(max(round(n_sites * (share or 1 / _FOLDS)), 1), n_sites - 2)
