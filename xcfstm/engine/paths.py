@@ -113,7 +113,7 @@ def normal_equations(chunk: Chunk, eta: np.ndarray, working: Working, square: bo
     score, weight = working(chunk, eta)
     return (
         _weighted_sums(chunk.design, score),
-        weighted_squares(chunk.design, weight) if square else None,
+        weighted_products(chunk.design, chunk.design, weight, True) if square else None,
     )
 
 
@@ -155,18 +155,19 @@ def _weighted_sums(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 @reduction
-def weighted_squares(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def weighted_products(terms: np.ndarray, design: np.ndarray, weight: np.ndarray, symmetric: bool) -> np.ndarray:
     sums = np.zeros((len(weight), len(design), len(design)))
     for first in range(0, weight.shape[1], 2048):  # A block of every term stays in the cache.
         for path in range(len(weight)):
             block = weight[path, first : first + 2048]
             for i in range(len(design)):
-                for j in range(i + 1):
-                    left, right, total = design[i, first:], design[j, first:], 0.0
+                for j in range(i + 1 if symmetric else len(design)):
+                    left, right, total = terms[i, first:], design[j, first:], 0.0
                     for slot in range(len(block)):
                         total += block[slot] * left[slot] * right[slot]
                     sums[path, i, j] += total
-                    sums[path, j, i] = sums[path, i, j]
+                    if symmetric:
+                        sums[path, j, i] = sums[path, i, j]
     return sums
 
 
