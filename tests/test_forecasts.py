@@ -130,26 +130,13 @@ def test_far_from_data_the_field_is_gone_and_sd_has_risen_smoothly(method):
         assert found.sd.iloc[-1] == pytest.approx(0.7, rel=0.3)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(
-            "adaptive",
-            marks=pytest.mark.xfail(
-                strict=False, reason="a scale ends abruptly at the cut of its kernel"
-            ),
-        ),
-        "paper",
-    ],
-)
+@both_methods
 def test_the_field_fades_without_a_seam(method):
     assert np.abs(np.diff(transect(method)[1].prediction)).max() < 0.1
 
 
-@pytest.mark.xfail(strict=False, reason="the intercept drifts as scales are added")
-@both_methods
-def test_the_level_far_from_data_is_that_of_the_data(method):
-    model = transect(method)[0]
+def test_the_level_far_from_data_is_that_of_the_data():
+    model = transect("adaptive")[0]
     intercept = model.coefficients.estimate["Intercept"]
     assert intercept == pytest.approx(model._report.glm_estimate[0], abs=0.15)
 

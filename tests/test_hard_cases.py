@@ -172,18 +172,7 @@ def test_tiny_data(size, family, method):
     assert_finite(fit_and_warnings(rows, "y ~ x", family=family, method=method)[0], rows)
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        pytest.param(
-            "gaussian",
-            marks=pytest.mark.xfail(strict=False, reason="maps hold variances in single floats"),
-        ),
-        "lognormal",
-        "gamma",
-        "tweedie",
-    ],
-)
+@pytest.mark.parametrize("family", ["gaussian", "lognormal", "gamma", "tweedie"])
 @pytest.mark.parametrize("factor", [1e-25, 1e25])
 def test_huge_and_tiny_values_give_the_same_maps(factor, family):
     rows = observed(family, 60, 4).rename(columns={"x": "z"})
@@ -197,7 +186,6 @@ def test_huge_and_tiny_values_give_the_same_maps(factor, family):
     np.testing.assert_allclose(scaled / factor, usual, rtol=5e-3, atol=1e-3)
 
 
-@pytest.mark.xfail(strict=False, reason="the size of the response is not checked")
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
 @pytest.mark.parametrize("factor", [1e-200, 1e200])
 def test_values_that_no_map_could_hold_are_refused(factor, family):
@@ -219,11 +207,7 @@ def test_counts_in_the_hundreds_of_millions(family, method):
     ("family", "method"),
     [
         ("poisson", "adaptive"),
-        pytest.param(
-            "poisson",
-            "paper",
-            marks=pytest.mark.xfail(strict=False, reason="every scale overshoots, so none is kept"),
-        ),
+        ("poisson", "paper"),
         ("gamma", "adaptive"),
         ("gamma", "paper"),
         ("tweedie", "adaptive"),

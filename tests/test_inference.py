@@ -130,16 +130,7 @@ def test_covariance_is_the_kernel_convolved_with_itself(kernel, power):
         np.testing.assert_allclose(found.sel(scale=number), expected, atol=1e-3 * scale.sd**2)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(
-            "adaptive",
-            marks=pytest.mark.xfail(strict=False, reason="the tuned level overstates persistence"),
-        ),
-        "paper",
-    ],
-)
+@both_methods
 def test_covariance_is_near_that_of_the_true_field(method):
     rows = observed("gaussian", 200, 30, reach=10_000.0)
     model = xcfstm.fit(rows, "y ~ x", method=method)

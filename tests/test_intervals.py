@@ -105,16 +105,7 @@ def test_overdispersed_counts_are_covered_under_poisson(method):
     assert new.y.between(low, high).mean() < 0.95
 
 
-@pytest.mark.parametrize(
-    "by",
-    [
-        pytest.param(
-            "place",
-            marks=pytest.mark.xfail(strict=False, reason="the ratio by place is shrunk too hard"),
-        ),
-        "step",
-    ],
-)
+@pytest.mark.parametrize("by", ["place", "step"])
 def test_sd_observation_follows_uneven_noise(by):
     frame = survey(400, 8)
     frame["loud"] = (

@@ -33,18 +33,7 @@ def assert_same(first, second):
 
 @both_methods
 @pytest.mark.parametrize("factor", [1e-9, 1234.5])
-@pytest.mark.parametrize(
-    "family",
-    [
-        "gaussian",
-        "lognormal",
-        "gamma",
-        pytest.param(
-            "tweedie",
-            marks=pytest.mark.xfail(strict=False, reason="sd at fitted sites depends on the units"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("family", ["gaussian", "lognormal", "gamma", "tweedie"])
 def test_units_of_the_response(family, factor, method):
     rows, new = split(observed(family, 100, 6))
     options = {"family": family, "method": method}

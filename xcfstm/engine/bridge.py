@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,20 @@ class Bridge:
             scale = np.interp(distance, self.distance, self.scale)
             found.append((sources[kept], weights[kept] / weights[kept].sum(), scale * variance))
         return found
+
+
+@dataclass(frozen=True)
+class History:
+    """A sample of a fitted series. Most uses never meet an empty step, so its bridge can wait."""
+
+    steps: np.ndarray
+    series: np.ndarray
+    period: float | None
+    models: list[Dynamics]
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        return choose_bridge(self.steps, self.series.astype(float), self.period, self.models)
 
 
 class _Variogram:

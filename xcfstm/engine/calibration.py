@@ -131,9 +131,10 @@ def _roughness(
 def calibrate_sites(
     found: Uncertainty, errors: Errors, left: np.ndarray, prior: float, covariance: np.ndarray
 ) -> Uncertainty:
-    """Add the variances at fitted sites. `prior` is the site effect's, per unit of dispersion."""
+    """Add the variances at fitted sites. `prior` is the site effect's, against a row's noise."""
     ratio = found.step_ratio[errors.rows.occupied]
-    scale = float(np.mean(errors.residual**2 / (1 / errors.weight + prior * left) / ratio)) * prior
+    noise = errors.weight.mean() / errors.weight
+    scale = float(np.mean(errors.residual**2 / (noise + prior * left) / ratio)) * prior
     slopes = found.slopes(errors.rows.design, covariance)
     share = min(1, 0.1 * scale * errors.average(left) / max(errors.average(slopes), 1e-300))
     found = replace(found, site_scale=max(scale, 1e-200), site_slope_share=share)
@@ -145,7 +146,7 @@ def calibrate_as_published(
     errors: Errors, left: np.ndarray, noise: float, n_terms: int, n_steps: int
 ) -> Uncertainty:
     """Eq. 10 to 12. All scales have one prior, so `left` is proportional to eq. 9's variance."""
-    raw = max(errors.mean_square - noise, 1e-6 * errors.mean_square)
+    raw = max(errors.mean_square - noise, 0.05 * errors.mean_square)  # Chance can make it negative.
     far = raw / max(errors.average(left), 1e-12)
     dispersion = errors.dispersion(far * left)
     return Uncertainty(far, 1.0, dispersion, np.zeros(n_terms), 1.0, np.ones(n_steps))

@@ -89,6 +89,10 @@ class Distribution:
     def _estimate_shape(self, y: np.ndarray, mean: np.ndarray, weight: np.ndarray) -> float:
         raise NotImplementedError
 
+    def net_of(self, latent: float) -> Distribution:
+        """With its shape corrected for means whose logs had this error variance."""
+        return self
+
     def noise(self, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         """Variance of an observation of weight 1 about its true mean."""
         return dispersion * self.variance(mean)
@@ -244,6 +248,11 @@ class NegativeBinomial(Poisson):
 
         found = optimize.minimize_scalar(misfit, bounds=(-5, 9), options={"xatol": 1e-3})
         return float(np.exp(round(found.x, 2)))
+
+    def net_of(self, latent: float) -> Distribution:
+        if self.shape_given or self.shape is None:
+            return self
+        return replace(self, shape=1 / max((1 + 1 / self.shape) * float(np.exp(-latent)) - 1, 1e-4))
 
 
 class Tweedie(Distribution):

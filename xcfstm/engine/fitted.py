@@ -4,34 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.bridge import Bridge, choose_bridge
+from xcfstm.engine.bridge import Bridge, History
 from xcfstm.engine.cells import Tiles
 from xcfstm.engine.families import Distribution
 from xcfstm.engine.field import Field
 from xcfstm.engine.prediction import Prediction
 from xcfstm.engine.runner import Bulky, fetch, is_remote
 from xcfstm.engine.sandwich import Coefficients
-from xcfstm.engine.smoothing import Dynamics
 from xcfstm.engine.uncertainty import Uncertainty
-
-
-@dataclass(frozen=True)
-class History:
-    """A sample of a fitted series. Most uses never meet an empty step, so its bridge can wait."""
-
-    steps: np.ndarray
-    series: np.ndarray
-    period: float | None
-    models: list[Dynamics]
-
-    @cached_property
-    def bridge(self) -> Bridge:
-        return choose_bridge(self.steps, self.series.astype(float), self.period, self.models)
 
 
 def _reach(past: History | Bridge, steps: np.ndarray, targets: np.ndarray) -> list[tuple]:

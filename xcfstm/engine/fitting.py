@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xcfstm._errors import InputError
-from xcfstm.engine.assembly import Stages, assemble
+from xcfstm.engine.assembly import assemble
 from xcfstm.engine.families import Distribution
 from xcfstm.engine.fitted import Fitted
 from xcfstm.engine.holdout import Split
@@ -17,9 +17,11 @@ from xcfstm.engine.paths import Paths
 from xcfstm.engine.preparation import Start, prepare
 from xcfstm.engine.recipes import Recipe
 from xcfstm.engine.report import Report
+from xcfstm.engine.reporting import report_on
 from xcfstm.engine.season import find_period
 from xcfstm.engine.sites import Layout, choose_folds
 from xcfstm.engine.smoothing import gaps_between
+from xcfstm.engine.stages import Stages
 from xcfstm.engine.step_effects import (
     Regressor,
     StepEffect,
@@ -92,8 +94,11 @@ def fit_table(
     if repeated:
         with_sites = ladder.site_effect(mapped, replace(space, fixed={}))
     chosen = options.temporal is not None or recipe.published
-    stages = Stages(start, paths, common, varying, search, final, mapped, *with_sites)
-    return assemble(stages, ladder, period, chosen)
+    stages = Stages(
+        start, ladder, period, chosen, paths, common, varying, search, final, mapped, *with_sites
+    )
+    fitted, evidence = assemble(stages)
+    return fitted, report_on(stages, fitted, evidence)
 
 
 def _temporal_model(

@@ -82,6 +82,11 @@ class Residuals:
     def dispersion(self) -> float:
         return max(self.total / self.n_rows, 1e-12 * self.mean_weight)
 
+    @property
+    def noise(self) -> float:
+        """Variance of a working residual of the usual weight."""
+        return self.dispersion / self.mean_weight
+
     def wild(self, gap: float, least: float) -> np.ndarray:
         """Positions of the few rows `gap` times beyond all others and `least` sd from the fit."""
         most = min(self.n_rows // 100 + 1, len(self.largest) - 1) if self.n_rows >= 20 else 0

@@ -155,7 +155,9 @@ def _weighted_sums(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 @reduction
-def weighted_products(terms: np.ndarray, design: np.ndarray, weight: np.ndarray, symmetric: bool) -> np.ndarray:
+def weighted_products(
+    terms: np.ndarray, design: np.ndarray, weight: np.ndarray, symmetric: bool
+) -> np.ndarray:
     sums = np.zeros((len(weight), len(design), len(design)))
     for first in range(0, weight.shape[1], 2048):  # A block of every term stays in the cache.
         for path in range(len(weight)):

@@ -11,7 +11,7 @@ from xcfstm.engine.smoothing import Dynamics
 
 @dataclass(frozen=True)
 class ScaleReport:
-    bandwidth: float  # Infinite for the common effect, zero for the site effect.
+    bandwidth: float  # Infinite for the common effect.
     n_centres: int
     parameters: dict[str, float]  # Variances are on the user's link scale.
     loss_gained: float  # Share of the holdout deviance that it found.
@@ -39,10 +39,10 @@ class Report:
     n_sites: int
     temporal: str
     scales: list[ScaleReport]
-    site_effect: ScaleReport | None
     tried: np.ndarray  # (scale, 3): bandwidth, holdout deviance over the plain GLM's, and if kept.
     exhausted: bool  # The search ran out of bandwidths before it ran out of patience.
-    process_sd: float  # Of one step's shock, at the scale that gained most.
+    rho: float | None
+    process_sd: float  # Of one step's shock to the field.
     noise_sd: float  # Of a row's working residual.
     held_out: HeldOut
     glm_estimate: np.ndarray

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from xcfstm.engine.chunks import Chunk
 from xcfstm.engine.families import Distribution
@@ -67,8 +68,10 @@ def coefficients_of(
     # What a whole step shares looks the same in every spatial block, so it needs blocks of time.
     by_step = np.vstack([part[2] for part in parts])
     eras = np.array_split(by_step, min(len(by_step), np.clip(len(by_step) // 3, *BLOCKS_OF_TIME)))
-    covariance = sandwich(by_block) + sandwich(np.array([era.sum(axis=0) for era in eras]))
-    return Coefficients(estimate, covariance, max(float(block.max()), 1.0))
+    freedom = max(float(block.max()), 1.0)
+    widen = stdtrit(max(len(eras) - 1, 2), 0.975) / stdtrit(freedom, 0.975)
+    over_time = sandwich(np.array([era.sum(axis=0) for era in eras]))
+    return Coefficients(estimate, sandwich(by_block) + widen**2 * over_time, freedom)
 
 
 def _scores(

@@ -54,12 +54,16 @@ class Uncertainty:
         centred = design - self.average
         return np.maximum(np.einsum("...i,...i->...", centred @ covariance, centred), 0)
 
+    def field_share(self, left: np.ndarray) -> np.ndarray:
+        return np.clip(left, 1e-3, 1) ** self.power
+
     def at_new_places(self, left: np.ndarray, slopes: np.ndarray, ratio: Any) -> tuple[Any, Any]:
         """Variance of the linear predictor, and the dispersion."""
-        share = np.clip(left, 1e-12, 1) ** self.power
-        near = 1 - share  # The ratios were learned beside the data, and fade with them.
-        field = self.far * share * (1 + (ratio - 1) * near)
-        return field + slopes * (1 - (1 - self.slope_share) * near), self.dispersion * ratio
+        share = self.field_share(left)
+        near, raised = 1 - share, share * ratio  # The ratio scales the odds, so `far` still bounds.
+        field = np.float64(self.far) * (raised / (near + raised))
+        latent = field + slopes * (1 - (1 - self.slope_share) * near)
+        return latent, np.float64(self.dispersion) * ratio
 
     def at_fitted_sites(self, left: np.ndarray, slopes: np.ndarray, ratio: Any) -> tuple[Any, Any]:
         latent = self.site_scale * left * ratio + self.site_slope_share * slopes

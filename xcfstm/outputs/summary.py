@@ -55,7 +55,7 @@ def describe_fit(results: Results, method: str, notes: Sequence[str]) -> Summary
         *_labelled(
             "Data", size if encoder.axis.is_timeless else f"{size}; {encoder.axis.describe()}"
         ),
-        *_process(results, method),
+        *_process(results),
         "",
         *_coefficients(results),
         "",
@@ -74,7 +74,7 @@ def _labelled(label: str, text: str) -> list[str]:
     return textwrap.wrap(text, WIDTH, initial_indent=f"{label:8}", subsequent_indent=" " * 8)
 
 
-def _process(results: Results, method: str) -> Iterator[str]:
+def _process(results: Results) -> Iterator[str]:
     report, fitted = results.report, results.fitted
     spatial = [scale for scale in report.scales if np.isfinite(scale.bandwidth)]
     parts = ["no spatial scale"]
@@ -82,23 +82,18 @@ def _process(results: Results, method: str) -> Iterator[str]:
         ends = dict.fromkeys(describe_length(spatial[i].bandwidth) for i in (0, -1))
         parts = [f"{len(spatial)} spatial, bandwidth {' to '.join(ends)}"]
     parts += ["a common time effect"] * (fitted.common is not None)
-    parts += ["a site effect"] * (report.site_effect is not None)
+    parts += ["a site effect"] * len(fitted.sites.layers)
     yield from _labelled("Scales", "; ".join(parts))
     if not results.encoder.axis.is_timeless:
         text = report.temporal
-        if spatial and "rho" in spatial[0].parameters:
-            rhos, shares = np.transpose([(s.parameters["rho"], s.loss_gained) for s in spatial])
-            average = " on average over the scales" * bool(np.ptp(rhos))
-            text += f"; ρ {np.average(rhos, weights=shares):.3f}{average}"
+        if report.rho is not None:
+            text += f"; ρ {report.rho:.3f}"
         yield from _labelled("Time", text)
     spreads = []
     if spatial:
         spreads.append(f"field {number(np.sqrt(sum(scale.variance for scale in spatial)))}")
     if spatial and not results.encoder.axis.is_timeless:
-        # Tuned variances say how much to smooth, not how large the field is: keep only their ratio.
-        shock = sum(s.variance * s.dynamics.shock / s.dynamics.prior[0] for s in spatial)
-        process_sd = report.process_sd if method == "paper" else np.sqrt(shock)
-        spreads.append(f"process noise {number(process_sd)}")
+        spreads.append(f"process noise {number(report.process_sd)}")
     spreads.append(f"data noise {number(report.noise_sd)}")
     yield from _labelled("sd", ", ".join(spreads) + " (link scale)")
 
