@@ -47,7 +47,9 @@ def test_a_site_that_is_new_gets_no_other_sites_history():
     rows, gaps = with_site_levels()
     model = xcfstm.fit(rows, "y ~ 1", site="site")
     beside = moved(gaps, east=20).assign(site=gaps.site + 1000)
-    assert model.predict(beside).sd.mean() > 1.3 * model.predict(gaps).sd.mean()
+    new, known = model.predict(beside), model.predict(gaps)
+    assert new.sd_observation.mean() > 1.5 * known.sd_observation.mean()
+    assert error(model, beside) > 1.2 * error(model, gaps)
 
 
 @both_methods

@@ -16,8 +16,8 @@ every_family = pytest.mark.parametrize("family", FAMILIES)
 
 
 @cache
-def fitted(family, method="adaptive"):
-    rows, new = split(observed(family, 400, 8), every=2)
+def fitted(family, method="adaptive", seed=0):
+    rows, new = split(observed(family, 400, 8, seed=seed), every=2)
     model = xcfstm.fit(rows.rename(columns={"x": "z"}), "y ~ z", family=family, method=method)
     new = new.rename(columns={"x": "z"})
     return model, new, model.predict(new, PROBABILITIES)
@@ -46,10 +46,14 @@ def test_a_new_observation_falls_as_claimed(family, method):
 
 @every_family
 def test_the_true_mean_falls_as_claimed(family):
-    _, new, found = fitted(family)
-    low, _, high = quantiles(found, "prediction").T
-    assert new.truth.between(low, high).mean() > 0.8
-    assert 0.5 < rms((new.truth - found.prediction) / found.sd) < 1.35
+    shares, sizes = [], []
+    for seed in range(3):  # Errors are shared by whole regions, so one survey says little.
+        _, new, found = fitted(family, seed=seed)
+        low, _, high = quantiles(found, "prediction").T
+        shares.append(new.truth.between(low, high).mean())
+        sizes.append(rms((new.truth - found.prediction) / found.sd))
+    assert np.mean(shares) > 0.8
+    assert 0.5 < np.mean(sizes) < 1.35
 
 
 @every_family
@@ -107,7 +111,7 @@ def test_overdispersed_counts_are_covered_under_poisson(method):
 
 @pytest.mark.parametrize("by", ["place", "step"])
 def test_sd_observation_follows_uneven_noise(by):
-    frame = survey(400, 8)
+    frame = survey(2000, 8)  # The noise is mapped over some thirty held-out sites at a time.
     frame["loud"] = (
         frame.time >= 4 if by == "step" else frame.geometry.x > frame.geometry.x.median()
     )

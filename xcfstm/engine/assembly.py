@@ -103,7 +103,7 @@ def _uncertainty(
         noise = evidence.residuals.noise * start.watched.link_unit**2
         return calibrate_as_published(errors, left, noise, len(covariance), n_steps)
     full = start.watched.eta(stages.mapped)[1]
-    rest = evidence.field_variance, covariance, n_steps, ladder.layout.xy, ladder.rng
+    rest = evidence.field_variance, covariance, ladder.n_rows, n_steps, ladder.layout.xy, ladder.rng
     found = calibrate(errors, full, left, *rest)
     if (own := stages.site_effect) is None:
         return found

@@ -30,6 +30,7 @@ class Bridge:
     period: float | None
     distance: np.ndarray  # Steps to the nearest data,
     scale: np.ndarray  # and the true variance there for each unit of kriging variance.
+    inner_scale: float = 0.0  # The least `scale` between data.
 
     def reach(self, steps: np.ndarray, targets: np.ndarray) -> list[tuple]:
         """For each target: indices into `steps`, their weights, and the variance of the error."""
@@ -42,6 +43,7 @@ class Bridge:
             distance = np.abs(steps[sources] - target).min()
             kept = np.abs(weights) > 1e-3
             scale = np.interp(distance, self.distance, self.scale)
+            scale = max(scale, self.inner_scale * (steps[0] < target < steps[-1]))
             found.append((sources[kept], weights[kept] / weights[kept].sum(), scale * variance))
         return found
 
@@ -143,7 +145,13 @@ def choose_bridge(
     tests = [_backtest(best, steps, series, _trials(steps, h, period)) for h in horizons]
     square, variance, distance = np.transpose([np.mean(test, axis=1) for test in tests])
     grown = np.maximum.accumulate
-    return replace(best, distance=grown(distance), scale=grown(square / variance))
+    best = replace(best, distance=grown(distance), scale=grown(square / variance))
+    inner = [t for t, _ in _trials(steps[:-1], 1, period)]
+    left_out = [(t, _sources(np.delete(steps, t), steps[t], period)) for t in inner]
+    if tried := [(t, sources + (sources >= t)) for t, sources in left_out]:
+        square, variance, _ = _backtest(best, steps, series, tried).mean(axis=1)
+        best = replace(best, inner_scale=float(square / variance))
+    return best
 
 
 def _trials(steps: np.ndarray, horizon: int, period: float | None) -> list[tuple]:

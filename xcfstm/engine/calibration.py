@@ -69,6 +69,7 @@ def calibrate(
     left: np.ndarray,
     field_variance: float,
     covariance: np.ndarray,
+    n_rows: int,
     n_steps: int,
     xy: np.ndarray,
     rng: np.random.Generator,
@@ -77,7 +78,8 @@ def calibrate(
     rows = errors.rows
     # What a row's own data would have added to the fit is what the fit did not know there.
     near = errors.average(errors.residual * (full_eta - errors.eta))
-    near = float(np.clip(near, 1e-3 * errors.mean_square, 0.95 * errors.mean_square))
+    unseen = 0.5 * errors.mean_square / np.sqrt(n_rows)  # A field too weak for the holdout to find.
+    near = float(min(max(near, 0) + unseen, 0.95 * errors.mean_square))
     far = near + field_variance
     average = np.average(rows.design, axis=0, weights=errors.weight)
     found = Uncertainty(far, 1.0, 0.0, average, 1.0, np.ones(n_steps))

@@ -17,7 +17,6 @@ from xcfstm.engine.smoothing import LEVEL, Dynamics
 from xcfstm.engine.stages import Stages
 from xcfstm.engine.temporal import Autoregressive
 
-_SUSPECT_BEYOND = (1.7, 15.0)  # As `Distribution.wild_beyond`, but about the finished fit.
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
@@ -43,7 +42,6 @@ def report_on(stages: Stages, fitted: Fitted, evidence: Evidence) -> Report:
     temporal = str(ladder.space.model)
     if stages.period and "season" not in temporal:
         temporal += f", and a season of {stages.period:g} steps"
-    suspect = evidence.residuals.wild(*_SUSPECT_BEYOND)
     return Report(
         n_rows=evidence.residuals.n_rows,
         n_sites=len(ladder.layout.xy),
@@ -59,7 +57,7 @@ def report_on(stages: Stages, fitted: Fitted, evidence: Evidence) -> Report:
         glm_dispersion=glm_dispersion,
         separated=_separated_terms(start),
         wild=start.wild,
-        suspect=suspect if fitted.family.has_units and fitted.family.atom == 0 else suspect[:0],
+        suspect=_suspects(start, evidence),
     )
 
 
@@ -127,6 +125,13 @@ def _held_out(
     glm_claim = family.moments(glm_eta, np.zeros(len(own)), glm_dispersion, rows.weight)[::2]
     step = fitted.field.steps[rows.occupied]
     return HeldOut(xy[own], step, rows.observed, rows.weight, *claim, *glm_claim), latent
+
+
+def _suspects(start: Start, evidence: Evidence) -> np.ndarray:
+    """Rows far from the finished fit or, since a fit bends towards them, from the plain GLM."""
+    if not evidence.errors.family.is_linear:
+        return np.empty(0, np.int64)
+    return np.union1d(evidence.residuals.wild(1.7, 15.0), start.residuals.wild(1.9, 10.0))
 
 
 def _separated_terms(start: Start) -> np.ndarray:

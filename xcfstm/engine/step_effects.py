@@ -50,11 +50,22 @@ def _sums(
     chunk: Chunk, eta: np.ndarray, regressor: Regressor | None, working: Working
 ) -> np.ndarray:
     score, weight = working(chunk, eta)
-    if regressor is not None:
-        column = regressor.of(chunk)
-        score, weight = score * column, weight * column**2
     everyone = Neighbours.own(np.zeros(len(chunk.site)))
-    return gather(chunk.runs, everyone, score, weight, 1, chunk.n_steps)[0]
+
+    def by_step(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return gather(chunk.runs, everyone, first, second, 1, chunk.n_steps)[0]
+
+    plain = by_step(score, weight)
+    if regressor is None:
+        return plain
+    # A shift of the whole step must not pass for a change of slope, unless its rows are few.
+    column = regressor.of(chunk)
+    plain[:, 1] += 2 * weight.mean()
+    cross = by_step(score, weight * column)[:, 1:]
+    sums = by_step(score * column, weight * column**2)
+    sums[:, 0] -= cross[:, 0] * plain[:, 0] / plain[:, 1]
+    sums[:, 1] = np.maximum(sums[:, 1] - cross[:, 0] ** 2 / plain[:, 1], 0)
+    return sums
 
 
 def new_effect(

@@ -9,7 +9,9 @@ import numpy as np
 
 from xcfstm.engine.cells import Tiles
 from xcfstm.engine.field import Layer
+from xcfstm.engine.local_sums import blend
 from xcfstm.engine.neighbours import find_neighbours
+from xcfstm.engine.runs import single_runs
 
 LEAST_RATIO = 0.1
 
@@ -28,12 +30,10 @@ class Roughness:
 
     def at_places(self, xy: np.ndarray) -> np.ndarray:
         assert self.layer.centres is not None
-        start, centre, weight, _ = find_neighbours(xy, self.layer.centres)
-        place = np.repeat(np.arange(len(xy)), np.diff(start))
-        excess, mass = (
-            np.bincount(place, weight * s[centre], len(xy)) for s in self.states[:, 0].T
-        )
-        return np.maximum(1 + excess / (mass + self.layer.mix.fade), LEAST_RATIO)
+        runs = single_runs(np.arange(len(xy)), np.zeros(len(xy)))
+        neighbours = find_neighbours(xy, self.layer.centres)
+        excess = blend(runs, neighbours, self.states[..., None], self.layer.mix)[0][0]
+        return np.maximum(1 + excess.astype(float), LEAST_RATIO)
 
 
 @dataclass(frozen=True)
