@@ -12,7 +12,7 @@ from xcfstm.inputs.files import read_points
 from xcfstm.inputs.make_grid import make_grid
 from xcfstm.inputs.method import Method
 from xcfstm.inputs.wide import from_wide
-from xcfstm.model import Model
+from xcfstm.model import Model, load
 from xcfstm.outputs.cross_validation import CrossValidation
 
 __version__ = version("xcfstm")
@@ -31,6 +31,7 @@ __all__ = [
     "datasets",
     "fit",
     "from_wide",
+    "load",
     "make_grid",
     "read_points",
 ]

@@ -54,8 +54,8 @@ def fit(
         The length of a step: a pandas period such as ``"Y"`` or ``"M"``, or a number for numeric
         time. By default the coarsest one that the observations lie on.
     family : str or Family, default "gaussian"
-        Or ``"lognormal"``, ``"gamma"``, ``"poisson"``, ``"negative_binomial"``, ``"tweedie"``
-        or ``"binomial"``.
+        The response's distribution: ``"gaussian"``, ``"lognormal"``, ``"gamma"``, ``"poisson"``,
+        ``"negative_binomial"``, ``"tweedie"`` or ``"binomial"``.
     offset : str, optional
         A column to add on the link scale, such as the log of the effort.
     weights : str, optional
@@ -63,8 +63,9 @@ def fit(
     site : str, optional
         A column of site ids. By default, points at one place are one site.
     temporal : str or TemporalModel, default "auto"
-        Or ``"ar1"``, ``"ar2"`` and so on, ``"random_walk"``, ``"independent"`` or
-        ``"seasonal"``. The default is AR(1), with a season if the data clearly have one.
+        How the field moves in time: ``"ar1"``, ``"ar2"`` and so on, ``"random_walk"``,
+        ``"independent"`` or ``"seasonal"``. The default is AR(1), with a season if the data
+        clearly have one.
     varying : sequence of str, optional
         Terms whose coefficients follow a smooth path in time.
     method : {"adaptive", "paper"} or Method, default "adaptive"
@@ -80,6 +81,7 @@ def fit(
     Returns
     -------
     Model
+        It predicts at points, and ``grid.cfstm.predict(model)`` maps it.
 
     Raises
     ------

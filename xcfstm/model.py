@@ -15,6 +15,8 @@ from xcfstm.engine.fitted import Fitted
 from xcfstm.engine.report import Report
 from xcfstm.inputs.encoder import Encoder
 from xcfstm.outputs import plot_diagnostics
+from xcfstm.outputs.atomic import PathLike
+from xcfstm.outputs.model_file import Contents, read_model, write_model
 from xcfstm.outputs.points import predict_points
 from xcfstm.outputs.results import Results
 from xcfstm.outputs.summary import Summary, describe_fit
@@ -142,6 +144,27 @@ class Model:
             axes=axes,
         )
 
+    def save(self, path: PathLike) -> None:
+        """Write the model to one file, which `xcfstm.load` opens in this and every later release.
+
+        The file holds the sites' places and ids, and a sample of the observations.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Such as ``"prices.xcfstm"``. An earlier file is replaced once the new one is whole.
+
+        Raises
+        ------
+        InputError
+            If the temporal model is user-written.
+        """
+        write_model(self._contents(), path)
+
+    def _contents(self) -> Contents:
+        fitted = self._fitted.gathered()
+        return Contents(self._encoder, fitted, self._report, self._method, self._notes)
+
     def _map_attrs(self) -> dict[str, Any]:
         design, table = self._encoder.design, self.coefficients
         attrs = {
@@ -161,5 +184,26 @@ class Model:
         return self.summary()._repr_html_()
 
     def __reduce__(self) -> tuple:
-        parts = self._encoder, self._fitted.gathered(), self._report, self._method, self._notes
-        return Model, parts
+        return Model, tuple(self._contents())
+
+
+def load(path: PathLike, *, trusted: bool = False) -> Model:
+    """Open a model that `Model.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+    trusted : bool, default False
+        A formula is code. By default it may use only columns, arithmetic, NumPy's elementwise
+        functions and formulaic's transforms. True allows anything, so use it for your own files.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is from a newer release, or has a formula that needs trust.
+    """
+    return Model(*read_model(path, trusted))

@@ -38,6 +38,7 @@ class Report:
     n_rows: int
     n_sites: int
     temporal: str
+    user_written: bool  # The temporal model.
     scales: list[ScaleReport]
     tried: np.ndarray  # (scale, 3): bandwidth, holdout deviance over the plain GLM's, and if kept.
     exhausted: bool  # The search ran out of bandwidths before it ran out of patience.

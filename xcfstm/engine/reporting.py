@@ -46,6 +46,7 @@ def report_on(stages: Stages, fitted: Fitted, evidence: Evidence) -> Report:
         n_rows=evidence.residuals.n_rows,
         n_sites=len(ladder.layout.xy),
         temporal=temporal,
+        user_written=type(ladder.space.model).__module__ != Autoregressive.__module__,
         scales=scales,
         tried=np.array(tried, float).reshape(-1, 3) / [1, plain_loss, 1],
         exhausted=stages.search.exhausted,

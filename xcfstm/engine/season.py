@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 
 _FEWEST_CYCLES = 2.5
 _FALSE_ALARMS = 1e-3
+_DOUBTFUL = 0.05  # Even when a season is asked for, a period this likely by chance is not found.
 
 
 def find_period(
@@ -27,7 +28,8 @@ def find_period(
     clear = [p for p, chance in zip(periods, chances, strict=True) if chance < _FALSE_ALARMS]
     if clear:  # Of a year and a week, the one that moves the series more.
         return max(clear, key=lambda period: -_unexplained(series, _waves(steps, period)))
-    return periods[int(np.argmin(chances))] if periods and not strict else None
+    likely = periods and not strict and (known is not None or min(chances) < _DOUBTFUL)
+    return periods[int(np.argmin(chances))] if likely else None
 
 
 def _waves(steps: np.ndarray, period: float | None) -> np.ndarray:

@@ -17,9 +17,11 @@ PathLike = str | os.PathLike[str]
 def local_path(path: PathLike) -> Path:
     """The user's path as a Path, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"Expected a path to write to, as a str or a Path, but got {path!r}.")
+        raise InputError(f"Expected a path, as a str or a Path, but got {path!r}.")
     if isinstance(path, str) and "://" in path:
-        raise InputError(f"{path!r} is a URL. Write to a local path, then copy the result there.")
+        raise InputError(
+            f"{path!r} is a URL. Use a local path, and copy the file to or from there."
+        )
     return Path(path).expanduser()
 
 
