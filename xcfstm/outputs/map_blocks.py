@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -162,6 +162,38 @@ def predict_block(recipe: Recipe, period: Period, cells: Cells, *varying: Terms 
     fitted = period.ready(recipe.fitted)
     prediction = fitted.predict_cells(cells.places, period.steps, terms.design, terms.offset)
     return Result(shape, cells.index, terms.usable, prediction)
+
+
+def predict_together(
+    recipe: Recipe, periods: list[Period], cells: Cells, *varying: list[Terms | None]
+) -> list[Result]:
+    """As `predict_block` for each of some single steps, but weighing the centres only once."""
+    terms = varying[0] if varying else [gather_terms(recipe, cells)] * len(periods)
+    results = [Result((1, *cells.shape), cells.index, None, None)] * len(periods)
+    live = {i: each for i, each in enumerate(terms) if each is not None}
+    if not live or cells.places is None:
+        return results
+    states = {chunk: held for period in periods for chunk, held in period.states.items()}
+    period = Period(np.concatenate([periods[i].steps for i in live]), states)
+    design = _by_step([each.design for each in live.values()])
+    offset = _by_step([each.offset for each in live.values()])
+    answer = period.ready(recipe.fitted).predict_cells(cells.places, period.steps, design, offset)
+    for row, (i, each) in enumerate(live.items()):
+        results[i] = replace(results[i], usable=each.usable, answer=_one_step(answer, row))
+    return results
+
+
+def _by_step(arrays: list[Any]) -> Any:
+    return arrays[0] if all(array is arrays[0] for array in arrays) else np.concatenate(arrays)
+
+
+def _one_step(answer: Prediction, row: int) -> Prediction:
+    parts: dict[str, Any] = {
+        name: values[row : row + 1]
+        for name, values in vars(answer).items()
+        if isinstance(values, np.ndarray) and values.ndim == 2 and len(values) > 1
+    }
+    return replace(answer, **parts)
 
 
 def paint_variable(attribute: str, result: Result) -> np.ndarray:

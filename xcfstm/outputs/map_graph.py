@@ -8,17 +8,21 @@ step, and so repeat it.
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import getitem
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.highlevelgraph import Layer as GraphLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xcfstm.engine.fitted import Fitted
+from xcfstm.engine.runner import ClusterRunner, current_runner
 from xcfstm.inputs.encoder import Encoder
 from xcfstm.inputs.grid import Grid
 from xcfstm.inputs.grid_covariates import all_in_memory
@@ -27,6 +31,9 @@ from xcfstm.inputs.layers import Layer
 from xcfstm.outputs import map_blocks
 from xcfstm.outputs.map_blocks import DTYPE, Period, Recipe, Source
 from xcfstm.outputs.map_options import Chunks
+
+_SMALL_BLOCK = 64 * 64  # Cells. Up to here a step is quick enough by itself.
+_MOST_TOGETHER, _MOST_CELL_STEPS = 8, 2**20
 
 
 class MapGraph:
@@ -56,7 +63,8 @@ class MapGraph:
         varying = [self._in_blocks(layer) for layer in layers if layer.varies_in_time]
 
         cells = self._locate(grid, node, constant)
-        self._inputs = [node, None, self._periods(fitted, targets.steps), "t", cells, "yx"]
+        periods = self._periods(fitted, targets.steps)
+        self._inputs: list[Any] = [node, None, periods, "t", cells, "yx"]
         if varying:
             blocks = [argument for array in varying for argument in (array, "tyx")]
             terms = self._blockwise(
@@ -66,6 +74,10 @@ class MapGraph:
         self._results = self._blockwise(
             "predict", map_blocks.predict_block, "tyx", self._inputs, object
         )
+        n_cells = max(chunks[1]) * max(chunks[2])
+        together = min(_MOST_TOGETHER, _MOST_CELL_STEPS // n_cells)
+        if max(chunks[0]) == 1 and n_cells > _SMALL_BLOCK and together > 1:
+            self._results = self._steps_together(self._results, together)
 
     def variable(self, attribute: str) -> da.Array:
         paint = partial(map_blocks.paint_variable, attribute)
@@ -100,6 +112,22 @@ class MapGraph:
             adjust_chunks=sizes,
             meta=np.empty((0,) * len(index), dtype),
         )
+
+    def _steps_together(self, results: da.Array, most: int) -> da.Array:
+        model, periods, cells, *terms = self._inputs[::2]
+
+        def task(key: Any, steps: list[int], block: tuple[int, int]) -> Task:
+            each = List(*(TaskRef((periods.name, t)) for t in steps))
+            varying = [List(*(TaskRef((array.name, t, *block)) for t in steps)) for array in terms]
+            located = TaskRef((cells.name, *block))
+            return Task(
+                key, map_blocks.predict_together, TaskRef(model.key), each, located, *varying
+            )
+
+        name, graph = results.name, results.dask
+        layers = {**graph.layers, name: _StepsTogether(graph.layers[name], task, most)}
+        graph = HighLevelGraph(layers, graph.dependencies)
+        return da.Array(graph, name, results.chunks, meta=np.empty((0, 0, 0), object))
 
     def _objects(
         self, name: str, tasks: Sequence[Any], chunks: Any, dependencies: Sequence[Any] = ()
@@ -148,6 +176,59 @@ class MapGraph:
             else:
                 tasks.append(DataNode((name, t), Period(some, {})))
         return self._objects(name, tasks, self._chunks[:1])
+
+
+class _StepsTogether(GraphLayer):
+    """A layer of single steps, which joins them in tasks once dask says which ones are wanted.
+
+    Weighing the centres is most of a step's work, and the same at every step. Longer chunks would
+    share it too, but would compute steps that nobody asked for. A cluster gets the single steps,
+    since its scheduler needs a key to have the same inputs in every graph.
+    """
+
+    has_legacy_tasks = False
+
+    def __init__(self, single: GraphLayer, task: Callable[..., Task], most: int) -> None:
+        super().__init__(single.annotations, single.collection_annotations)
+        self._single, self._task, self._most = single, task, most
+
+    def cull(self, keys: set[Any], all_hlg_keys: Any) -> tuple[GraphLayer, Any]:
+        single, needs = self._single.cull(keys, all_hlg_keys)
+        if isinstance(current_runner(), ClusterRunner):
+            return single, needs
+        wanted: dict[Any, list[int]] = defaultdict(list)
+        wanted_keys: list[Any] = list(needs)
+        for name, step, *block in sorted(wanted_keys):
+            wanted[name, tuple(block)].append(step)
+        tasks = {}
+        for (name, block), steps in wanted.items():
+            for start in range(0, len(steps), self._most):
+                some = steps[start : start + self._most]
+                joint = (f"{name}-{'-'.join(map(str, some))}", *block)
+                tasks[joint] = self._task(joint, some, block)
+                for i, key in enumerate((name, step, *block) for step in some):
+                    tasks[key] = Task(key, getitem, TaskRef(joint), i)
+        # Dask drops each key as it meets it, so a joint task must come after those that need it.
+        needs = {key: set(task.dependencies) for key, task in reversed(tasks.items())}
+        return MaterializedLayer(tasks, annotations=self.annotations), needs
+
+    def __reduce__(self) -> tuple:
+        return getitem, ([self._single], 0)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._single[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._single)
+
+    def __len__(self) -> int:
+        return len(self._single)
+
+    def is_materialized(self) -> bool:
+        return self._single.is_materialized()
+
+    def get_output_keys(self) -> Any:
+        return self._single.get_output_keys()
 
 
 def _period_with_states(steps: np.ndarray, numbers: tuple[int, ...], states: list[Any]) -> Period:
