@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 from statsmodels.tsa.arima_process import arma_acf
 
 from xcfstm.engine.centres import Kernel, grid_centres, kmeans_centres
-from xcfstm.engine.local_sums import Blend, blend, gather
+from xcfstm.engine.local_sums import Blend, blend, blend_lanes, gather
 from xcfstm.engine.neighbours import find_neighbours
 from xcfstm.engine.runs import lay_out
 from xcfstm.engine.smoothing import Dynamics, filter_centres, gaps_between, smooth_centres
@@ -46,7 +46,7 @@ def test_neighbours_match_all_pairs(gaussian, bandwidth, kmeans):
     assert_allclose(found.support, sparse.sum(axis=1), rtol=1e-5)
 
 
-@pytest.mark.parametrize(("n_rows", "paths"), [(60, 1), (900, 2), (4000, 5)])
+@pytest.mark.parametrize(("n_rows", "paths"), [(60, 1), (900, 2), (4000, 5), (500, 16)])
 def test_gather_and_blend_match_dense_products(n_rows, paths):
     rng = np.random.default_rng(1)
     sites, n_knots = rng.random((50, 2)), 45
@@ -61,12 +61,15 @@ def test_gather_and_blend_match_dense_products(n_rows, paths):
     expected = np.einsum("rc,rt,vpr->ctvp", k, np.eye(n_knots)[knot], values[:, :, slot])
     assert_allclose(sums, expected, atol=2e-5)
 
-    states, fade = rng.random(sums.shape, np.float32), rng.random(paths)
+    states, fade = rng.random(sums.shape, np.float32), 0.4
     first, second = np.einsum("rc,crvp->vpr", k, states[:, knot])
     for by_precision, total in ((True, second), (False, k.sum(axis=1))):
         found = blend(runs, neighbours, states, Blend(1.5, fade, by_precision))
-        assert_allclose(found[0][:, slot], 1.5 * first / (total + fade[:, None]), rtol=1e-4)
+        assert_allclose(found[0][:, slot], 1.5 * first / (total + fade), rtol=1e-4)
         assert_allclose(found[1][:, slot], second, rtol=1e-4)
+    if paths == 16:
+        lanes = blend_lanes(runs, neighbours, states, Blend(1.5, fade))
+        assert_allclose(lanes.T, found[0], rtol=1e-4)
 
 
 class MovingAverage(TemporalModel):

@@ -6,14 +6,14 @@ memory at each centre, whatever its length and however many paths are fitted tog
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xcfstm.engine.jit import inlined, kernel
 from xcfstm.engine.neighbours import Neighbours
 from xcfstm.engine.runs import Runs
-from xcfstm.engine.simd import filled, load, store
+from xcfstm.engine.simd import LANES, filled, load, store
 
 
 class Blend(NamedTuple):
@@ -24,8 +24,8 @@ class Blend(NamedTuple):
     `fade` is the weight of one more centre that always says zero.
     """
 
-    gain: Any  # Each is a number, or one for each path.
-    fade: Any
+    gain: float
+    fade: float
     by_precision: bool = False
 
 
@@ -47,11 +47,17 @@ def blend(
     runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend
 ) -> tuple[np.ndarray, np.ndarray]:
     """The component at each (path, slot), and the kernel-weighted sum of the second state."""
-    paths = states.shape[3]
-    mean, second = np.empty((2, paths, runs.start[-1]), np.float32)
-    gain, fade = (np.full(paths, value, np.float32) for value in (mix.gain, mix.fade))
+    mean, second = np.empty((2, states.shape[3], runs.start[-1]), np.float32)
+    gain, fade = np.float32(mix.gain), np.float32(mix.fade)
     _blend(*runs, *neighbours, states, gain, fade, mix.by_precision, mean, second)
     return mean, second
+
+
+def blend_lanes(runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend) -> np.ndarray:
+    """As the first result of `blend`, but by (slot, lane), for `LANES` candidates at once."""
+    mean = np.empty((runs.start[-1], LANES), np.float32)
+    _blend_lanes(*runs, *neighbours, states, np.float32(mix.gain), np.float32(mix.fade), mean)
+    return mean
 
 
 @inlined
@@ -121,8 +127,8 @@ def _blend(
     link_weight: np.ndarray,
     support: np.ndarray,
     states: np.ndarray,
-    gain: np.ndarray,
-    fade: np.ndarray,
+    gain: float,
+    fade: float,
     by_precision: bool,
     mean: np.ndarray,
     second: np.ndarray,
@@ -138,10 +144,34 @@ def _blend(
         done = _add_from_centres(states, row, done, size, links, 32)
         done = _add_from_centres(states, row, done, size, links, 4)
         _add_from_centres(states, row, done, size, links, 2)
+        factor = gain / (support[place[run]] + fade)
         for path in range(paths):
-            factor = gain[path] / (support[place[run]] + fade[path])
             for t in range(length):
                 slot = np.uint64(start[run] + t)
                 if by_precision:
-                    factor = gain[path] / (row[t, 1, path] + fade[path])
+                    factor = gain / (row[t, 1, path] + fade)
                 mean[path, slot], second[path, slot] = factor * row[t, 0, path], row[t, 1, path]
+
+
+@kernel
+def _blend_lanes(
+    start: np.ndarray,
+    place: np.ndarray,
+    knot: np.ndarray,
+    link_start: np.ndarray,
+    centre: np.ndarray,
+    link_weight: np.ndarray,
+    support: np.ndarray,
+    states: np.ndarray,
+    gain: float,
+    fade: float,
+    mean: np.ndarray,
+) -> None:
+    for run in range(len(place)):
+        first, last = np.uint64(link_start[place[run]]), np.uint64(link_start[place[run] + 1])
+        factor = gain / (support[place[run]] + fade)
+        for t in range(start[run + 1] - start[run]):
+            total = filled(np.float32(0), LANES)
+            for j in range(first, last):
+                total += link_weight[j] * load(states, (centre[j], knot[run] + t), LANES)
+            store(mean, (start[run] + t,), factor * total)

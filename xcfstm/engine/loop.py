@@ -77,29 +77,34 @@ class Ladder:
         """Keep each scale that lowers the holdout deviance, until several in a row do not."""
         recipe, space, bandwidths = self.recipe, self.space, self.bandwidths
         rungs: list[Rung] = []
-        tried, misses, point = [], 0, space.start(-3.0)
+        tried, misses, idle, point = [], 0, 0, space.start(-3.0)
         for number, bandwidth in enumerate(bandwidths):
+            self.advance(1 / len(bandwidths) / (1 + recipe.published))
+            # Far above the sites' spacing finer detail may yet come, so a dry spell only hurries us.
+            dry = idle >= 2
+            hopeful = bandwidth >= recipe.free_spacings * self.layout.spacing
+            if hopeful and dry and number % 2:
+                continue
             centres = self._centres(bandwidth, self.training)
             scale = Scale(paths, centres, len(centres), self.n_rows, recipe.published)
             if not recipe.published:
                 start = space.clipped(rungs[-1].point if rungs else point, restart=True)
-                strides = STRIDES if rungs else FIRST_STRIDES
+                strides = STRIDES[: 1 if dry else None] if rungs else FIRST_STRIDES
                 point = scale.tuned(self.fullest, space, start, strides, recipe.tuning_blend)
             elif number == 0:
                 point = scale.most_likely(space, self.dispersion)
             dynamics = space.dynamics(point)
             trial = scale.tried(dynamics, recipe.blend(float(dynamics.prior[0])))
             gained = paths.loss - trial.paths.loss
-            kept = bool(gained > 1e-6 * paths.loss)
+            kept = bool(gained > max(recipe.least_gain * (1 if dry else 0.1), 1e-6) * paths.loss)
             tried.append((float(bandwidth), trial.paths.loss, kept))
             if gained > max(recipe.least_gain, 1e-6) * paths.loss:
-                misses = 0
+                misses = idle = 0
             elif number >= recipe.free_scales:
-                misses += bandwidth < recipe.free_spacings * self.layout.spacing
+                idle, misses = idle + 1, misses + (not hopeful)
             if kept:
                 rungs.append(self._rung(centres, scale, trial, space, point, gained))
                 paths = trial.paths
-            self.advance(1 / len(bandwidths) / (1 + recipe.published))
             if misses >= recipe.patience:
                 break
         return Search(paths, rungs, tried, misses == 0 and kept)

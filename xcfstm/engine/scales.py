@@ -14,7 +14,7 @@ from xcfstm.engine.chunks import Chunk
 from xcfstm.engine.families import Distribution
 from xcfstm.engine.holdout import Probe
 from xcfstm.engine.jit import kernel
-from xcfstm.engine.local_sums import Blend, blend, gather
+from xcfstm.engine.local_sums import Blend, blend, blend_lanes, gather
 from xcfstm.engine.neighbours import Neighbours, find_neighbours
 from xcfstm.engine.paths import Paths, Working, deviance, normal_equations, rows_of
 from xcfstm.engine.runner import Bulky, fetch
@@ -23,7 +23,7 @@ from xcfstm.engine.smoothing import Dynamics, filter_centres, gaps_between, smoo
 from xcfstm.engine.tuning import Space, most_likely, search
 
 STATES_PER_ROW = 6
-STATES_ALLOWED = 250_000  # However few the rows.
+STATES_ALLOWED = 80_000  # However few the rows.
 STRIDES = (1.5, 0.75)
 FIRST_STRIDES = (2.0, 2.0, 1.5, 0.75)
 
@@ -239,8 +239,10 @@ def _tune(
     def loss(points: np.ndarray) -> np.ndarray:
         dynamics = space.dynamics(points)
         states = dynamics.sweep(series, gaps).out
-        mean = blend(runs, neighbours, states, mix)[0]
-        return deviance(family, y, before + mean.take(slot, axis=1), weight)
+        eta = np.add(
+            blend_lanes(runs, neighbours, states, mix).take(slot, axis=0).T, before, order="C"
+        )
+        return deviance(family, y, eta, weight)
 
     tolerance = 2e-5 * deviance(family, y, before, weight)
     return search(loss, start, strides, space.clipped, tolerance)[0]
