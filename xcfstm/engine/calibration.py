@@ -22,6 +22,7 @@ from xcfstm.engine.watched import Watched
 _LARGEST_SQUARE = 100.0  # No row counts for more than ten standard deviations.
 _MADE_UP_ROWS = 20
 _MADE_UP_SITES = 5.0
+_ROUGHEST = 9.0  # Else one odd sale in the country darkens the map of errors around it.
 
 
 def _solve(falling: Callable[[float], float], low: float, high: float) -> float:
@@ -120,7 +121,8 @@ def _roughness(
     centres = grid_centres(
         xy, Kernel(1.2 * float(np.median(distance[distance > 0])), False, 4.5), rng
     )
-    excess = np.bincount(own, squares) / np.bincount(own) / squares.mean() - 1
+    ratio = np.minimum(np.bincount(own, squares) / np.bincount(own) / squares.mean(), _ROUGHEST)
+    excess = ratio / ratio.mean() - 1
     values = np.array([excess[None], np.ones((1, len(xy)))], np.float32)
     runs = single_runs(np.arange(len(xy)), np.zeros(len(xy)))
     states = gather(runs, find_neighbours(xy, centres), values[0], values[1], len(centres), 1)

@@ -80,7 +80,7 @@ class Ladder:
         tried, misses, idle, point = [], 0, 0, space.start(-3.0)
         for number, bandwidth in enumerate(bandwidths):
             self.advance(1 / len(bandwidths) / (1 + recipe.published))
-            # Far above the sites' spacing finer detail may yet come, so a dry spell only hurries us.
+            # Far above the sites' spacing, detail may yet come: a dry spell only hurries us.
             dry = idle >= 2
             hopeful = bandwidth >= recipe.free_spacings * self.layout.spacing
             if hopeful and dry and number % 2:
