@@ -54,7 +54,7 @@ def with_gpboost(train, test):
 
     known, wanted = (np.column_stack([rows.time, *kilometres(rows)]) for rows in (train, test))
     model = gpboost.GPModel(
-        gp_coords=known, cov_function="matern_space_time", cov_fct_shape=0.5, gp_approx="vecchia"
+        gp_coords=known, cov_function="matern_space_time", cov_fct_shape=1.5, gp_approx="vecchia"
     )
     model.fit(train.value.to_numpy(), design(train))
     return model.predict(gp_coords_pred=wanted, X_pred=design(test), predict_var=True)["mu"]
@@ -117,13 +117,13 @@ def report(options):
     designs = [("panel", 500, 40), ("moving", 500, 40), ("panel", 1000, 200)]
     cases = {
         f"{kind.capitalize()}, {n_sites:,} × {n_steps}": partial(simulated, kind, n_sites, n_steps)
-        for kind, n_sites, n_steps in ([("panel", 150, 5)] if options.quick else designs)
+        for kind, n_sites, n_steps in ([] if options.quick else designs)
     }
     cases["Lucas sales, log price by year"] = partial(lucas, 30 if options.quick else 1)
     paragraph(
         f"Fit, and predict at the {TEST_SHARE:.0%} of sites that were held out. Simulated data "
         "(sites × steps) are from `xcfstm.datasets.simulate`. GPBoost fits the covariates and a "
-        "space-time Matérn process of smoothness 0.5, by its default Vecchia approximation. verde "
+        "space-time Matérn process of smoothness 1.5, by its default Vecchia approximation. verde "
         "fits a spline to each step's GLM residuals, with the damping cross-validated on the first "
         "step. xcfstm and GPBoost also give variances."
     )

@@ -15,7 +15,7 @@ import psutil
 
 import xcfstm
 
-ENOUGH_SECONDS, SAMPLE_SECONDS = 5, 0.002
+ENOUGH_SECONDS, SAMPLE_SECONDS = 15, 0.002
 settings = {"runs": 5}
 
 
