@@ -172,7 +172,9 @@ def _cheapest_plan(
         _plan(needs, _batches(blocks, order, n_threads))
         for order in ((*space, "time"), ("time", *space))
     ]
-    return min(plans, key=_most_kept)
+    # The graph holds its constants anyway, so keeping them costs nothing.
+    constants = {key for key, node in graph.items() if isinstance(node, DataNode)}
+    return min(plans, key=partial(_most_kept, constants))
 
 
 def _batches(blocks: list[_Block], order: Sequence[str], n_threads: int) -> list[_Batch]:
@@ -210,12 +212,12 @@ def _plan(needs: Mapping[Any, Any], batches: list[_Batch]) -> list[_Batch]:
     return batches
 
 
-def _most_kept(batches: list[_Batch]) -> int:
+def _most_kept(constants: set[Any], batches: list[_Batch]) -> int:
     changes = np.zeros(len(batches), dtype=int)
     for number, batch in enumerate(batches):
-        for last in batch.lent.values():
+        for key in batch.lent.keys() - constants:
             changes[number] += 1
-            changes[last] -= 1
+            changes[batch.lent[key]] -= 1
     return int(changes.cumsum().max())
 
 
