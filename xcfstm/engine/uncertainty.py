@@ -55,7 +55,7 @@ class Uncertainty:
         return np.maximum(np.einsum("...i,...i->...", centred @ covariance, centred), 0)
 
     def field_share(self, left: np.ndarray) -> np.ndarray:
-        return np.clip(left, 1e-3, 1) ** self.power
+        return np.clip(left, 1e-12, 1) ** self.power
 
     def at_new_places(self, left: np.ndarray, slopes: np.ndarray, ratio: Any) -> tuple[Any, Any]:
         """Variance of the linear predictor, and the dispersion."""
