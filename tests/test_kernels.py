@@ -11,7 +11,7 @@ from xcfstm.engine.centres import Kernel, grid_centres, kmeans_centres
 from xcfstm.engine.local_sums import Blend, blend, blend_lanes, gather
 from xcfstm.engine.neighbours import find_neighbours
 from xcfstm.engine.runs import lay_out
-from xcfstm.engine.smoothing import Dynamics, filter_centres, gaps_between, smooth_centres
+from xcfstm.engine.smoothing import Dynamics, from_lanes, gaps_between, to_lanes
 from xcfstm.engine.temporal import (
     Autoregressive,
     Independent,
@@ -133,14 +133,14 @@ def test_smoother_matches_dense_conditioning(name, level, cuts):
     dynamics = Dynamics.of(model, {**values, "level_variance": level})
     sums, gaps = awkward_sums(paths=2), gaps_between(TIMES)
     edges = zip([0, *cuts], [*cuts, len(TIMES)], strict=True)
-    chunks = [(sums[:, a:b].copy(), gaps[a : b + 1]) for a, b in edges]
+    chunks = [(to_lanes(sums[:, a:b].copy()), gaps[a : b + 1]) for a, b in edges]
     ahead, behind, pieces = [None], None, []
     for chunk in chunks[:-1]:
-        ahead.append(filter_centres(*chunk, dynamics, ahead[-1]))
+        ahead.append(dynamics.sweep(*chunk, False, ahead[-1]).ahead)
     for chunk, edge in zip(chunks[::-1], ahead[::-1], strict=True):
-        piece, behind = smooth_centres(*chunk, dynamics, edge, behind)
+        piece, _, behind = dynamics.sweep(*chunk, True, edge, behind)
         pieces.insert(0, piece)
-    states = np.concatenate(pieces, axis=1)
+    states = from_lanes(np.concatenate(pieces, axis=1), sums.shape)
 
     prior = covariance(TIMES[:, None], TIMES) + level
     assert_allclose(dynamics.covariance(26)[TIMES], prior[0], atol=1e-9)

@@ -156,13 +156,7 @@ class Ladder:
             trial.dynamics,
             trial.mix,
             gained,
-            [trial.paths.problem.runner.submit(_first_path, states) for states in trial.states],
+            trial.states,
             trial.second,
             trial.support,
         )
-
-
-def _first_path(states: np.ndarray) -> np.ndarray:
-    kept = np.empty(states.shape[:3], np.float32)
-    kept.reshape(-1)[:] = states.reshape(-1)[:: states.shape[3]]
-    return kept

@@ -28,7 +28,10 @@ class Neighbours(NamedTuple):
 
 def find_neighbours(xy: np.ndarray, centres: Centres) -> Neighbours:
     """Quickest when consecutive places lie close together."""
-    return Neighbours(*_find(xy, centres.index, centres.profile))
+    # Room that is never written costs nothing, and NumPy's large pages are quicker to fill.
+    room = int(1.2 * len(xy) * _mean_candidates(xy, centres.index)) + len(centres)
+    links = np.empty(room, np.int32), np.empty(room, np.float32)
+    return Neighbours(*_find(xy, centres.index, centres.profile, *links))
 
 
 @inlined
@@ -74,7 +77,20 @@ def centres_around(index: tuple, cells: tuple, found: np.ndarray) -> int:
 
 
 @kernel
-def _find(xy: np.ndarray, index: tuple, profile: tuple) -> tuple:
+def _mean_candidates(xy: np.ndarray, index: tuple) -> float:
+    centre_xy, _, _, x0, y0, side = index
+    found, total, n_sampled = np.empty(len(centre_xy) + 1, np.int32), 0, 0
+    for place in range(0, len(xy), len(xy) // 100 + 1):
+        column, row = cell_of(xy[place, 0], x0, side), cell_of(xy[place, 1], y0, side)
+        total += centres_around(index, (column, row, column, row), found)
+        n_sampled += 1
+    return total / max(n_sampled, 1)
+
+
+@kernel
+def _find(
+    xy: np.ndarray, index: tuple, profile: tuple, centre: np.ndarray, weight: np.ndarray
+) -> tuple:
     centre_xy, _, _, x0, y0, side = index
     per_metre, gaussian, floor = profile
     room = len(centre_xy) + LANES
@@ -82,7 +98,6 @@ def _find(xy: np.ndarray, index: tuple, profile: tuple) -> tuple:
     east, north = np.zeros(room, np.float32), np.zeros(room, np.float32)
     trial = np.empty(room, np.float32)
     start, support = np.empty(len(xy) + 1, np.int64), np.empty(len(xy), np.float32)
-    centre, weight = np.empty(32 * len(xy), np.int32), np.empty(32 * len(xy), np.float32)
     cells, count, filled, anchor_x, anchor_y = (1, 1, 0, 0), 0, 0, 0.0, 0.0
     for place in range(len(xy)):
         x, y = xy[place, 0], xy[place, 1]

@@ -19,7 +19,8 @@ from xcfstm.engine.neighbours import Neighbours, find_neighbours
 from xcfstm.engine.paths import Paths, Working, deviance, normal_equations, rows_of
 from xcfstm.engine.runner import Bulky, fetch
 from xcfstm.engine.runs import Runs
-from xcfstm.engine.smoothing import Dynamics, filter_centres, gaps_between, smooth_centres
+from xcfstm.engine.simd import LANES
+from xcfstm.engine.smoothing import Dynamics, from_lanes, gaps_between, to_lanes
 from xcfstm.engine.tuning import Space, most_likely, search
 
 STATES_PER_ROW = 6
@@ -74,7 +75,8 @@ class Gathered(Bulky):
     neighbours: Neighbours
     runs: Runs
     knot_of_step: np.ndarray
-    sums: np.ndarray
+    lanes: np.ndarray  # The sums, laid out for the smoother,
+    shape: tuple[int, ...]  # and their shape by centre.
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Trial:
     paths: Paths
     dynamics: Dynamics
     mix: Blend
-    states: list  # Handles of (centre, knot, 2, path) arrays.
+    states: list  # Handles of path 0's (centre, knot, 2) arrays.
     second: np.ndarray  # The blend's second sum at the watched rows,
     support: np.ndarray  # and their total kernel weight.
 
@@ -131,19 +133,17 @@ class Scale:
 
     def tried(self, dynamics: Dynamics, mix: Blend) -> Trial:
         paths, problem = self.paths, self.paths.problem
-        states = self._smoothed(dynamics)
-        if mix.by_precision:
-            states = problem.runner.map(_as_precisions, states)
         blended = problem.map(
             _blend,
             paths.eta,
             self.gathered,
-            states,
+            self._smoothed(dynamics),
             mix=mix,
             hidden=self.own_sites,
             **paths.equations(),
         )
         eta, small = problem.runner.split(blended)
+        states = [problem.runner.submit(getitem, result, 2) for result in blended]
         if self.own_sites:  # Maps never hold the site effect, so it must not move their terms.
             trial = paths.moved(eta, np.zeros_like(paths.beta))
         else:
@@ -180,41 +180,42 @@ def _gather(
     if effective:  # The sampling precision of a weighted mean is P² / Σk²w.
         squares = gather(runs, neighbours._replace(weight=neighbours.weight**2), *rest)
         sums *= sums[:, :, 1:] / np.maximum(squares[:, :, 1:], 1e-30)
-    return Gathered(neighbours, runs, knot_of_step, sums)
+    return Gathered(neighbours, runs, knot_of_step, to_lanes(sums), sums.shape)
 
 
 def _first_fold(gathered: Gathered) -> np.ndarray:
-    return gathered.sums[..., 1].copy()
+    return from_lanes(gathered.lanes, gathered.shape)[..., 1].copy()
 
 
-def _filter(gathered: Gathered, *arguments: Any) -> np.ndarray:
-    return filter_centres(gathered.sums, *arguments)
+def _filter(gathered: Gathered, gaps: np.ndarray, dynamics: Dynamics, ahead: Any) -> np.ndarray:
+    return dynamics.sweep(gathered.lanes, gaps, False, ahead).ahead
 
 
-def _smooth(gathered: Gathered, *arguments: Any) -> tuple:
-    return smooth_centres(gathered.sums, *arguments)
-
-
-def _as_precisions(states: np.ndarray) -> np.ndarray:
-    precision = 1 / states[:, :, 1]
-    return np.stack([states[:, :, 0] * precision, precision], axis=2)
+def _smooth(gathered: Gathered, gaps: np.ndarray, dynamics: Dynamics, *edges: Any) -> tuple:
+    swept = dynamics.sweep(gathered.lanes, gaps, True, *edges)
+    return swept.out, swept.behind
 
 
 def _blend(
     chunk: Chunk,
     eta: np.ndarray,
     gathered: Gathered,
-    states: np.ndarray,
+    smoothed: np.ndarray,
     mix: Blend,
     hidden: bool,
     working: Working,
     square: bool,
 ) -> tuple:
+    states = from_lanes(smoothed, gathered.shape)
+    if mix.by_precision:
+        states[:, :, 1] = 1 / states[:, :, 1]
+        states[:, :, 0] *= states[:, :, 1]
     moved, second = blend(gathered.runs, gathered.neighbours, states, mix)
     moved += eta
     rows = rows_of(chunk, hidden)
     watched = second.take(rows.index[rows.watched]), gathered.neighbours.support[rows.place]
-    return moved, (normal_equations(chunk, moved, working, square), np.array(watched))
+    small = normal_equations(chunk, moved, working, square), np.array(watched)
+    return moved, small, states.reshape(-1)[:: len(eta)].reshape(states.shape[:3]).copy()
 
 
 def _tune(
@@ -252,12 +253,12 @@ def _probe_problem(probe: Probe, gathered: Gathered, gaps: np.ndarray) -> tuple:
     """Only the series that the probe's rows can see, over its window."""
     knot = gathered.knot_of_step[probe.window]
     first, end = knot[0], knot[-1] + 1
-    sums = gathered.sums
+    n_centres, _, _, n_paths = gathered.shape
     start, index, weight, used = _renumber(
-        *gathered.neighbours[:3], probe.place, probe.path, len(sums), sums.shape[3]
+        *gathered.neighbours[:3], probe.place, probe.path, n_centres, n_paths
     )
-    centre, path = np.divmod(used, sums.shape[3])
-    series = np.ascontiguousarray(sums[centre, first:end, :, path][..., None])
+    block, lane = np.divmod(used, LANES)
+    series = np.ascontiguousarray(gathered.lanes[block, first:end, :, lane][..., None])
     gaps = gaps_between(np.cumsum(gaps[first:end]))
     neighbours = Neighbours(start, index, weight, gathered.neighbours.support[probe.place])
     return probe.runs.on_knots(knot - first), neighbours, series, gaps

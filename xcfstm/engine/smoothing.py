@@ -139,28 +139,19 @@ class Dynamics:
         return np.sum(terms * seen, axis=(0, 1))
 
 
-def filter_centres(
-    sums: np.ndarray, gaps: np.ndarray, dynamics: Dynamics, ahead: np.ndarray | None
-) -> np.ndarray:
-    """What the filter passes on to the next chunk."""
-    return dynamics.sweep(_to_lanes(sums), gaps, False, ahead).ahead
+def smooth_centres(sums: np.ndarray, gaps: np.ndarray, dynamics: Dynamics) -> np.ndarray:
+    """States (centre, knot, 2, path) from sums of that shape, for series that are in one piece."""
+    return from_lanes(dynamics.sweep(to_lanes(sums), gaps).out, sums.shape)
 
 
-def smooth_centres(
-    sums: np.ndarray,
-    gaps: np.ndarray,
-    dynamics: Dynamics,
-    ahead: np.ndarray | None = None,
-    behind: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """States (centre, knot, 2, path) from sums of that shape, and the edge for the chunk before."""
-    swept = dynamics.sweep(_to_lanes(sums), gaps, True, ahead, behind)
-    states = np.empty_like(sums)
-    _swap_layout(states, swept.out, False)
-    return states, swept.behind
+def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    by_centre = np.empty(shape, np.float32)
+    _swap_layout(by_centre, lanes, False)
+    return by_centre
 
 
-def _to_lanes(sums: np.ndarray) -> np.ndarray:
+def to_lanes(sums: np.ndarray) -> np.ndarray:
+    """Deal the series of (centre, knot, 2, path) to the lanes of (block, knot, 2, lane)."""
     n_centres, n_knots, _, paths = sums.shape
     lanes = np.empty((-(-n_centres * paths // LANES), n_knots, 2, LANES), np.float32)
     lanes[-1] = 0
@@ -169,13 +160,13 @@ def _to_lanes(sums: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _swap_layout(by_centre: np.ndarray, by_lane: np.ndarray, to_lanes: bool) -> None:
+def _swap_layout(by_centre: np.ndarray, by_lane: np.ndarray, deal: bool) -> None:
     n_centres, n_knots, _, paths = by_centre.shape
     first, second = by_centre.reshape(-1), by_lane.reshape(-1)
     for series in range(n_centres * paths):
         here = series // paths * n_knots * 2 * paths + series % paths
         there = series // LANES * n_knots * 2 * LANES + series % LANES
-        if to_lanes:
+        if deal:
             for i in range(2 * n_knots):
                 second[np.uint64(there + i * LANES)] = first[np.uint64(here + i * paths)]
         else:

@@ -103,7 +103,7 @@ def updated(paths: Paths, effect: StepEffect) -> tuple[Paths, StepEffect]:
         sums = step_sums(paths, effect.regressor)
         sums[:, 0] += sums[:, 1] * effect.mean
         sums *= effect.trust
-        states = smooth_centres(sums[None], gaps_between(problem.steps), effect.dynamics)[0][0]
+        states = smooth_centres(sums[None], gaps_between(problem.steps), effect.dynamics)[0]
         mean = states[:, 0]
         shifted = problem.map(
             _shift,
