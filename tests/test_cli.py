@@ -91,7 +91,7 @@ def test_a_raster_is_read_at_the_points_and_in_the_cells(run, grid):
     assert run(f"{MAP} {grid} --boundary area.geojson --out maps", "value ~ h")[0] == 0
     with rasterio.open("maps/fixed.tif") as file:
         fixed = file.read(1)
-        x, y = file.transform * np.meshgrid(*(np.arange(n) + 0.5 for n in fixed.shape[::-1]))
+        x, y = np.reshape(file.xy(*np.indices(fixed.shape).reshape(2, -1)), (2, *fixed.shape))
         assert (file.crs.to_epsg(), file.descriptions) == (32632, ("2020", "2021", "2022"))
     mapped = np.isfinite(fixed)
     assert mapped.sum() == pytest.approx(50 * 50 / 2, abs=30)
@@ -157,6 +157,9 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
         (f"{FINE} --boundary dem.tif", "value ~ 1", "as a GIS file"),
         (f"{FINE} --family normalish", "value ~ 1", "normalish"),
         (f"{FINE} --family poisson", "value ~ 1", "poisson"),
+        (f"{FINE} --temporal arma", "value ~ 1", "--temporal 'arma' is unknown"),
+        (f"{FINE} --temporal ar1 --no-time", "value ~ 1", "--temporal has no meaning"),
+        (f"{FINE} --method quick", "value ~ 1", "'quick' is unknown"),
         (f"{FINE} --quantiles 5,95", "value ~ 1", "0.05,0.95"),
         (f"{MAP} --grid dem.nc --out dem.nc --overwrite", "value ~ 1", "is an input"),
         (f"{MAP} --grid dem.tif --grid-crs 4326 --out maps", "value ~ 1", "its own CRS"),
@@ -182,6 +185,22 @@ def test_validate_prints_the_report_and_plain_warnings(run, tmp_path):
     assert all(line.startswith("xcfstm: warning: ") for line in error.splitlines())
     assert "RMSE" in out.upper()
     assert "3 folds" in out
+
+
+def test_temporal_and_method_reach_the_fit_and_the_folds(run):
+    options = "--temporal random_walk --method paper"
+    chosen = {"temporal": "random_walk", "method": "paper"}
+    points = xcfstm.read_points("points.csv", crs=32632)
+
+    status, out, _ = run(f"{FINE} --no-components {options}", "value ~ 1")
+    assert status == 0
+    assert "random walk" in out
+    assert str(xcfstm.fit(points, "value ~ 1", **chosen)) in out
+
+    status, out, _ = run(f"validate points.csv --crs 32632 --folds 2 {options}", "value ~ 1")
+    assert status == 0
+    assert str(xcfstm.cross_validate(points, "value ~ 1", folds=2, **chosen)) in out
+    assert str(xcfstm.cross_validate(points, "value ~ 1", folds=2)) not in out
 
 
 def test_help_and_version(run):

@@ -24,7 +24,7 @@ from xcfstm.inputs.sampling import sample
 from xcfstm.outputs.atomic import local_path
 
 _READING = ("x", "y", "time", "crs", "encoding", "layer", "decimal", "date_format", "arc_seconds")
-_FITTING = ("freq", "family", "offset", "weights", "site", "seed")
+_FITTING = ("freq", "family", "offset", "weights", "site", "temporal", "method", "seed")
 _MAP_FILES = ("prediction", "sd", "cv", "sd_observation", "fixed", "component_*", "*_quantile_*")
 
 

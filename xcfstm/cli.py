@@ -31,9 +31,11 @@ example:
   xcfstm validate sales.csv --formula "price ~ np.log(area)" --family lognormal --freq Y
 """
 # Python's arguments that have an option of the same name, as messages spell them.
+# An object, as in temporal=xcfstm.Seasonal(12), can be given only in Python.
 _ARGUMENT = re.compile(
     r"(?<![\w.('\"-])(x|y|time|crs|encoding|layer|decimal|date_format|arc_seconds|freq|family|"
-    r"offset|weights|site|seed|resolution|quantiles|folds|by)=(True|False|(?=\S)(?![.,](?:\s|$)))?"
+    r"offset|weights|site|temporal|method|seed|resolution|quantiles|folds|by)"
+    r"=(?!xcfstm\.)(True|False|(?=\S)(?![.,](?:\s|$)))?"
 )
 
 
@@ -217,6 +219,19 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--offset", metavar="COLUMN", help="an offset on the link scale, such as log effort")
     add("--weights", metavar="COLUMN", help="precisions, or trials for a binomial response")
     add("--site", metavar="COLUMN", help="site ids (default: equal places are one site)")
+    add(
+        "--temporal",
+        default="auto",
+        metavar="NAME",
+        help="how the field moves in time: ar1, ar2 and so on, random_walk, independent or "
+        "seasonal (default: %(default)s, which is ar1 with a season if the data clearly have one)",
+    )
+    add(
+        "--method",
+        default="adaptive",
+        metavar="NAME",
+        help="adaptive, or paper for the slower published algorithm (default: %(default)s)",
+    )
     add("--seed", type=int, default=0, help="for the random holdout (default: %(default)s)")
 
 
