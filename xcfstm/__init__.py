@@ -1,6 +1,6 @@
 """Space-time maps from dated points, by coarse-to-fine spatiotemporal modelling."""
 
-from importlib.metadata import version
+from importlib.metadata import version as _version
 
 from xcfstm import accessor, datasets  # noqa: F401  (the first registers `.cfstm`)
 from xcfstm._cross_validate import cross_validate
@@ -15,7 +15,7 @@ from xcfstm.inputs.wide import from_wide
 from xcfstm.model import Model, load
 from xcfstm.outputs.cross_validation import CrossValidation
 
-__version__ = version("xcfstm")
+__version__ = _version("xcfstm")
 __all__ = [
     "Autoregressive",
     "CrossValidation",

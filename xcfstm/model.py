@@ -29,7 +29,7 @@ class Model:
     """A fitted space-time model, from `xcfstm.fit` or `xcfstm.load`.
 
     Map it with ``grid.cfstm.predict(model)``. It can be pickled, but only `save` is promised to
-    open in later releases.
+    open in later releases. Its constructor is not public.
     """
 
     __module__ = "xcfstm"

@@ -28,6 +28,8 @@ _COLUMNS = [
 class CrossValidation:
     """How well a model predicted rows that it had not seen, from `xcfstm.cross_validate`.
 
+    Its constructor is not public.
+
     Attributes
     ----------
     predictions : geopandas.GeoDataFrame
