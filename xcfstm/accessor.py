@@ -173,7 +173,8 @@ class Accessor:
         Parameters
         ----------
         periods : int, default 1
-            How many of the model's steps to look back. Times without that earlier map are NaN.
+            How many of the model's steps to look back. Times without that earlier map are NaN,
+            as are cells whose earlier value is zero. The times may have gaps and any order.
         variable : str, default "prediction"
             The map to compare.
         """
@@ -185,6 +186,8 @@ class Accessor:
     ) -> pd.DataFrame:  # fmt: skip
         """Average a map by polygon and step, weighting cells by their area inside the polygon.
 
+        Missing cells are left out. There is no sd: the errors of neighbouring cells move together.
+
         Parameters
         ----------
         polygons : geopandas.GeoDataFrame or geopandas.GeoSeries
@@ -192,7 +195,9 @@ class Accessor:
         variable : str, default "prediction"
             The map to average.
         base : date, str or number, optional
-            A time. Adds the column ``index``, which is 100 at the step that contains it.
+            A time. Adds the column ``index``, which is 100 at the step that contains it. If the
+            formula logged the response, the mean stays in log units and the index is that of the
+            geometric mean.
         progress : bool, optional
             As in `to_netcdf`.
 
@@ -211,6 +216,12 @@ class Accessor:
         ----------
         points : geopandas.GeoDataFrame or geopandas.GeoSeries
             Places in any CRS. Each takes its cell's values; off the grid, NaN and a warning.
+
+        Returns
+        -------
+        xarray.Dataset
+            Labelled by the points' index, or by position if that has several levels, with the
+            cells' centres as coordinates. The points' own times are not used.
         """
         return analysis.at(self._obj, points)
 
@@ -222,6 +233,12 @@ class Accessor:
         thresholds : list of float
             Bandwidths in metres. ``[10_000, 3_000]`` gives three groups: 10 km and above, with
             the common time effect; from 3 km up to 10 km; and below 3 km.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the coordinates ``bandwidth_min`` and ``bandwidth_max``. A group without scales
+            is zero.
         """
         return analysis.group_scales(self._obj, thresholds)
 
@@ -233,26 +250,32 @@ class Accessor:
     ) -> Figure:  # fmt: skip
         """Draw a few steps on one colour bar, computing no others, and return the figure.
 
+        The axes are in the grid's coordinates, so more can be drawn on them.
+
         Parameters
         ----------
         variable : str, default "prediction"
             The variable of a Dataset to draw. Quantiles and scales get a row each.
         time : time, list of times or slice, optional
-            Such as ``1995``, ``"1995-03"`` or ``[1993, 1998]``. By default six, well spread.
+            Such as ``1995``, ``"1995-03"`` or ``[1993, 1998]``. By default six, well spread, or
+            one for each of `ax`. A change map starts at its first step with values.
         boundary, points : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
             Shapes to outline and places to mark on every panel, in any CRS.
         log : bool, optional
-            Whether colours are on a log scale. By default they are for prices and the like.
+            Whether colours are on a log scale. By default they are for lognormal, Gamma and other
+            skewed positive responses. In a change map it makes halving as strong as doubling,
+            which is the default once changes pass 100%.
         cmap : str or matplotlib.colors.Colormap, optional
             The colours. Change and components have diverging ones, centred on zero.
         vmin, vmax : float, optional
-            The ends of the colour bar. By default 0.5% of a map's cells may lie past each end.
+            The ends of the colour bar. By default 0.5% of a map's cells may lie past each end,
+            which is then pointed, and a log scale seldom spans more than a factor of 1,000.
         label : str, optional
             The colour bar's label. By default it names the variable, response and ``units``.
         ncols : int, optional
             The number of panels in a row.
         ax : matplotlib.axes.Axes or sequence of them, optional
-            Axes to draw into, in reading order.
+            Axes to draw into, in reading order. Spare ones are hidden.
         """
         return plot_maps.plot(
             self._obj, variable, time, boundary=boundary, points=points, log=log, cmap=cmap,
@@ -272,7 +295,8 @@ class Accessor:
         time : time, list of times or slice, optional
             As in `plot`. By default four steps. For a single one, the scales fill a grid.
         scales : int or list of int, optional
-            Positions along ``scale``. By default a handful, from coarsest to finest.
+            Positions along ``scale``. By default up to six, from coarsest to finest, or twelve
+            for a single step. The common time effect is among them only if all scales fit.
         shared : bool, optional
             Whether all scales share one colour bar. By default only those of a single step do.
         boundary, points, cmap, vmin, vmax, label, ncols, ax
@@ -294,11 +318,11 @@ class Accessor:
         Parameters
         ----------
         path : str or path-like
-            The file, ending in ``.gif``.
+            The file, ending in ``.gif``. An earlier one is replaced only once the new one is whole.
         variable, time, boundary, points, log, cmap, vmin, vmax, label
-            As in `plot`. By default all steps are drawn, or 120 if there are more.
+            As in `plot`. By default all steps are drawn, or 120 if there are more; 1,000 at most.
         fps : float, optional
-            Frames a second. By default the loop takes about ten seconds.
+            Frames a second, up to 50. By default the loop takes about ten seconds.
         progress : bool, optional
             As in `to_netcdf`.
         """
@@ -315,14 +339,16 @@ class Accessor:
     ) -> folium.Map:  # fmt: skip
         """Return a web map with a legend and a slider through time. Needs the extra ``explore``.
 
+        The page holds the maps as images in Web Mercator. A browser fetches the rest.
+
         Parameters
         ----------
         variable, time, log, cmap, vmin, vmax, label
-            As in `plot`. By default all steps are shown, or 40 if there are more.
+            As in `plot`. By default all steps are shown, or 40 if there are more; 400 at most.
         opacity : float, default 0.8
             From 0, invisible, to 1, which hides the background.
         tiles : str, folium.TileLayer or None, default "OpenStreetMap"
-            The background, as in ``folium.Map``.
+            The background, as in ``folium.Map``. None gives none.
         m : folium.Map, optional
             A map to add to, in place of a new one.
         """

@@ -31,27 +31,7 @@ _TRANSFORMED = re.compile(r"\b(log\w*|sqrt|cbrt|exp\w*|arc\w+|power|scale|center
 
 
 def change(maps: xr.Dataset, periods: int = 1, variable: str = "prediction") -> xr.DataArray:
-    """The percentage change over a number of steps: 100 × (now / then − 1).
-
-    Steps are the model's, counted along the calendar, so the maps' times may be in any order
-    and have gaps. If the formula logged the response, this is the change in the response
-    itself, not in its log.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset
-        Maps with a time dimension.
-    periods : int, default 1
-        How many steps to look back.
-    variable : str, default "prediction"
-        The map to compare.
-
-    Returns
-    -------
-    xarray.DataArray
-        A lazy map named ``change``, on the same times. It is NaN at times whose earlier step is
-        not among them, and where the earlier value is zero.
-    """
+    """The percentage change over a number of steps: 100 × (now / then − 1)."""
     maps = as_dataset(maps)
     if not isinstance(periods, numbers.Integral) or isinstance(periods, bool) or periods < 1:
         raise InputError(f"periods must be a whole number of steps, 1 or more, not {periods!r}.")
@@ -96,22 +76,7 @@ def log_base(maps: xr.Dataset, variable: str) -> float | None:
 
 
 def at(maps: xr.Dataset, points: gpd.GeoDataFrame | gpd.GeoSeries) -> xr.Dataset:
-    """The series of every map in the cells that hold some points.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset
-        Maps with a CRS.
-    points : geopandas.GeoDataFrame or geopandas.GeoSeries
-        Places, in any CRS. Their times, if any, are not used.
-
-    Returns
-    -------
-    xarray.Dataset
-        Lazy, with the dimension ``point`` in place of the two spatial ones. It is labelled by
-        the points' index, or by position if that has several levels, and has the cells' centres
-        as coordinates. Points outside the grid are NaN, with a warning.
-    """
+    """The series of every map in the cells that hold some points."""
     maps = as_dataset(maps)
     crs, (y_dim, x_dim) = grid_crs(maps), spatial_dims(maps)
     x, y = transform(*point_coordinates(points), frame_crs(points), crs)
@@ -149,22 +114,7 @@ def at(maps: xr.Dataset, points: gpd.GeoDataFrame | gpd.GeoSeries) -> xr.Dataset
 
 
 def group_scales(maps: xr.Dataset, thresholds: Sequence[float]) -> xr.Dataset:
-    """Sum the components into groups of scales, as ``components=thresholds`` does in a fit.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset
-        Maps with ``component``.
-    thresholds : list of float
-        Bandwidths in metres. ``[10_000, 3_000]`` gives three groups: 10 km and above, with the
-        common time effect; from 3 km up to 10 km; and below 3 km.
-
-    Returns
-    -------
-    xarray.Dataset
-        The same maps, but with a lazy ``component`` per group, coarse first, and the coordinates
-        ``bandwidth_min`` and ``bandwidth_max``. A group without scales is zero.
-    """
+    """Sum the components into groups of scales, as ``components=thresholds`` does in a fit."""
     maps = as_dataset(maps)
     if "component" not in maps.data_vars or "scale" not in maps["component"].dims:
         raise InputError("These maps have no scales to group. Predict with components=True.")

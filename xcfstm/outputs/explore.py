@@ -44,34 +44,7 @@ def explore(
     tiles: Any = "OpenStreetMap",
     m: folium.Map | None = None,
 ) -> folium.Map:
-    """Show the maps on a web map, with a legend and a slider through time.
-
-    Needs folium, from the extra ``explore``. The maps are stored in the page as images, resampled
-    to Web Mercator; the browser fetches Leaflet and the background tiles.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        The maps, in any CRS.
-    variable : str, default "prediction"
-        The variable of a Dataset to show.
-    time : time, list of times or slice, optional
-        The steps to show, as in `plot`; 400 at most. By default all, or 40 spread from first to
-        last if there are more.
-    log, cmap, vmin, vmax, label
-        As in `plot`.
-    opacity : float, default 0.8
-        From 0, invisible, to 1, which hides the background.
-    tiles : str, folium.TileLayer or None, default "OpenStreetMap"
-        The background, as in ``folium.Map``. None gives none.
-    m : folium.Map, optional
-        A map to add to, in place of a new one.
-
-    Returns
-    -------
-    folium.Map
-        It shows itself in a notebook; ``.save("map.html")`` writes a page.
-    """
+    """Show the maps on a web map, with a legend and a slider through time."""
     try:
         import folium
     except ImportError as error:

@@ -45,46 +45,7 @@ def plot(
     ncols: int | None = None,
     ax: Any = None,
 ) -> Figure:
-    """Draw a map for each of a few steps, on one colour bar.
-
-    Only the steps shown are computed. Quantiles and components get a row for each
-    probability or scale. The axes are in the grid's coordinates, so more can be drawn on them.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        The maps.
-    variable : str, default "prediction"
-        The variable of a Dataset to draw.
-    time : time, list of times or slice, optional
-        The steps to draw, such as ``1995``, ``"1995-03"``, ``[1993, 1998]`` or
-        ``slice(1993, 1996)``. By default six, spread from first to last, or one for each of `ax`;
-        a change map starts at its first step with values.
-    boundary : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
-        Polygons or lines to outline on every panel, in any CRS.
-    points : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
-        Places to mark on every panel, whatever their time, in any CRS.
-    log : bool, optional
-        Whether the colour scale is logarithmic. By default it is for lognormal and Gamma
-        responses and other strongly skewed positive ones. For a change map, it makes halving as
-        strong as doubling, which is the default once changes pass 100%.
-    cmap : str or matplotlib.colors.Colormap, optional
-        The colours. Change and components have diverging ones, centred on zero.
-    vmin, vmax : float, optional
-        The ends of the colour bar. By default it spans all but the extreme 0.5% of each map's
-        cells, and on a log scale seldom more than a factor of 1,000; a pointed end shows that some
-        cells lie beyond it.
-    label : str, optional
-        The colour bar's label. By default the variable's ``long_name`` and ``units`` attributes.
-    ncols : int, optional
-        The number of panels in a row.
-    ax : matplotlib.axes.Axes or sequence of them, optional
-        Axes to draw into, in reading order. Spare ones are hidden.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
+    """Draw a map for each of a few steps, on one colour bar."""
     choice = ColorChoice(log, cmap, vmin, vmax)
     axes = None if ax is None else panels.given_axes(ax)
     layer = _select(maps, variable, time, None, axes)
@@ -107,29 +68,7 @@ def plot_components(
     ncols: int | None = None,
     ax: Any = None,
 ) -> Figure:
-    """Draw the scales, or their groups, coarse first: a row for each and a column for each step.
-
-    For a single step the scales fill a grid of panels.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        Maps with a ``component`` variable, or that variable.
-    time : time, list of times or slice, optional
-        The steps to draw, as in `plot`. By default four, spread from first to last.
-    scales : int or sequence of int, optional
-        Positions along ``scale``. By default up to six, spread from coarsest to finest, or twelve
-        for a single step; the common time effect is among them only if all scales fit.
-    shared : bool, optional
-        True puts all panels on one colour bar, to compare the scales' sizes. False gives each
-        scale its own, to show faint patterns. By default only a single step shares one.
-    boundary, points, cmap, vmin, vmax, label, ncols, ax
-        As in `plot`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
+    """Draw the scales, or their groups, coarse first: a row for each and a column for each step."""
     choice = ColorChoice(None, cmap, vmin, vmax)
     axes = None if ax is None else panels.given_axes(ax)
     layer = _select(maps, "component", time, scales, axes)
@@ -154,31 +93,7 @@ def animate(
     label: str | None = None,
     progress: bool | None = None,
 ) -> Path:
-    """Write a looping GIF with a frame for each step, all on one colour bar.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset or xarray.DataArray
-        The maps.
-    path : str or path-like
-        The file, ending in ``.gif``. An earlier file is replaced only once the new one is whole.
-    variable : str, default "prediction"
-        The variable of a Dataset to draw.
-    time : time, list of times or slice, optional
-        The steps to draw, as in `plot`; 1,000 at most. By default all, or 120 spread from first
-        to last if there are more.
-    fps : float, optional
-        Frames a second, up to 50. By default between 1 and 10, for a loop of about ten seconds.
-    boundary, points, log, cmap, vmin, vmax, label
-        As in `plot`.
-    progress : bool, optional
-        Whether to show a progress bar. By default, in terminals and notebooks.
-
-    Returns
-    -------
-    pathlib.Path
-        The file written.
-    """
+    """Write a looping GIF with a frame for each step, all on one colour bar."""
     path = local_path(path)
     if path.suffix.lower() != ".gif":
         raise InputError(f"animate writes a GIF, so the path must end in .gif: {str(path)!r}.")

@@ -35,36 +35,7 @@ def zonal(
     base: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The mean of a map in each polygon, at each step.
-
-    A cell counts by its area on the ground and by the share of it that the polygon covers.
-    Missing cells are left out. Only the blocks around the polygons are computed, a few at a time.
-
-    There is no standard deviation: the errors of neighbouring cells move together, so the
-    cells' own ``sd`` does not give that of their mean.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset
-        Maps on a regular grid.
-    polygons : geopandas.GeoDataFrame or geopandas.GeoSeries
-        Areas, in any CRS. They may overlap.
-    variable : str, default "prediction"
-        The map to average.
-    base : date, str or number, optional
-        A time. Adds the column ``index``, which is 100 at the step that contains it. If the
-        formula logged the response, the mean stays in log units and the index is that of the
-        geometric mean.
-    progress : bool, optional
-        Whether to show a progress bar. By default, only for long work in a terminal or a notebook.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row per polygon and step, labelled as the polygons are, so that ``polygons.join(table)``
-        works. The columns are ``time``, the mean under the variable's name, and ``coverage``,
-        the share of the polygon that has values.
-    """
+    """The mean of a map in each polygon, at each step."""
     maps = as_dataset(maps)
     array = require_map(maps, variable)
     if variable in ("coverage", "index"):
