@@ -6,8 +6,8 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
+from made_up_maps import failing, in_degrees, random_maps
 from numpy.testing import assert_allclose, assert_array_equal
-from synthetic_maps import failing, in_degrees, make_maps
 
 from xcfstm import DataWarning, InputError
 from xcfstm.outputs.analysis import at, change, group_scales
@@ -25,7 +25,7 @@ def points(x, y, crs=32617, index=None):
 
 def with_times(times, frequency):
     attrs = {"frequency": frequency} if frequency else {}
-    return make_maps(len(times)).assign_coords(time=("time", times, attrs))
+    return random_maps(len(times)).assign_coords(time=("time", times, attrs))
 
 
 @pytest.fixture(params=["fresh", "reopened"])
@@ -36,7 +36,7 @@ def stored(request, tmp_path):
 
 
 def test_change_is_a_lazy_map_in_percent(stored, tmp_path):
-    maps = stored(make_maps(6))
+    maps = stored(random_maps(6))
     with dask.config.set(scheduler=never):
         result = change(maps, periods=2)
     assert (result.name, result.dims, result.dtype) == ("change", ("time", "y", "x"), "float32")
@@ -49,13 +49,13 @@ def test_change_is_a_lazy_map_in_percent(stored, tmp_path):
 
 
 def test_one_step_of_change_computes_only_its_two_steps():
-    maps = failing(make_maps(6), AssertionError)
+    maps = failing(random_maps(6), AssertionError)
     assert np.isfinite(change(maps, 2, "sd")[4, -1, -1].values)
 
 
 @pytest.mark.parametrize("base", [np.e, 10, 2])
 def test_change_undoes_a_log_in_the_formula(stored, base):
-    maps = make_maps()
+    maps = random_maps()
     logged = maps.assign(prediction=np.log(maps.prediction) / np.log(base))
     logged.attrs |= {"response_log_base": base, "response": "np.log(price)"}
     result = change(stored(logged))
@@ -65,7 +65,7 @@ def test_change_undoes_a_log_in_the_formula(stored, base):
 
 def test_change_warns_of_a_transform_that_it_cannot_undo():
     with pytest.warns(DataWarning, match=r"np.sqrt\(price\), so the percentages"):
-        change(make_maps().assign_attrs(response="np.sqrt(price)"))
+        change(random_maps().assign_attrs(response="np.sqrt(price)"))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_change_counts_steps_not_positions(times, frequency, earlier):
 
 
 def test_change_from_zero_is_missing():
-    maps = make_maps(2)
+    maps = random_maps(2)
     maps["prediction"] = maps.prediction.where(maps.time.dt.year > 2000, 0)
     assert change(maps).isnull().all()
 
@@ -106,7 +106,7 @@ def test_at_reads_the_cells_that_rasterio_does(stored, tmp_path):
     rng = np.random.default_rng(0)
     x, y = rng.uniform(300_000, 303_000, 40), rng.uniform(4_598_000, 4_600_000, 40)
     places = points(x, y, index=[f"p{i}" for i in range(40)]).to_crs(4326)
-    maps = stored(make_maps(chunks=(8, 16)).isel(y=slice(None, None, -1)))
+    maps = stored(random_maps(chunks=(8, 16)).isel(y=slice(None, None, -1)))
     with dask.config.set(scheduler=never):
         series = at(maps, places)
     assert series.component.dims == ("scale", "time", "point")
@@ -117,7 +117,7 @@ def test_at_reads_the_cells_that_rasterio_does(stored, tmp_path):
 
 
 def test_at_gives_nan_outside_the_grid():
-    maps = make_maps()
+    maps = random_maps()
     places = points([302_999, 303_001, 302_000], [4_598_001] * 3, index=[7, 8, 9])
     places[9] = None
     with pytest.warns(DataWarning, match=r"2 of 3 points .* \(the first is 8\)"):
@@ -128,14 +128,14 @@ def test_at_gives_nan_outside_the_grid():
 
 
 def test_at_takes_either_longitude_convention():
-    maps = in_degrees(make_maps(), 170, 0, 1)
+    maps = in_degrees(random_maps(), 170, 0, 1)
     index = pd.MultiIndex.from_tuples([("a", 1), ("a", 2)])
     series = at(maps, points([-170.5, 189.5], [-9.5, -9.5], 4326, index))
     assert_array_equal(series.sd.T, [maps.sd.sel(lon=189.5, lat=-9.5)] * 2)
 
 
 def test_groups_sum_the_scales_at_or_above_each_threshold(stored):
-    maps = stored(make_maps(n_scales=5))  # Infinite, then 20, 10, 5 and 2.5 km.
+    maps = stored(random_maps(n_scales=5))  # Infinite, then 20, 10, 5 and 2.5 km.
     with dask.config.set(scheduler=never):
         grouped = group_scales(maps, [10_000, 8_000, 3_000])
     parts = maps.component.values
@@ -153,12 +153,12 @@ def test_groups_sum_the_scales_at_or_above_each_threshold(stored):
 
 
 def test_groups_of_no_scales_are_zero_inside_the_mask():
-    maps = make_maps(n_scales=0)
+    maps = random_maps(n_scales=0)
     assert_array_equal(group_scales(maps, [500]).component, [0 * maps.prediction] * 2)
 
 
 def test_bad_input_is_explained():
-    maps = make_maps()
+    maps = random_maps()
     for function, arguments, cause in [
         (change, (maps, 4), "No two times are 4 steps apart"),
         (change, (maps, 0), "1 or more"),

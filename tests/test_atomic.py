@@ -2,7 +2,7 @@ import os
 import stat
 
 import pytest
-from synthetic_maps import snapshot
+from made_up_maps import snapshot
 
 from xcfstm import InputError
 from xcfstm.outputs.atomic import publish, replacing, staging

@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import pyproj
 import pytest
-from made_up_maps import make_maps
+from made_up_maps import rising_maps
 from numpy.testing import assert_allclose
 from PIL import Image
 
@@ -52,7 +52,7 @@ GRIDS = {
 
 @pytest.mark.parametrize(("crs", "x", "y"), GRIDS.values(), ids=GRIDS)
 def test_every_cell_shows_its_colour_at_its_place_on_earth(crs, x, y):
-    maps = make_maps(x=x, y=y, crs=crs)
+    maps = rising_maps(x=x, y=y, crs=crs)
     values = np.random.default_rng(0).uniform(size=(y.size, x.size))
     values[0, 0] = np.nan
     noise = maps.cv.isel(time=0).copy(data=values)
@@ -65,7 +65,7 @@ def test_every_cell_shows_its_colour_at_its_place_on_earth(crs, x, y):
 
 def test_steps_share_the_legend_and_only_they_are_computed():
     computed = []
-    maps = make_maps(computed=computed)
+    maps = rising_maps(computed=computed)
     bounds, title, ticks, names, images = read_page(explore(maps, time=[1991, 1999], tiles=None))
     assert (title, names, sorted(computed)) == ("Predicted price", ["1991", "1999"], [1, 9])
     shares, prices = zip(*((s, float(text.replace(",", ""))) for s, text in ticks), strict=True)
@@ -79,32 +79,32 @@ def test_steps_share_the_legend_and_only_they_are_computed():
 
 def test_users_text_stays_text():
     label = "</script><b>US$ & {{ 7 * 7 }} {% if %} `m²`"
-    web_map = explore(make_maps(), time=1990, label=label, tiles=None)
+    web_map = explore(rising_maps(), time=1990, label=label, tiles=None)
     assert read_page(web_map)[1] == label
     assert "<b>" not in web_map.get_root().render()
 
 
 def test_maps_can_join_a_map_of_the_users():
     own = folium.Map(tiles=None)
-    assert explore(make_maps(), time=1990, m=own) is own
+    assert explore(rising_maps(), time=1990, m=own) is own
     assert read_page(own)[3] == ["1990"]
 
 
 def test_a_grid_over_the_pole_is_shown_as_far_as_web_maps_go():
     around = 2e5 * np.arange(-10, 11)
     with pytest.warns(DataWarning, match="85°"):
-        web_map = explore(make_maps(x=around, y=around, crs=3413), time=1990, tiles=None)
+        web_map = explore(rising_maps(x=around, y=around, crs=3413), time=1990, tiles=None)
     (_, west), (north, east) = read_page(web_map)[0]
     assert (west, east, north) == (-180, 180, 85.05)
     with pytest.raises(InputError, match="where web maps end"):
-        explore(make_maps(x=around / 20, y=around / 20, crs=3413), tiles=None)
+        explore(rising_maps(x=around / 20, y=around / 20, crs=3413), tiles=None)
 
 
 def test_bad_requests_are_explained(monkeypatch):
     with pytest.raises(InputError, match="no CRS"):
-        explore(make_maps(crs=None), tiles=None)
+        explore(rising_maps(crs=None), tiles=None)
     with pytest.raises(InputError, match=r"isel\(probability=0\)"):
-        explore(make_maps(), "prediction_quantile", tiles=None)
+        explore(rising_maps(), "prediction_quantile", tiles=None)
     monkeypatch.setitem(sys.modules, "folium", None)
     with pytest.raises(ImportError, match="pip install folium"):
-        explore(make_maps(), tiles=None)
+        explore(rising_maps(), tiles=None)

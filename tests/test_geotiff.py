@@ -6,8 +6,8 @@ import pyproj
 import pytest
 import rasterio
 import xarray as xr
+from made_up_maps import in_degrees, random_maps
 from numpy.testing import assert_allclose, assert_array_equal
-from synthetic_maps import in_degrees, make_maps
 
 from xcfstm import DataWarning, InputError
 from xcfstm.outputs.cf import georeference
@@ -19,7 +19,7 @@ def listing(folder):
 
 
 def test_a_file_per_variable_and_scale_with_a_band_per_date(tmp_path):
-    maps = make_maps(2, n_scales=2)
+    maps = random_maps(2, n_scales=2)
     maps["q"] = maps.sd * xr.DataArray([1, 2], {"probability": [0.05, 0.975]})
     paths = to_geotiff(maps, str(tmp_path))
     expected = {
@@ -57,7 +57,7 @@ def test_a_file_per_variable_and_scale_with_a_band_per_date(tmp_path):
     ],
 )
 def test_every_value_lands_at_its_coordinates(tmp_path, change):
-    array = change(make_maps(3, 300, 270, chunks=(170, 100)).sd)
+    array = change(random_maps(3, 300, 270, chunks=(170, 100)).sd)
     with rasterio.open(to_geotiff(array, tmp_path)[0]) as file:
         assert file.transform.e < 0 < file.transform.a
         x, y = np.meshgrid(array.x, array.y)
@@ -68,7 +68,7 @@ def test_every_value_lands_at_its_coordinates(tmp_path, change):
 
 
 def test_longitudes_across_180_and_in_float32(tmp_path):
-    maps = in_degrees(make_maps(), 179.99, -16, 0.001)
+    maps = in_degrees(random_maps(), 179.99, -16, 0.001)
     maps["lon"] = ((maps.lon + 180) % 360 - 180).astype("float32")
     with rasterio.open(to_geotiff(maps, tmp_path, "sd")[0]) as file:
         assert_allclose(file.bounds, (179.99, -16.02, 180.02, -16), atol=2e-5)
@@ -88,7 +88,7 @@ def test_longitudes_across_180_and_in_float32(tmp_path):
     ],
 )
 def test_band_names(tmp_path, times, labels):
-    array = make_maps(2).sd.assign_coords(time=times)
+    array = random_maps(2).sd.assign_coords(time=times)
     for part, expected in [
         (array, labels),
         (array[1], labels[1:]),
@@ -100,7 +100,7 @@ def test_band_names(tmp_path, times, labels):
 
 def test_a_cog_is_valid(tmp_path):
     cogeo = pytest.importorskip("rio_cogeo")
-    maps = make_maps(2, 600, 530, n_scales=0)
+    maps = random_maps(2, 600, 530, n_scales=0)
     (path,) = to_geotiff(maps, tmp_path, ["prediction"], cog=True)
     assert cogeo.cog_validate(path, strict=True) == (True, [], [])
     assert listing(tmp_path) == ["prediction.tif"]
@@ -119,28 +119,28 @@ def test_a_crs_in_a_sidecar_comes_and_goes_with_its_file(tmp_path, cog):
             "grid_north_pole_longitude": -162.0,
         }
     )
-    maps = georeference(in_degrees(make_maps(), 0, 0, 0.1), rotated)
+    maps = georeference(in_degrees(random_maps(), 0, 0, 0.1), rotated)
     with rasterio.open(to_geotiff(maps, tmp_path, "sd", cog)[0]) as file:
         assert pyproj.CRS(file.crs).to_cf()["grid_north_pole_latitude"] == 39.25
-    with rasterio.open(to_geotiff(make_maps(), tmp_path, "sd", cog)[0]) as file:
+    with rasterio.open(to_geotiff(random_maps(), tmp_path, "sd", cog)[0]) as file:
         assert file.crs.to_epsg() == 32617
     assert listing(tmp_path) == ["sd.tif"]
 
 
 def test_a_rewrite_removes_stale_components_but_no_file_of_the_users(tmp_path):
-    to_geotiff(make_maps(n_scales=3), tmp_path)
+    to_geotiff(random_maps(n_scales=3), tmp_path)
     shutil.copy(tmp_path / "component_02.tif", tmp_path / "component_77.tif")
     (tmp_path / "component_88.tif").write_text("not a raster")
     kept = ["component_77.tif", "component_88.tif", "prediction.tif", "sd.tif"]
-    fewer = make_maps(n_scales=1, seed=1)
+    fewer = random_maps(n_scales=1, seed=1)
     to_geotiff(fewer, tmp_path)
     assert listing(tmp_path) == ["component_00.tif", *kept]
     to_geotiff(fewer[["sd"]], tmp_path)
     assert listing(tmp_path) == ["component_00.tif", *kept]
-    to_geotiff(make_maps(seed=2).drop_dims("scale"), tmp_path)
+    to_geotiff(random_maps(seed=2).drop_dims("scale"), tmp_path)
     assert listing(tmp_path) == kept
     with pytest.warns(DataWarning, match=r"1 map from another fit or grid \(sd.tif\)"):
-        to_geotiff(make_maps(seed=3), tmp_path, "prediction")
+        to_geotiff(random_maps(seed=3), tmp_path, "prediction")
     assert listing(tmp_path) == kept
 
 
@@ -152,14 +152,14 @@ def test_any_name_gives_a_visible_file_in_the_folder(tmp_path):
         "nul": "_nul",
         "価" * 99: "価" * 66,
     }
-    maps = make_maps()
+    maps = random_maps()
     paths = to_geotiff(xr.Dataset(dict.fromkeys(names, maps.sd)), tmp_path / "out")
     assert [path.stem for path in paths] == list(names.values())
     assert sorted(tmp_path.rglob("*.tif")) == sorted(paths)
 
 
 def test_masks_and_integers_keep_their_values(tmp_path):
-    maps = make_maps()
+    maps = random_maps()
     maps = maps.assign(mask=maps.sd[0].notnull().drop_vars("time"), rank=(maps.sd > 1.5) * 70_000)
     for name, path in zip(
         ["mask", "rank"], to_geotiff(maps, tmp_path, ["mask", "rank"]), strict=True
@@ -169,7 +169,7 @@ def test_masks_and_integers_keep_their_values(tmp_path):
 
 
 def test_a_row_of_unknown_height_is_square_with_a_warning(tmp_path):
-    row = make_maps().sd.isel(y=[0])
+    row = random_maps().sd.isel(y=[0])
     del row.spatial_ref.attrs["GeoTransform"]
     with pytest.warns(DataWarning, match="taken as square"):
         (path,) = to_geotiff(row, tmp_path)
@@ -178,7 +178,7 @@ def test_a_row_of_unknown_height_is_square_with_a_warning(tmp_path):
 
 
 def test_bad_input_is_explained(tmp_path):
-    maps = make_maps()
+    maps = random_maps()
     long = maps.sd[0].drop_vars("time").expand_dims(time=np.arange(70_000))
     for arguments, cause in [
         ((maps.isel(x=[0, 1, 5]), tmp_path), "gaps along 'x' run from 100 to 400"),

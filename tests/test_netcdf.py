@@ -6,15 +6,15 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
+from made_up_maps import in_degrees, random_maps
 from numpy.testing import assert_array_equal
-from synthetic_maps import in_degrees, make_maps
 
 from xcfstm import InputError
 from xcfstm.outputs.netcdf import to_netcdf
 
 
 def test_netcdf4_and_gdal_read_the_file(tmp_path):
-    maps = make_maps(2, 300, 270, chunks=(100, 170))
+    maps = random_maps(2, 300, 270, chunks=(100, 170))
     path = to_netcdf(maps, str(tmp_path / "new" / "maps.nc"))
     assert path == tmp_path / "new" / "maps.nc"
     with netCDF4.Dataset(path) as file:
@@ -33,7 +33,7 @@ def test_netcdf4_and_gdal_read_the_file(tmp_path):
 @pytest.mark.parametrize("degrees", [False, True])
 def test_the_file_passes_the_cf_check(tmp_path, degrees):
     runner = pytest.importorskip("compliance_checker.runner")
-    maps = in_degrees(make_maps(), 10, 50, 0.1) if degrees else make_maps()
+    maps = in_degrees(random_maps(), 10, 50, 0.1) if degrees else random_maps()
     path, report = to_netcdf(maps, tmp_path / "maps.nc"), tmp_path / "report.txt"
     runner.CheckSuite().load_all_available_checkers()
     passed, crashed = runner.ComplianceChecker.run_checker(
@@ -44,7 +44,7 @@ def test_the_file_passes_the_cf_check(tmp_path, degrees):
 
 
 def test_a_file_can_be_rewritten_from_itself(tmp_path):
-    maps = make_maps()
+    maps = random_maps()
     path = to_netcdf(maps, tmp_path / "maps.nc")
     for chunks in (None, {"time": 1}):
         with xr.open_dataset(path, chunks=chunks, decode_coords="all") as reopened:
@@ -53,7 +53,7 @@ def test_a_file_can_be_rewritten_from_itself(tmp_path):
 
 
 def test_old_packing_does_not_corrupt_values(tmp_path):
-    maps = make_maps()
+    maps = random_maps()
     maps["prediction"] = maps.prediction * 1e6
     maps.prediction.encoding = {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -1}
     maps["depth"] = (("y", "x"), np.tile(np.int16([-9999, 30]), (20, 15)))
@@ -64,7 +64,7 @@ def test_old_packing_does_not_corrupt_values(tmp_path):
 
 
 def test_any_attrs_are_stored(tmp_path):
-    maps = make_maps().assign_attrs(
+    maps = random_maps().assign_attrs(
         {"a/b": True, "none": None, "path": Path("p"), "day": pd.Timestamp("2020-01-02")},
         nested={"µg": [1, 2]},
         terms=["Intercept", "標高"],
@@ -78,7 +78,7 @@ def test_any_attrs_are_stored(tmp_path):
 
 
 def test_bad_input_is_explained(tmp_path):
-    maps = make_maps()
+    maps = random_maps()
     for bad, cause in [
         (maps.rename(sd="µg/m3"), "cannot hold a variable named 'µg/m3'"),
         (maps.sd.rename(None), "has no name"),

@@ -11,7 +11,7 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
-from made_up_maps import YEARS, bars_of, make_maps, panels_of
+from made_up_maps import YEARS, bars_of, panels_of, rising_maps
 from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose
 from PIL import Image, ImageSequence
@@ -35,7 +35,7 @@ def close_figures():
 
 @pytest.fixture(scope="module")
 def maps():
-    return make_maps()
+    return rising_maps()
 
 
 def titles(figure):
@@ -60,7 +60,7 @@ def time_coordinate(times, **attrs):
 
 def test_default_is_six_spread_steps_on_one_log_bar_and_computes_no_others():
     computed = []
-    figure = plot(make_maps(computed=computed))
+    figure = plot(rising_maps(computed=computed))
     assert titles(figure) == ["1990", "1992", "1994", "1996", "1998", "2000"]
     assert sorted(computed) == [0, 2, 4, 6, 8, 10]
     assert [bar.get_ylabel() for bar in bars_of(figure)] == ["Predicted price"]
@@ -90,7 +90,7 @@ def test_each_value_is_painted_at_its_place(maps, change):
 
 def test_longitudes_across_the_antimeridian_keep_their_order_shape_and_overlays():
     lon = (np.arange(170.5, 190) + 180) % 360 - 180
-    maps = make_maps(x=lon, y=np.arange(64.5, 55, -1), crs=4326, dims=("lat", "lon"))
+    maps = rising_maps(x=lon, y=np.arange(64.5, 55, -1), crs=4326, dims=("lat", "lon"))
     island = gpd.GeoSeries([shapely.box(-175, 58, -172, 61)], crs=4326)
     ax = plot(maps, time=1990, boundary=island, points=island).axes[0]
     assert ax.get_xlim() == (170, 190)
@@ -112,7 +112,7 @@ def test_overlays_are_reprojected_and_do_not_move_the_view(maps):
 
 
 def test_large_grids_are_thinned_over_the_same_extent():
-    ax = plot(make_maps(x=10.0 * np.arange(5000), y=[10.0, 0.0]), time=1990).axes[0]
+    ax = plot(rising_maps(x=10.0 * np.arange(5000), y=[10.0, 0.0]), time=1990).axes[0]
     assert ax.images[0].get_array().shape[1] <= 2000
     assert ax.get_xlim() == (-5, 49_995)
 
@@ -179,7 +179,7 @@ def test_reopened_maps_single_steps_and_maps_without_time_or_crs(maps, tmp_path)
     single = plot(maps.isel(time=3))
     assert titles(single) == ["1993"]
     assert_allclose(single.axes[0].images[0].get_array(), again)
-    assert titles(plot(make_maps(crs=None).prediction.isel(time=0, drop=True))) == [""]
+    assert titles(plot(rising_maps(crs=None).prediction.isel(time=0, drop=True))) == [""]
 
 
 def test_small_changes_are_centred_on_zero_and_large_ones_match_halving_with_doubling(maps):
@@ -286,7 +286,7 @@ def test_one_step_shows_spread_scales_or_named_groups(maps):
 
 
 def test_users_text_is_not_read_as_mathematics():
-    maps = make_maps(response=r"$\nonsense{$")
+    maps = rising_maps(response=r"$\nonsense{$")
     maps.prediction.attrs["units"] = "US$"
     figure = plot(maps, time=1990)
     figure.canvas.draw()  # Raises if the label is parsed.
@@ -294,7 +294,7 @@ def test_users_text_is_not_read_as_mathematics():
 
 
 def test_feet_are_labelled_as_feet():
-    ax = plot(make_maps(crs=pyproj.CRS(2263)), time=1990).axes[0]
+    ax = plot(rising_maps(crs=pyproj.CRS(2263)), time=1990).axes[0]
     assert ax.get_xlabel() == "x (1,000 ft)"
     assert ax.xaxis.get_major_formatter()(500_000) == "500"
 
@@ -334,7 +334,7 @@ def test_too_few_axes_are_refused(maps):
 def test_animation_has_a_frame_a_step_on_one_colour_scale(tmp_path):
     computed = []
     path = animate(
-        make_maps(computed=computed), tmp_path / "a.gif", time=slice(None, None, 5), fps=4
+        rising_maps(computed=computed), tmp_path / "a.gif", time=slice(None, None, 5), fps=4
     )
     assert sorted(computed) == [0, 5, 10]
     with Image.open(path) as gif:

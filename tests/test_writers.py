@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
+from made_up_maps import CUBE, failing, random_maps, snapshot
 from numpy.testing import assert_array_equal
-from synthetic_maps import CUBE, failing, make_maps, snapshot
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xcfstm import InputError
@@ -110,7 +110,7 @@ def test_a_cluster_does_the_computing(tmp_path):
             (folder := tmp_path / kind).mkdir()
             assert check_one_pass(kind, folder) <= workers
 
-            held = make_maps().persist()
+            held = random_maps().persist()
             WRITERS[kind](held * 2, folder / "out")
             assert_array_equal(read(kind, folder / "out", "sd"), held.sd * 2)
 
@@ -120,7 +120,7 @@ def test_a_cluster_does_the_computing(tmp_path):
             assert snapshot(folder) == before
 
         with distributed.get_task_stream(client) as tasks:
-            to_zarr(make_maps(8, 200, 200).sd, tmp_path / "parallel.zarr")
+            to_zarr(random_maps(8, 200, 200).sd, tmp_path / "parallel.zarr")
         writers = {task["worker"] for task in tasks.data if task["key"][0].startswith("write")}
         assert len(writers) == 2
 
@@ -165,7 +165,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", ["netcdf", "zarr"])
 def test_maps_come_back_as_they_were(tmp_path, kind, shape):
-    maps = SHAPES[shape](make_maps())
+    maps = SHAPES[shape](random_maps())
     before = maps.copy(deep=True)
     reopened = reopen(kind, WRITERS[kind](maps, tmp_path / "out"))
     xr.testing.assert_identical(maps, before)
@@ -180,8 +180,8 @@ def test_maps_come_back_as_they_were(tmp_path, kind, shape):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 @pytest.mark.parametrize("kind", ["netcdf", "geotiff", "zarr"])
 def test_an_interrupted_write_changes_nothing(tmp_path, kind, error):
-    WRITERS[kind](make_maps(), tmp_path / "out")
-    before, other = snapshot(tmp_path), make_maps(n_scales=1, seed=1)
+    WRITERS[kind](random_maps(), tmp_path / "out")
+    before, other = snapshot(tmp_path), random_maps(n_scales=1, seed=1)
     for name in ("out", "new"):
         with pytest.raises(error):
             WRITERS[kind](failing(other, error), tmp_path / name)
@@ -198,7 +198,7 @@ def test_ctrl_c_cannot_strike_while_the_netcdf_lock_is_held(tmp_path, monkeypatc
         threads.add(threading.current_thread())
         return release(lock, *details)
 
-    reopened = xr.open_dataset(to_netcdf(make_maps(), tmp_path / "out"))
+    reopened = xr.open_dataset(to_netcdf(random_maps(), tmp_path / "out"))
     reopened = reopened.drop_vars(["bandwidth"]).assign_coords(
         spatial_ref=reopened.spatial_ref.load()
     )
@@ -212,7 +212,7 @@ def test_ctrl_c_cannot_strike_while_the_netcdf_lock_is_held(tmp_path, monkeypatc
 def test_a_full_disk_changes_nothing(tmp_path, kind):
     """A limit on file size fails a write as a full disk does: early, midway, at the last byte."""
     resource = pytest.importorskip("resource")
-    maps = make_maps(2, 300, 300)[["sd"]]
+    maps = random_maps(2, 300, 300)[["sd"]]
     WRITERS[kind](maps, tmp_path / "out")
     before = snapshot(tmp_path)
     size = max(len(content) for content in before.values() if content)
@@ -229,9 +229,9 @@ def test_a_full_disk_changes_nothing(tmp_path, kind):
 
 @pytest.mark.parametrize("kind", ["netcdf", "geotiff", "zarr"])
 def test_a_bar_shows_only_when_asked(tmp_path, capsys, kind):
-    WRITERS[kind](make_maps().sd, tmp_path / "out")
+    WRITERS[kind](random_maps().sd, tmp_path / "out")
     assert capsys.readouterr() == ("", "")
-    WRITERS[kind](make_maps().sd, tmp_path / "out", progress=True)
+    WRITERS[kind](random_maps().sd, tmp_path / "out", progress=True)
     assert "Writing" in capsys.readouterr().err
 
 
@@ -239,7 +239,7 @@ def test_zarr_replaces_only_a_store(tmp_path):
     (tmp_path / "thesis.txt").write_text("years of work")
     for path in (tmp_path, tmp_path / "thesis.txt"):
         with pytest.raises(InputError, match="not a Zarr store"):
-            to_zarr(make_maps(), path)
-    to_zarr(make_maps(), tmp_path / "maps.zarr")
+            to_zarr(random_maps(), path)
+    to_zarr(random_maps(), tmp_path / "maps.zarr")
     to_zarr(xr.open_zarr(tmp_path / "maps.zarr").sd, tmp_path / "maps.zarr")
-    xr.testing.assert_equal(reopen("zarr", tmp_path / "maps.zarr"), make_maps()[["sd"]])
+    xr.testing.assert_equal(reopen("zarr", tmp_path / "maps.zarr"), random_maps()[["sd"]])

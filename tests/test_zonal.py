@@ -5,8 +5,8 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
+from made_up_maps import in_degrees, random_maps
 from numpy.testing import assert_allclose, assert_array_equal
-from synthetic_maps import in_degrees, make_maps
 
 from xcfstm import DataWarning, InputError
 from xcfstm.outputs.cf import georeference
@@ -37,7 +37,7 @@ def by_clipping(array, shape):
 
 @pytest.mark.parametrize("form", ["fresh", "turned", "reopened", "degrees"])
 def test_means_match_clipped_cells_and_join_back(areas, form, tmp_path):
-    maps = given = make_maps(chunks=(7, 11))
+    maps = given = random_maps(chunks=(7, 11))
     if form == "turned":
         given = maps.isel(y=slice(None, None, -1)).transpose("x", ..., "y").chunk(time=3)
     if form == "reopened":
@@ -53,7 +53,7 @@ def test_means_match_clipped_cells_and_join_back(areas, form, tmp_path):
 
 @pytest.mark.parametrize("crs", [4326, 3857])
 def test_cells_count_by_their_area_on_the_ground(crs):
-    maps = in_degrees(make_maps(1), 0, 70, 1).rename(lon="x", lat="y")
+    maps = in_degrees(random_maps(1), 0, 70, 1).rename(lon="x", lat="y")
     if crs == 3857:
         maps = maps.assign_coords(x=maps.x * 1e5, y=maps.y * 1.5e5)
     maps = georeference(maps.assign(prediction=(maps.y + 0 * maps.x) ** 4), crs)
@@ -67,7 +67,7 @@ def test_cells_count_by_their_area_on_the_ground(crs):
 
 
 def test_polygons_across_180():
-    maps = in_degrees(make_maps(), 170, 0, 1)
+    maps = in_degrees(random_maps(), 170, 0, 1)
     halves = shapely.box(178, -18, 180, -16) | shapely.box(-180, -18, -177, -16)
     whole = gpd.GeoSeries([shapely.box(178, -18, 183, -16)], crs=4326)
     expected = zonal(in_degrees(maps.rename(lon="x", lat="y"), 0, 0, 1), whole.translate(-170))
@@ -79,13 +79,13 @@ def test_polygons_across_180():
     "base", [2001, "2001", "2001-06-30", pd.Timestamp("2001"), np.datetime64("2001-01-01")]
 )
 def test_the_index_is_100_at_the_base(areas, base):
-    table = zonal(make_maps().isel(time=[3, 0, 1]), areas, base=base).loc[10]
+    table = zonal(random_maps().isel(time=[3, 0, 1]), areas, base=base).loc[10]
     assert_allclose(table["index"], 100 * table.prediction / table.prediction.iloc[2])
     assert table["index"].iloc[2] == 100
 
 
 def test_the_index_undoes_a_log_in_the_formula(areas):
-    maps = make_maps()
+    maps = random_maps()
     growth = xr.DataArray([1, 1.1, 1.5, 0.8], {"time": maps.time})
     logged = maps.assign(prediction=np.log10(maps.prediction[0].drop_vars("time") * growth))
     logged = georeference(logged.assign_coords(time=maps.time), 32617)
@@ -94,7 +94,7 @@ def test_the_index_undoes_a_log_in_the_formula(areas):
 
 
 def test_other_dimensions_become_columns(areas):
-    maps = make_maps()
+    maps = random_maps()
     table = zonal(maps, areas, "component").loc[30]
     assert list(table.columns) == ["time", "scale", "bandwidth", "component", "coverage"]
     assert_allclose(table.component, by_clipping(maps.component, SHAPES[0])[0].ravel(), 1e-5)
@@ -108,7 +108,7 @@ def test_awkward_polygons_are_mended_or_counted():
     masked = shapely.box(300_010, 4_599_900, 300_090, 4_599_990)
     mixed = shapely.GeometryCollection([SHAPES[2], shapely.Point(x, y)])
     shapes = [bow_tie, mixed, None, masked, shapely.box(0, 0, 1, 1)]
-    maps = make_maps(1)
+    maps = random_maps(1)
     with pytest.warns(DataWarning, match=r"3 of 5 polygons \(the first is 2\)"):
         table = zonal(maps, gpd.GeoSeries(shapes, crs=32617))
     means = [
@@ -119,7 +119,7 @@ def test_awkward_polygons_are_mended_or_counted():
 
 
 def test_bad_input_is_explained(areas):
-    maps = make_maps()
+    maps = random_maps()
     for polygons, options, cause in [
         (areas.centroid, {}, "3 of 3 .* points or lines"),
         (areas.set_crs(None, allow_override=True), {}, "no CRS"),
