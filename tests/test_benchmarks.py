@@ -1,7 +1,6 @@
 """The benchmarks run, measure what they say, and print whole tables. No test is of speed."""
 
 import importlib
-import pickle
 import subprocess
 import sys
 import time
@@ -10,10 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from made_up_grids import blank_grid, stations
 from numpy.testing import assert_allclose
-
-import xcfstm
 
 pytest.importorskip("psutil")
 
@@ -107,28 +103,3 @@ def test_panels_and_one_off_rows_read_one_field_of_variance_one(load, monkeypatc
     )
     assert_allclose(in_panel, alone, atol=1e-3)
     assert 0.7 < alone.std() < 1.3
-
-
-@pytest.mark.parametrize("varying", [False, True])
-def test_large_maps_owe_their_speed_to_joining_only_the_wanted_steps(varying, monkeypatch):
-    model = xcfstm.fit(stations(), "z ~ height", offset="effort")
-    grid = blank_grid(70, 70).assign_coords(time=np.arange(2001, 2012))
-    values = np.random.default_rng(0).uniform(200, 400, (11, 70, 70))
-    values[2] = values[3, :9] = np.nan
-    grid["height"] = (("time", "y", "x"), values) if varying else (("y", "x"), values[3])
-    grid["effort"] = ("time", np.linspace(0, 1, 11)) if varying else 0.5
-    maps = grid.cfstm.predict(model, components=False, quantiles=[0.9])
-    expected = grid.cfstm.predict(model, components=False, quantiles=[0.9], chunks=-1).compute()
-
-    calls, original = [], type(model._fitted).predict_cells
-
-    def recorded(self, places, steps, *rest):
-        calls.append(steps.tolist())
-        return original(self, places, steps, *rest)
-
-    monkeypatch.setattr(type(model._fitted), "predict_cells", recorded)
-    maps.isel(time=[1, 4, 9]).compute()
-    assert calls == [[1, 4, 9]]
-    for computed in (maps.compute(), pickle.loads(pickle.dumps(maps)).compute()):
-        for name in maps:
-            assert_allclose(computed[name], expected[name], rtol=2e-5, atol=2e-5)

@@ -332,3 +332,28 @@ def test_the_accessor_hands_on_every_argument(module, name, maps, monkeypatch):
 def test_fit_on_a_grid_takes_the_arguments_of_fit_and_predict():
     expected = parameters(xcfstm.fit) + parameters(Accessor.predict)[2:]
     assert parameters(Accessor.fit)[1:] == expected
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_large_maps_owe_their_speed_to_joining_only_the_wanted_steps(varying, monkeypatch):
+    model = xcfstm.fit(stations(), "z ~ height", offset="effort")
+    grid = blank_grid(70, 70).assign_coords(time=np.arange(2001, 2012))
+    values = np.random.default_rng(0).uniform(200, 400, (11, 70, 70))
+    values[2] = values[3, :9] = np.nan
+    grid["height"] = (("time", "y", "x"), values) if varying else (("y", "x"), values[3])
+    grid["effort"] = ("time", np.linspace(0, 1, 11)) if varying else 0.5
+    maps = grid.cfstm.predict(model, components=False, quantiles=[0.9])
+    expected = grid.cfstm.predict(model, components=False, quantiles=[0.9], chunks=-1).compute()
+
+    calls, original = [], type(model._fitted).predict_cells
+
+    def recorded(self, places, steps, *rest):
+        calls.append(steps.tolist())
+        return original(self, places, steps, *rest)
+
+    monkeypatch.setattr(type(model._fitted), "predict_cells", recorded)
+    maps.isel(time=[1, 4, 9]).compute()
+    assert calls == [[1, 4, 9]]
+    for computed in (maps.compute(), pickle.loads(pickle.dumps(maps)).compute()):
+        for name in maps:
+            assert_allclose(computed[name], expected[name], rtol=2e-5, atol=2e-5)
