@@ -20,9 +20,6 @@ matplotlib.use("Agg")
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
-# The real data have a few outliers, which the fits rightly name.
-pytestmark = pytest.mark.filterwarnings("ignore:.*very far from the fit:xcfstm.DataWarning")
-
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
@@ -64,6 +61,8 @@ def test_house_prices_notebook_runs_cell_by_cell():
         assert np.diff(maps["x"])[0] == 1000
 
 
+# In the folds, two real prices lie far from the fit.
+@pytest.mark.filterwarnings("ignore:.*very far from the fit:xcfstm.DataWarning")
 def test_tokyo_shows_the_bubble_and_its_collapse(shared_data, run):
     files = shared_data / "L01-2022P-2K_13.csv", shared_data / "tokyo_boundary.geojson"
     printed = run("tokyo_land_prices.py", *files, "--resolution", 2000, "--folds", 2)
