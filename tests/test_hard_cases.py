@@ -219,3 +219,11 @@ def test_a_field_that_spans_orders_of_magnitude(family, method):
     rows, new = split(respond(frame, 1 + 0.5 * frame.x + 2.5 * frame.field, family))
     model = xcfstm.fit(rows, "y ~ x", family=family, method=method)
     assert error(model, new) < 0.5 * new.truth.std()
+
+
+@pytest.mark.parametrize("row", [None, 100, 20_000])
+def test_a_mistyped_sale_is_named_even_if_the_fit_bends_towards_it(row):
+    sales = xcfstm.datasets.lucas_houses()
+    sales["price"] = sales.price * np.where(np.arange(len(sales)) == row, 1000, 1)
+    text = fit_and_warnings(sales, "price ~ np.log(TLA)", family="lognormal", freq="Y")[1]
+    assert f"1 row: row {sales.index[row]:%Y-%m-%d}" in text if row else not text

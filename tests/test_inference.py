@@ -145,3 +145,16 @@ def test_covariance_is_near_that_of_the_true_field(method):
 def test_bad_distances_and_lags_are_refused(arguments):
     with pytest.raises(InputError, match=r"distance|lag"):
         xcfstm.fit(observed("gaussian", 30, 3), "y ~ x").covariance(*arguments)
+
+
+def test_a_slope_is_as_sure_as_its_local_contrasts_make_it():
+    # The covariate follows the field, which misleads the plain GLM, but it also differs next door.
+    tables = []
+    for seed in range(8):
+        frame = survey(1500, 1, seed=seed)
+        frame["x"] += frame.field
+        rows = respond(frame, 0.5 * frame.x + frame.field, seed=seed + 100)
+        tables.append(xcfstm.fit(rows, "y ~ x").coefficients.loc["x"])
+    assert sum(row.lower < 0.5 < row.upper for row in tables) >= 7
+    least = 0.3 / np.sqrt(1500)  # With the field known.
+    assert least < np.mean([row.se for row in tables]) < 3 * least

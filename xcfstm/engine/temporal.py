@@ -67,7 +67,17 @@ class TemporalModel(ABC):
 
     @abstractmethod
     def state_space(self, **values: float) -> StateSpace:
-        """Build the model for one value of each parameter, given by name."""
+        """Build the model for one value of each parameter.
+
+        Parameters
+        ----------
+        **values : float
+            By the names in `parameters`.
+
+        Returns
+        -------
+        StateSpace
+        """
 
     def __str__(self) -> str:
         return type(self).__name__
