@@ -227,3 +227,21 @@ def test_a_mistyped_sale_is_named_even_if_the_fit_bends_towards_it(row):
     sales["price"] = sales.price * np.where(np.arange(len(sales)) == row, 1000, 1)
     text = fit_and_warnings(sales, "price ~ np.log(TLA)", family="lognormal", freq="Y")[1]
     assert f"1 row: row {sales.index[row]:%Y-%m-%d}" in text if row else not text
+
+
+def test_an_offset_that_was_not_logged_is_refused():
+    rows = observed("poisson").assign(hooks=lambda frame: 300 + frame.site)
+    with pytest.raises(xcfstm.InputError, match="logarithm of an effort"):
+        xcfstm.fit(rows, "y ~ x", family="poisson", offset="hooks")
+
+
+def test_zeros_under_gamma_point_to_tweedie():
+    with pytest.raises(xcfstm.InputError, match="family='tweedie'"):
+        xcfstm.fit(observed("tweedie"), "y ~ x", family="gamma")
+
+
+def test_the_text_that_spoils_a_response_is_the_one_shown():
+    rows = observed().astype({"y": str})
+    rows.loc[7, "y"] = "12O000"
+    with pytest.raises(xcfstm.InputError, match="such as '12O000'"):
+        xcfstm.fit(rows, "y ~ x")

@@ -156,3 +156,17 @@ def test_what_is_no_probability_is_refused(asked):
     model, new, _ = fitted("gaussian")
     with pytest.raises(InputError, match="quantiles"):
         model.predict(new, asked)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("growth", [1, 2])
+def test_extra_variance_grows_with_the_mean_as_in_the_data(family, growth):
+    frame = survey(600, 6)
+    mean = np.exp(1.5 + 1.2 * frame.x + 0.4 * frame.field)
+    variance = mean + (4 if growth == 1 else 0.5) * mean**growth
+    size = mean**2 / (variance - mean)
+    frame["y"] = np.random.default_rng(0).negative_binomial(size, size / (size + mean))
+    rows, new = split(frame.assign(mean=mean, spread=np.sqrt(variance)))
+    ratio = xcfstm.fit(rows, "y ~ x", family=family).predict(new).sd_observation / new.spread
+    assert ratio[new["mean"] < 2].median() == pytest.approx(1, abs=0.25)
+    assert ratio[new["mean"] > 20].median() == pytest.approx(1, abs=0.25)

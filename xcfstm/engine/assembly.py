@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,12 +40,13 @@ def assemble(stages: Stages) -> tuple[Fitted, Evidence]:
     own = [stages.site_effect] if stages.site_effect else []
     field, sites = _field(stages, rungs, _shares(rungs, published)), _field(stages, own, np.ones(1))
     evidence = _evidence(stages, field)
-    uncertainty = _uncertainty(stages, evidence, sites, coefficients.covariance)
+    uncertainty, errors = _uncertainty(stages, evidence, sites, coefficients.covariance)
+    evidence = replace(evidence, errors=errors)
     sample = np.unique(start.watched.site[:: len(start.watched.site) // _HISTORY_SITES + 1])
     leading = sorted(rungs, key=lambda rung: -rung.gained)[:4]
     near = uncertainty.field_share(evidence.left) * uncertainty.far
     fitted = Fitted(
-        evidence.errors.family.net_of(evidence.errors.average(near)),
+        errors.family.net_of(errors.average(near)),
         coefficients,
         _series(stages, stages.common) if stages.common else None,
         [_series(stages, effect) for effect in stages.varying],
@@ -96,7 +97,7 @@ def _evidence(stages: Stages, field: Field) -> Evidence:
 
 def _uncertainty(
     stages: Stages, evidence: Evidence, sites: Field, covariance: np.ndarray
-) -> Uncertainty:
+) -> tuple[Uncertainty, Errors]:
     start, ladder, problem = stages.start, stages.ladder, stages.mapped.problem
     errors, left, n_steps = evidence.errors, evidence.left, len(problem.steps)
     if ladder.recipe.published:
@@ -104,13 +105,13 @@ def _uncertainty(
         return calibrate_as_published(errors, left, noise, len(covariance), n_steps)
     full = start.watched.eta(stages.mapped)[1]
     rest = evidence.field_variance, covariance, ladder.n_rows, n_steps, ladder.layout.xy, ladder.rng
-    found = calibrate(errors, full, left, *rest)
+    found, errors = calibrate(errors, full, left, *rest)
     if (own := stages.site_effect) is None:
-        return found
+        return found, errors
     hidden = Watched.of(problem, start.scaling, hidden=True)
-    errors = Errors(hidden, hidden.eta(stages.with_sites)[0], errors.family)
+    at_sites = Errors(hidden, hidden.eta(stages.with_sites)[0], errors.family)
     left = sites.layers[0].left(own.second, own.support)
-    return calibrate_sites(found, errors, left, own.prior / ladder.space.unit, covariance)
+    return calibrate_sites(found, at_sites, left, own.prior / ladder.space.unit, covariance), errors
 
 
 def _history(stages: Stages, field: Field, places: np.ndarray, leading: list[Rung]) -> History:

@@ -40,7 +40,9 @@ class Errors:
         self.mean = family.mean(eta)
         self.miss = family.modelled(rows.observed) - self.mean
         self.slope = family.slope(eta)
-        self.weight = rows.weight * self.slope**2 / family.variance(self.mean)
+        # Rare catches where next to none are expected must not speak for the places with many.
+        variance = self.mean if family.growths else family.variance(self.mean)
+        self.weight = rows.weight * self.slope**2 / variance
         squares = self.weight * (self.miss / self.slope) ** 2
         self.pearson = max(float(squares.mean()), 1e-200)
         limit = np.sqrt(_LARGEST_SQUARE * self.pearson / self.weight)
@@ -59,9 +61,29 @@ class Errors:
         """The one that makes the claimed variances right on average."""
         low, high = (0.02 * self.pearson, 10 * self.pearson)
         if not self.family.has_units:
-            low, high = 1e-9, 50.0
+            low, high = 1e-9, 50 * max(self.pearson, 1)
         excess = lambda log: self.squares(latent, np.exp(log) * ratio).mean() - 1  # noqa: E731
         return float(np.exp(_solve(excess, np.log(low), np.log(high))))
+
+    def with_growth(self, latent: Any) -> Errors:
+        """With counts' extra variance growing as the power of the mean that suits them best."""
+        if not self.family.growths:
+            return self
+        some = slice(None, None, len(self.eta) // 3000 + 1)
+        options = [
+            Errors(self.rows, self.eta, replace(self.family, growth=g)) for g in self.family.growths
+        ]
+        misfits = []
+        for errors in options:
+            noise = errors.family.noise(self.mean, errors.dispersion(latent)) / self.rows.weight
+            variance = (self.slope**2 * latent + noise) * self.rows.weight**2
+            mean, count = self.mean * self.rows.weight, self.rows.observed * self.rows.weight
+            misfits.append(
+                -errors.family.law(mean[some], variance[some]).logpmf(count[some].round()).sum()
+            )
+        return options[
+            int(np.argmax(misfits <= np.min(misfits) + 2))
+        ]  # A square unless clearly not.
 
 
 def calibrate(
@@ -74,7 +96,7 @@ def calibrate(
     n_steps: int,
     xy: np.ndarray,
     rng: np.random.Generator,
-) -> Uncertainty:
+) -> tuple[Uncertainty, Errors]:
     """The adaptive method's variances at places without data of their own."""
     rows = errors.rows
     # What a row's own data would have added to the fit is what the fit did not know there.
@@ -99,7 +121,8 @@ def calibrate(
         roughness, at_rows = _roughness(xy, rows.site, squares / ratio, rng)
         found, ratio = replace(found, step_ratio=by_step, roughness=roughness), ratio * at_rows
         latent = found.at_new_places(left, slopes, ratio)[0]
-    return replace(found, dispersion=errors.dispersion(latent, ratio))
+    errors = errors.with_growth(latent)
+    return replace(found, dispersion=errors.dispersion(latent, ratio)), errors
 
 
 def _shrunk_ratio(group: np.ndarray, squares: np.ndarray, size: int) -> np.ndarray:
@@ -148,9 +171,10 @@ def calibrate_sites(
 
 def calibrate_as_published(
     errors: Errors, left: np.ndarray, noise: float, n_terms: int, n_steps: int
-) -> Uncertainty:
+) -> tuple[Uncertainty, Errors]:
     """Eq. 10 to 12. All scales have one prior, so `left` is proportional to eq. 9's variance."""
     raw = max(errors.mean_square - noise, 0.05 * errors.mean_square)  # Chance can make it negative.
     far = raw / max(errors.average(left), 1e-12)
+    errors = errors.with_growth(far * left)
     dispersion = errors.dispersion(far * left)
-    return Uncertainty(far, 1.0, dispersion, np.zeros(n_terms), 1.0, np.ones(n_steps))
+    return Uncertainty(far, 1.0, dispersion, np.zeros(n_terms), 1.0, np.ones(n_steps)), errors

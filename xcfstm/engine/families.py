@@ -29,6 +29,7 @@ class Distribution:
     link: str
     shape: float | None = None
     shape_given: bool = False
+    growth: float = 2.0  # Counts vary more than Poisson ones, by this power of the mean.
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)  # The first is the default.
@@ -36,6 +37,7 @@ class Distribution:
     shape_name: ClassVar[str | None] = None
     shape_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
     shape_start: ClassVar[float | None] = None
+    growths: ClassVar[tuple[float, ...]] = ()  # Those to try.
     has_units: ClassVar[bool] = True  # Then the noise has a free scale, which the fit estimates.
     atom: ClassVar[float] = 0.0  # A step down from a value that leaves its own mass behind.
     # A row is wild when its residual is this many times the next one, and this many sd.
@@ -192,6 +194,7 @@ class Gamma(Distribution):
 class Poisson(Distribution):
     name = "poisson"
     needs = "counts of zero or more"
+    growths = (2.0, 1.75, 1.5, 1.25, 1.0)
     has_units = False
     atom = 1.0
 
@@ -206,7 +209,7 @@ class Poisson(Distribution):
 
     def noise(self, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         # Real counts vary more than Poisson ones, and intervals must say so.
-        return mean + dispersion * mean * mean
+        return mean + dispersion * mean**self.growth
 
     def law(self, mean: np.ndarray, variance: np.ndarray) -> Any:
         size = mean**2 / np.maximum(variance - mean, 1e-8 * mean**2 + 1e-12 * mean)
@@ -252,7 +255,8 @@ class NegativeBinomial(Poisson):
     def net_of(self, latent: float) -> Distribution:
         if self.shape_given or self.shape is None:
             return self
-        return replace(self, shape=1 / max((1 + 1 / self.shape) * float(np.exp(-latent)) - 1, 1e-4))
+        excess = (1 + 1 / self.shape) * float(np.exp(-latent)) - 1
+        return replace(self, shape=1 / max(excess, 0.25 / self.shape))
 
 
 class Tweedie(Distribution):

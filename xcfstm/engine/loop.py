@@ -107,7 +107,7 @@ class Ladder:
                 paths = trial.paths
             if misses >= recipe.patience:
                 break
-        return Search(paths, rungs, tried, misses == 0 and kept)
+        return Search(paths, rungs, tried, misses < recipe.patience)
 
     def repeat(self, paths: Paths, chosen: list[Rung]) -> Search:
         """Fit the chosen scales again, with centres placed among all sites."""

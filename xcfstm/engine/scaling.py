@@ -13,6 +13,7 @@ from xcfstm.engine.runner import Runner, fetch
 from xcfstm.engine.table import Rows
 
 _LARGEST = 1e30  # Maps are single floats.
+_WIDEST_OFFSET = 30.0  # No efforts differ by a factor of exp(30).
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,12 @@ def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
             f"The response reaches {largest:.3g}, but maps hold sizes from {1 / _LARGEST:g} to "
             f"{_LARGEST:g}. Rescale it to other units."
         )
+    offsets = totals[totals[:, 4] > 0, 5:7]
+    if not family.is_linear and np.ptp(offsets) > _WIDEST_OFFSET:
+        raise InputError(
+            f"The offset runs from {offsets.min():g} to {offsets.max():g}, but it is added on the "
+            f"{family.link} scale. Give the logarithm of an effort or an area."
+        )
     if average <= 0 and not family.is_linear:
         raise InputError("A log link needs a response that is mostly above zero. Use the identity.")
     factors = fetch(runner.map(_factor, parts, family=family, average=average))
@@ -74,7 +81,7 @@ def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
     else:
         unit = average if family.has_units else 1.0
     # The engine's columns are orthonormal, so their means are a constant's regression on them.
-    means = totals[:, 5:].sum(axis=0) / weight @ basis
+    means = totals[:, 7:].sum(axis=0) / weight @ basis
     constant = means if means @ means > 1 - 1e-6 else None
     start, mean_weight = basis @ factor[:-1, -1], weight / totals[:, 4].sum()
     return Scaling(basis, start, float(unit), family.is_linear, mean_weight, constant)
@@ -83,10 +90,11 @@ def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
 def _totals(rows: Rows) -> list[float]:
     y = rows.response
     if not len(y):
-        return [0, 0, np.inf, -np.inf, 0, *rows.design.sum(axis=0)]
+        return [0, 0, np.inf, -np.inf, 0, 0, 0, *rows.design.sum(axis=0)]
     weight = np.ones(len(y)) if rows.weight is None else rows.weight
+    offsets = (0, 0) if rows.offset is None else (rows.offset.min(), rows.offset.max())
     sums = (np.einsum("n,n->", weight, column) for column in (y, *rows.design.T))
-    return [weight.sum(), next(sums), y.min(), y.max(), len(y), *sums]
+    return [weight.sum(), next(sums), y.min(), y.max(), len(y), *offsets, *sums]
 
 
 def _factor(rows: Rows, family: Distribution, average: float) -> np.ndarray:

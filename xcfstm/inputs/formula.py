@@ -283,7 +283,8 @@ def _check_response(
 ) -> None:
     name = parsed.spell(parsed.response)
     if kinds.get(name) in ("label", "date"):
-        example = str(columns[name].iloc[0])
+        texts = columns[name].drop_duplicates().astype(str)
+        example = texts.iloc[np.argmax(pd.to_numeric(texts, errors="coerce").isna().to_numpy())]
         raise InputError(
             f"The response {name!r} must hold numbers, but holds values such as {example!r}. "
             f"Convert it with pandas.to_numeric, or for a yes or no, write "

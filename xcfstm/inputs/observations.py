@@ -285,11 +285,14 @@ def _check_response(censuses: list[Census], design: Design, family: Any, source:
         n_rows = sum(int(census.rows_per_time.sum()) for census in censuses)
         part = next(i for i, census in enumerate(censuses) if census.n_outside)
         example = source.describe(censuses[part].some_outside + source.starts[part])
+        cure = "Correct or drop those rows, or choose another family."
+        if censuses[part].value_outside == 0:
+            cure = "If the zeros are real, use family='tweedie': dropping them would bias the map."
+            cure += " If they mean no data, drop those rows."
         raise InputError(
             f"family={family.name!r} needs {family.needs}, but {design.response_name!r} is outside "
             f"that in {n_outside:,} of {count(n_rows, 'row')}, such as "
-            f"{censuses[part].value_outside:g} in {example}. Correct or drop those rows, or "
-            "choose another family."
+            f"{censuses[part].value_outside:g} in {example}. {cure}"
         )
 
 

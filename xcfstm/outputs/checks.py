@@ -48,7 +48,7 @@ def _finest_scale(results: Results) -> Iterator[str]:
     report = results.report
     if report.exhausted and len(report.tried) > 1:
         before, after = report.tried[-4:, 1][[0, -1]]
-        if after < 0.995 * before:
+        if after < 0.99 * before:
             yield (
                 f"The finest scale ({describe_length(report.tried[-1, 0])}) was still improving: "
                 "there is detail that the sites are too far apart to show. Add local covariates."
@@ -67,14 +67,16 @@ def _coverage(results: Results) -> Iterator[str]:
 def _overdispersion(results: Results) -> Iterator[str]:
     rows = results.report.held_out
     if results.fitted.family.name == "poisson":
-        dispersion = results.fitted.uncertainty.dispersion
-        extra = dispersion * np.mean(rows.mean)
+        noise = results.fitted.family.noise(rows.mean, results.fitted.uncertainty.dispersion)
+        extra = np.mean(noise / rows.mean) - 1
         # Among large counts, any part of the map's own error would pass for overdispersion.
-        beyond_poisson = np.sum((rows.variance - rows.mean) / rows.mean) / np.sum(rows.mean)
-        if extra > 0.5 and dispersion > 0.5 * beyond_poisson:
+        beyond_poisson = np.mean(rows.variance / rows.mean) - 1
+        if extra > 0.5 and extra > 0.5 * beyond_poisson:
+            counts = rows.observed * rows.weight
+            other = "negative_binomial" if np.allclose(counts, counts.round()) else "tweedie"
             yield (
                 f"Overdispersion: the counts vary {1 + extra:.1f} times as much as Poisson ones. "
-                "sd_observation allows for it, but family='negative_binomial' should fit better."
+                f"sd_observation allows for it, but family={other!r} should fit better."
             )
 
 

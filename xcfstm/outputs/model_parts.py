@@ -27,7 +27,7 @@ PARTS: dict[str, tuple[type, str]] = {
         "family coefficients common varying field field_past sites sites_past site_rank "
         "link_unit uncertainty",
     ),
-    "family": (Distribution, "name link shape shape_given"),
+    "family": (Distribution, "name link shape shape_given growth"),
     "coefficients": (Coefficients, "estimate covariance freedom"),
     "series": (Series, "term centre mean variance past"),
     "field": (Field, "layers states steps edges"),
