@@ -13,7 +13,7 @@ import numpy as np
 from xcfstm.engine.jit import inlined, kernel
 from xcfstm.engine.neighbours import Neighbours
 from xcfstm.engine.runs import Runs
-from xcfstm.engine.simd import LANES, filled, load, store
+from xcfstm.engine.simd import LANES, aligned, filled, load, store
 
 
 class Blend(NamedTuple):
@@ -55,7 +55,7 @@ def blend(
 
 def blend_lanes(runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend) -> np.ndarray:
     """As the first result of `blend`, but by (slot, lane), for `LANES` candidates at once."""
-    mean = np.empty((runs.start[-1], LANES), np.float32)
+    mean = aligned((runs.start[-1], LANES))
     _blend_lanes(*runs, *neighbours, states, np.float32(mix.gain), np.float32(mix.fade), mean)
     return mean
 

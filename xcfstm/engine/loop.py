@@ -83,7 +83,10 @@ class Ladder:
             # Far above the sites' spacing, detail may yet come: a dry spell only hurries us.
             dry = idle >= 2
             hopeful = bandwidth >= recipe.free_spacings * self.layout.spacing
-            if hopeful and dry and number % 2:
+            if misses >= recipe.patience:
+                break
+            if number % 2 and dry and idle > misses and not recipe.published:
+                misses += not hopeful
                 continue
             centres = self._centres(bandwidth, self.training)
             scale = Scale(paths, centres, len(centres), self.n_rows, recipe.published)
@@ -105,8 +108,6 @@ class Ladder:
             if kept:
                 rungs.append(self._rung(centres, scale, trial, space, point, gained))
                 paths = trial.paths
-            if misses >= recipe.patience:
-                break
         return Search(paths, rungs, tried, misses < recipe.patience)
 
     def repeat(self, paths: Paths, chosen: list[Rung]) -> Search:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xcfstm.engine.centres import CELLS_IN_REACH, Centres
 from xcfstm.engine.jit import inlined, kernel
-from xcfstm.engine.simd import LANES, load, maximum, minimum, sqrt, store
+from xcfstm.engine.simd import LANES, filled, load, maximum, minimum, sqrt, store, summed
 
 
 class Neighbours(NamedTuple):
@@ -98,7 +98,7 @@ def _find(
     east, north = np.zeros(room, np.float32), np.zeros(room, np.float32)
     trial = np.empty(room, np.float32)
     start, support = np.empty(len(xy) + 1, np.int64), np.empty(len(xy), np.float32)
-    cells, count, filled, anchor_x, anchor_y = (1, 1, 0, 0), 0, 0, 0.0, 0.0
+    cells, count, n_links, anchor_x, anchor_y = (1, 1, 0, 0), 0, 0, 0.0, 0.0
     for place in range(len(xy)):
         x, y = xy[place, 0], xy[place, 1]
         column, row = cell_of(x, x0, side), cell_of(y, y0, side)
@@ -108,21 +108,23 @@ def _find(
             for j in range(count):  # Offsets from a near anchor are precise in single floats.
                 east[j] = (centre_xy[found[j], 0] - x) * per_metre
                 north[j] = (centre_xy[found[j], 1] - y) * per_metre
+            store(east, count, filled(np.float32(1e9), LANES))  # Spare lanes must weigh nothing.
+        total = filled(np.float32(0), LANES)
         for j in range(0, count, LANES):
             dx = load(east, j, LANES) - (x - anchor_x) * per_metre
             dy = load(north, j, LANES) - (y - anchor_y) * per_metre
-            store(trial, j, kernel_weight(dx, dy, gaussian, floor))
-        if filled + count > len(centre):
+            k = kernel_weight(dx, dy, gaussian, floor)
+            store(trial, j, k)
+            total += k
+        if n_links + count > len(centre):
             centre, weight = _doubled(centre, count), _doubled(weight, count)
-        start[place], total = filled, np.float32(0)
+        start[place], support[place] = n_links, summed(total)
         for j in range(count):
-            at = np.uint64(filled)
+            at = np.uint64(n_links)
             centre[at], weight[at] = found[j], trial[j]
-            filled += trial[j] > 0
-            total += trial[j]
-        support[place] = total
-    start[len(xy)] = filled
-    return start, centre[:filled], weight[:filled], support
+            n_links += trial[j] > 0
+    start[len(xy)] = n_links
+    return start, centre[:n_links], weight[:n_links], support
 
 
 @kernel

@@ -6,10 +6,12 @@ the usual arithmetic, mix with scalars, and become whatever vector instructions 
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -17,6 +19,13 @@ from numba.extending import models, overload, register_model
 
 LANES = 16
 intrinsic: Any = extending.intrinsic  # Its stubs forget that callers leave out the first argument.
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector in it straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):
@@ -105,6 +114,22 @@ def sqrt(typer: Any, vector: Any) -> Any:
         return builder.call(function, args)
 
     return vector(vector), generate
+
+
+@intrinsic
+def summed(typer: Any, vector: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, width = args[0], vector.width
+        while (width := width // 2) > 0:
+            masks = (
+                ir.VectorType(ir.IntType(32), width)(list(range(i, i + width))) for i in (0, width)
+            )
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
 
 
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:

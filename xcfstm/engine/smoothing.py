@@ -10,7 +10,7 @@ import numpy as np
 
 from xcfstm.engine.jit import kernel
 from xcfstm.engine.kalman import SCALAR_EDGE, scalar_sweep, vector_sweep
-from xcfstm.engine.simd import LANES
+from xcfstm.engine.simd import LANES, aligned
 from xcfstm.engine.temporal import TemporalModel
 
 LEVEL = "level_variance"
@@ -106,7 +106,7 @@ class Dynamics:
             np.zeros((len(sums), *shape, LANES), dtype) if edge is None else edge.copy()
             for edge in (ahead, behind)
         )
-        out = np.empty((*sums.shape[:3], LANES), dtype)
+        out = aligned((*sums.shape[:3], LANES), dtype)
         if scalar:
             both = np.empty((2, len(distinct), LANES), dtype)
             both[0], both[1] = transition[..., 0, 0], noise[..., 0, 0] * self.reading[:, 0] ** 2
@@ -145,7 +145,7 @@ def smooth_centres(sums: np.ndarray, gaps: np.ndarray, dynamics: Dynamics) -> np
 
 
 def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    by_centre = np.empty(shape, np.float32)
+    by_centre = aligned(shape)
     _swap_layout(by_centre, lanes, False)
     return by_centre
 
@@ -153,7 +153,7 @@ def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def to_lanes(sums: np.ndarray) -> np.ndarray:
     """Deal the series of (centre, knot, 2, path) to the lanes of (block, knot, 2, lane)."""
     n_centres, n_knots, _, paths = sums.shape
-    lanes = np.empty((-(-n_centres * paths // LANES), n_knots, 2, LANES), np.float32)
+    lanes = aligned((-(-n_centres * paths // LANES), n_knots, 2, LANES))
     lanes[-1] = 0
     _swap_layout(sums, lanes, True)
     return lanes
