@@ -80,11 +80,11 @@ class Ladder:
         tried, misses, idle, point = [], 0, 0, space.start(-3.0)
         for number, bandwidth in enumerate(bandwidths):
             self.advance(1 / len(bandwidths) / (1 + recipe.published))
+            if misses >= recipe.patience:
+                break
             # Far above the sites' spacing, detail may yet come: a dry spell only hurries us.
             dry = idle >= 2
             hopeful = bandwidth >= recipe.free_spacings * self.layout.spacing
-            if misses >= recipe.patience:
-                break
             if number % 2 and dry and idle > misses and not recipe.published:
                 misses += not hopeful
                 continue
