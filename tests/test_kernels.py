@@ -163,3 +163,13 @@ def test_likelihood_matches_the_multivariate_normal(name):
     density = multivariate_normal(cov=spread).logpdf(total[seen] / precision[seen])
     misfit = Dynamics.of(model, values).misfit(series, gaps_between(TIMES))
     assert_allclose(misfit, -2 * density - seen.sum() * np.log(2 * np.pi), rtol=1e-4)
+
+
+def test_neighbours_are_whole_when_the_sample_misses_a_crowd():
+    rng = np.random.default_rng(2)
+    centres = kmeans_centres(rng.random((400, 2)), Kernel(0.05, False, 6.9), 1.4, rng)
+    places = rng.random((300, 2))
+    places[::4] += 100  # The places that are sampled to size the lists.
+    found = find_neighbours(places, centres)
+    assert_allclose(found.support, dense_weights(places, centres).sum(axis=1), atol=1e-3)
+    assert found.weight.sum() == pytest.approx(found.support.sum(), rel=1e-4)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.vq import vq
 
+from xcfstm.engine.jit import kernel as compiled
+
 CELLS_IN_REACH = 3
 _MOST_MEANS = 1000  # Beyond this k-means is slow, and no better than a sample of the sites.
 
@@ -68,19 +70,41 @@ def _lowest(xy: np.ndarray) -> np.ndarray:
 
 
 def _centroids(xy: np.ndarray, group: np.ndarray) -> np.ndarray:
-    size = np.bincount(group)
-    totals = np.column_stack([np.bincount(group, xy[:, axis]) for axis in (0, 1)])
-    return totals[size > 0] / size[size > 0, None]
+    sums = _totals(xy, group.astype(np.int64, copy=False), group.max() + 1)
+    sums = sums[sums[:, 2] > 0]
+    return sums[:, :2] / sums[:, 2:]
+
+
+@compiled
+def _totals(xy: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
+    sums = np.zeros((size, 3))
+    for i in range(len(xy)):
+        row = np.uint64(group[i])
+        sums[row, 0] += xy[i, 0]
+        sums[row, 1] += xy[i, 1]
+        sums[row, 2] += 1
+    return sums
 
 
 def grid_centres(sites: np.ndarray, kernel: Kernel, rng: np.random.Generator) -> Centres:
     """The centroid of the sites in each occupied cell of a randomly shifted grid."""
     corner = _lowest(sites) - rng.random(2) * kernel.reach / CELLS_IN_REACH
-    column, row = _cells(sites, corner, kernel)
-    cell = row * (column.max() + 1) + column
+    cell = _cell_numbers(sites, corner, CELLS_IN_REACH / kernel.reach)
     if cell.max() > 4 * len(sites):
         cell = np.unique(cell, return_inverse=True)[1]
     return Centres.filed(_centroids(sites, cell), kernel, corner)
+
+
+@compiled
+def _cell_numbers(xy: np.ndarray, corner: np.ndarray, density: float) -> np.ndarray:
+    """Row by row, as `Centres` files them."""
+    number, columns = np.empty(len(xy), np.int64), 0
+    for i in range(len(xy)):
+        number[i] = int((xy[i, 0] - corner[0]) * density)
+        columns = max(columns, number[i] + 1)
+    for i in range(len(xy)):
+        number[i] += int((xy[i, 1] - corner[1]) * density) * columns
+    return number
 
 
 def kmeans_centres(

@@ -54,6 +54,7 @@ class Options:
 def fit_table(
     table: Table, options: Options, advance: Callable[[float], None]
 ) -> tuple[Fitted, Report]:
+    _keep_freed_memory()
     recipe, rng = options.recipe, np.random.default_rng(options.seed)
     adaptive, n_steps = not recipe.published, len(table.steps)
     layout = Layout.of(table.sites)
@@ -99,6 +100,14 @@ def fit_table(
     )
     fitted, evidence = assemble(stages)
     return fitted, report_on(stages, fitted, evidence)
+
+
+def _keep_freed_memory() -> None:
+    """Free one large block, never touched, which teaches glibc to keep as much for reuse.
+
+    Otherwise each scale's arrays go back to the system, and the next pays to get them again.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 def _temporal_model(

@@ -30,8 +30,12 @@ def find_neighbours(xy: np.ndarray, centres: Centres) -> Neighbours:
     """Quickest when consecutive places lie close together."""
     # Room that is never written costs nothing, and NumPy's large pages are quicker to fill.
     room = int(1.2 * len(xy) * _mean_candidates(xy, centres.index)) + len(centres)
-    links = np.empty(room, np.int32), np.empty(room, np.float32)
-    return Neighbours(*_find(xy, centres.index, centres.profile, *links))
+    while True:
+        centre, weight = np.empty(room, np.int32), np.empty(room, np.float32)
+        start, support = _find(xy, centres.index, centres.profile, centre, weight)
+        if start[-1] >= 0:
+            return Neighbours(start, centre[: start[-1]], weight[: start[-1]], support)
+        room *= 2
 
 
 @inlined
@@ -54,7 +58,7 @@ def cell_of(coordinate: float, corner: float, side: float) -> int:
     return int(np.floor(min(max((coordinate - corner) / side, -1e15), 1e15)))
 
 
-@kernel
+@inlined
 def centres_around(index: tuple, cells: tuple, found: np.ndarray) -> int:
     """List in `found` the centres that may reach a box of cells, and return their number."""
     _, row_start, column, _, _, _ = index
@@ -117,19 +121,12 @@ def _find(
             store(trial, j, k)
             total += k
         if n_links + count > len(centre):
-            centre, weight = _doubled(centre, count), _doubled(weight, count)
+            n_links = -1  # Out of room.
+            break
         start[place], support[place] = n_links, summed(total)
         for j in range(count):
             at = np.uint64(n_links)
             centre[at], weight[at] = found[j], trial[j]
             n_links += trial[j] > 0
     start[len(xy)] = n_links
-    return start, centre[:n_links], weight[:n_links], support
-
-
-@kernel
-def _doubled(array: np.ndarray, extra: int) -> np.ndarray:
-    larger = np.empty(2 * len(array) + extra, array.dtype)
-    for i in range(len(array)):
-        larger[i] = array[i]
-    return larger
+    return start, support
