@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -72,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _report("stopped", "No file is left half written.")
         return _INTERRUPTED
+    finally:
+        gc.collect()  # Closes lazy rasters now. Left until Python exits, rasterio prints an error.
     return 0
 
 
