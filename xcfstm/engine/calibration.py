@@ -54,8 +54,10 @@ class Errors:
 
     def squares(self, latent: Any, dispersion: Any) -> np.ndarray:
         """Squared errors over the variance claimed for them."""
-        noise = self.family.noise(self.mean, dispersion) / self.rows.weight
-        return np.minimum(self.miss**2 / (self.slope**2 * latent + noise), _LARGEST_SQUARE)
+        return np.minimum(self.miss**2 / self._claimed(latent, dispersion), _LARGEST_SQUARE)
+
+    def _claimed(self, latent: Any, dispersion: Any) -> np.ndarray:
+        return self.slope**2 * latent + self.family.noise(self.mean, dispersion) / self.rows.weight
 
     def dispersion(self, latent: Any, ratio: Any = 1.0) -> float:
         """The one that makes the claimed variances right on average."""
@@ -69,21 +71,18 @@ class Errors:
         """With counts' extra variance growing as the power of the mean that suits them best."""
         if not self.family.growths:
             return self
-        some = slice(None, None, len(self.eta) // 3000 + 1)
         options = [
             Errors(self.rows, self.eta, replace(self.family, growth=g)) for g in self.family.growths
         ]
-        misfits = []
-        for errors in options:
-            noise = errors.family.noise(self.mean, errors.dispersion(latent)) / self.rows.weight
-            variance = (self.slope**2 * latent + noise) * self.rows.weight**2
-            mean, count = self.mean * self.rows.weight, self.rows.observed * self.rows.weight
-            misfits.append(
-                -errors.family.law(mean[some], variance[some]).logpmf(count[some].round()).sum()
-            )
-        return options[
-            int(np.argmax(misfits <= np.min(misfits) + 2))
-        ]  # A square unless clearly not.
+        misfits = np.array([errors._count_misfit(latent) for errors in options])
+        return options[int(np.argmax(misfits <= misfits.min() + 2))]  # The square, unless beaten.
+
+    def _count_misfit(self, latent: Any) -> float:
+        """Minus the log likelihood of some rows' counts."""
+        some, weight = slice(None, None, len(self.eta) // 3000 + 1), self.rows.weight
+        variance = self._claimed(latent, self.dispersion(latent)) * weight**2
+        law = self.family.law((self.mean * weight)[some], variance[some])
+        return -law.logpmf((self.rows.observed * weight)[some].round()).sum()
 
 
 def calibrate(

@@ -20,7 +20,7 @@ from xcfstm.engine.report import Report
 from xcfstm.engine.reporting import report_on
 from xcfstm.engine.season import find_period
 from xcfstm.engine.sites import Layout, choose_folds
-from xcfstm.engine.smoothing import gaps_between
+from xcfstm.engine.smoothing import LEVEL, gaps_between
 from xcfstm.engine.stages import Stages
 from xcfstm.engine.step_effects import (
     Regressor,
@@ -137,7 +137,7 @@ def _common_effect(
     paths: Paths, sums: np.ndarray, space: Space, start: Start
 ) -> tuple[Paths, StepEffect | None]:
     gaps = gaps_between(paths.problem.steps)
-    point = most_likely(sums[None, :, :, 0], gaps, space, start.residuals.dispersion)[0]
+    point = most_likely(sums[None, :, :, 0], gaps, space, start.residuals.dispersion)
     trial, effect = updated(paths, new_effect(paths, None, space, point))
     return (trial, effect) if trial.loss < paths.loss * (1 - 1e-6) else (paths, None)
 
@@ -161,7 +161,7 @@ def _space(
                 f"{list(space.kinds)}."
             )
         lowest, highest = (0.0, np.inf) if kind == "variance" else (-1.0, 1.0)
-        if not (lowest < value < highest or (name == "level_variance" and value == 0)):
+        if not (lowest < value < highest or (name == LEVEL and value == 0)):
             raise InputError(f"{name} must lie between {lowest:g} and {highest:g}, not at {value}.")
         fixed[name] = value / start.variance_unit if kind == "variance" else value
     return replace(space, fixed=fixed)

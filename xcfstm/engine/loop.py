@@ -152,7 +152,7 @@ class Ladder:
         return Rung(
             centres,
             scale.knots.stride,
-            {name: float(value[0]) for name, value in space.values(point[None]).items()},
+            space.parameters(point),
             point,
             trial.dynamics,
             trial.mix,

@@ -118,9 +118,7 @@ class Scale:
         """Parameters that make the first fold's series most likely."""
         series = fetch(self.paths.problem.runner.map(_first_fold, self.gathered))
         gaps = [self.knots.gaps(chunk)[chunk > 0 :] for chunk in range(len(series))]
-        return most_likely(np.concatenate(series, axis=1), np.concatenate(gaps), space, dispersion)[
-            0
-        ]
+        return most_likely(np.concatenate(series, axis=1), np.concatenate(gaps), space, dispersion)
 
     def tuned(
         self, chunk: int, space: Space, start: np.ndarray, strides: tuple, mix: Blend
@@ -246,7 +244,7 @@ def _tune(
         return deviance(family, y, eta, weight)
 
     tolerance = 2e-5 * deviance(family, y, before, weight)
-    return search(loss, start, strides, space.clipped, tolerance)[0]
+    return search(loss, start, strides, space.clipped, tolerance)
 
 
 def _probe_problem(probe: Probe, gathered: Gathered, gaps: np.ndarray) -> tuple:

@@ -71,7 +71,7 @@ def _sums(
 def new_effect(
     paths: Paths, regressor: Regressor | None, space: Space, point: np.ndarray, trust: float = 1.0
 ) -> StepEffect:
-    values = {name: float(value[0]) for name, value in space.values(point[None]).items()}
+    values = space.parameters(point)
     mean = np.zeros((len(paths.problem.steps), len(paths.beta)), np.float32)
     return StepEffect(regressor, space.dynamics(point), values, trust, mean, mean[:, 0])
 
@@ -92,7 +92,7 @@ def new_varying_effect(
         trusted = series * np.exp(points[:, 2], dtype=np.float32)
         return space.dynamics(points[:, :2]).misfit(trusted, gaps)
 
-    point = search(misfit, np.array([-3.0, 3.0, -1.0]), LIKELIHOOD_STRIDES, clip, 0.01)[0]
+    point = search(misfit, np.array([-3.0, 3.0, -1.0]), LIKELIHOOD_STRIDES, clip, 0.01)
     return new_effect(paths, regressor, space, point[:2], float(np.exp(point[2])))
 
 

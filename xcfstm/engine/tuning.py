@@ -54,6 +54,9 @@ class Space:
             values[name] = self.unit * np.exp(column) if kind == "variance" else np.tanh(column / 2)
         return {name: values[name] for name in self.kinds}
 
+    def parameters(self, point: np.ndarray) -> dict[str, float]:
+        return {name: float(value[0]) for name, value in self.values(point[None]).items()}
+
     def dynamics(self, points: np.ndarray) -> Dynamics:
         return Dynamics.of(self.model, self.values(np.atleast_2d(points)))
 
@@ -74,21 +77,20 @@ def search(
     strides: Sequence[float],
     clip: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
-) -> tuple[np.ndarray, float]:
+) -> np.ndarray:
     """Pattern search. Points stay on a lattice, so rounding in the loss does not move them."""
-    point, lowest = start, np.inf
+    point = start
     for turn, stride in enumerate(strides if len(start) else strides[:1]):
         points = clip(point + stride * _pattern(len(point), turn * (len(point) > 3)))
         losses = np.nan_to_num(loss(points), nan=np.inf)
-        best = np.argmax(losses <= losses.min() + tolerance)
-        point, lowest = points[best], losses[best]
-    return point, lowest
+        point = points[np.argmax(losses <= losses.min() + tolerance)]
+    return point
 
 
 def most_likely(
     series: np.ndarray, gaps: np.ndarray, space: Space, dispersion: float
-) -> tuple[np.ndarray, float]:
-    """Maximum likelihood for series of the shape (n, knot, 2), and its misfit."""
+) -> np.ndarray:
+    """Maximum likelihood for series of the shape (n, knot, 2)."""
     # State variances are ratios to the dispersion, so the sums are put on that scale.
     shared = np.ascontiguousarray((series / [np.sqrt(dispersion), 1.0])[..., None], np.float32)
     return search(
