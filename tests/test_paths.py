@@ -5,7 +5,7 @@ import pytest
 from made_up_maps import snapshot
 
 from xcfstm import InputError
-from xcfstm.outputs.atomic import publish, replacing, staging
+from xcfstm._paths import publish, replacing, staging
 
 
 def write(path, text, error=None):
@@ -67,5 +67,36 @@ def test_publishing_is_all_or_nothing(tmp_path, monkeypatch, moves_before_failur
         for name in "abc":
             (stage / name).write_text("new")
         with pytest.raises(KeyboardInterrupt):
-            publish(list(stage.iterdir()), tmp_path, remove=["stale"])
+            publish(stage, ["a", "b", "c"], tmp_path, remove=["stale"])
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize("moves_before_failure", range(1, 4))
+def test_a_failed_rollback_keeps_the_earlier_files(tmp_path, monkeypatch, moves_before_failure):
+    for name in "ab":
+        (tmp_path / name).write_text(f"old {name}")
+    replace, moves = os.replace, []
+
+    def drop_the_share(source, destination):
+        moves.append(source)
+        if len(moves) > moves_before_failure:
+            raise PermissionError("in use")
+        replace(source, destination)
+
+    monkeypatch.setattr(os, "replace", drop_the_share)
+    with staging(tmp_path) as stage:
+        for name in "ab":
+            (stage / name).write_text("new")
+        with pytest.raises(OSError, match="earlier files are in") as error:
+            publish(stage, "ab", tmp_path)
+    (backup,) = tmp_path.glob("xcfstm-earlier-*")
+    assert backup.name in str(error.value)
+    assert {b"old a", b"old b"} <= set(snapshot(tmp_path).values())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_staging_has_the_permissions_of_any_new_folder(tmp_path):
+    tmp_path.chmod(0o2775)
+    (tmp_path / "plain").mkdir()
+    with staging(tmp_path) as stage:
+        assert stage.stat().st_mode == (tmp_path / "plain").stat().st_mode

@@ -1,4 +1,4 @@
-"""The package's error and warning, and the wording that they share."""
+"""The package's error and warning."""
 
 from __future__ import annotations
 
@@ -10,9 +10,26 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message gives the cause and the cure."""
+    """The input cannot be used. The message says what is wrong and what to do.
 
-    __module__ = "xcfstm"
+    Attributes
+    ----------
+    problem : str
+        What is wrong, in whole sentences.
+    hint : str
+        What to do about it. It is empty if `problem` says that too.
+    """
+
+    __module__ = "xcfstm"  # Tracebacks then show the public name.
+
+    def __init__(self, problem: object = "", hint: str = "") -> None:
+        super().__init__(f"{problem} {hint}" if hint else problem)
+        self.problem = str(problem)
+        self.hint = hint
+
+    def with_context(self, context: str) -> InputError:
+        """Return the same error, with a sentence that says where it arose put first."""
+        return InputError(f"{context} {self.problem}", self.hint)
 
 
 class DataWarning(UserWarning):
@@ -27,8 +44,3 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
-
-
-def count(number: int, noun: str) -> str:
-    """Such as "1 row" or "2,500 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

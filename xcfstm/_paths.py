@@ -4,25 +4,41 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from uuid import uuid4
 
 from xcfstm._errors import InputError
 
 PathLike = str | os.PathLike[str]
+STAGING_PREFIX = ".xcfstm-"
 
 
 def local_path(path: PathLike) -> Path:
-    """The user's path as a Path, with ``~`` expanded."""
+    """Return the user's path as a Path, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"Expected a path, as a str or a Path, but got {path!r}.")
     if isinstance(path, str) and "://" in path:
         raise InputError(
-            f"{path!r} is a URL. Use a local path, and copy the file to or from there."
+            f"{path!r} is a URL.", "Use a local path, and copy the file to or from there."
         )
     return Path(path).expanduser()
+
+
+def require_writable_folder(directory: Path) -> None:
+    """Refuse a folder that cannot be made or written to, before long work is spent on it."""
+    nearest = _find_nearest_folder(directory.absolute())
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"The folder {str(nearest)!r} is read-only.", "Give another path.")
+
+
+def describe_failed_write(path: PathLike, cause: BaseException) -> OSError:
+    """Return the error to raise when a library could not write a staged file."""
+    return OSError(
+        f"Could not write {str(path)!r} ({cause}). Check that the disk has room. Any earlier "
+        "files are unchanged."
+    )
 
 
 @contextmanager
@@ -33,14 +49,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """
     target = local_path(path)
     if target.is_dir():
-        raise InputError(f"{str(target)!r} is a folder. Give the name of a file to write.")
+        raise InputError(f"{str(target)!r} is a folder.", "Give the name of a file to write.")
     if target.exists() and not target.is_file():
-        raise InputError(f"{str(target)!r} is not an ordinary file. Give another path.")
-    name, target = target.name, target.resolve()  # A link keeps pointing at the new file.
-    with staging(target.parent) as folder:
-        yield folder / name
-        _settle(folder / name, target)
-        os.replace(folder / name, target)
+        raise InputError(f"{str(target)!r} is not an ordinary file.", "Give another path.")
+    real_target = target.resolve()  # A link keeps pointing at the new file.
+    with staging(real_target.parent) as folder:
+        temporary = folder / target.name
+        yield temporary
+        _flush_and_copy_permissions(temporary, real_target)
+        os.replace(temporary, real_target)
 
 
 @contextmanager
@@ -49,45 +66,93 @@ def staging(directory: Path) -> Iterator[Path]:
 
     `directory` is made if need be, and unmade if nothing came of it.
     """
-    directory = directory.absolute()
-    lineage = [directory, *directory.parents]
-    missing = [folder for folder in lineage if not folder.exists()]
-    if not (nearest := lineage[len(missing)]).is_dir():
-        raise InputError(f"{str(nearest)!r} is a file, but a folder is needed. Give another path.")
+    made = _make_folders(directory)
+    # Not from `tempfile`, whose folders are private: what is made in one does not inherit the
+    # permissions of a shared folder.
+    folder = directory.absolute() / f"{STAGING_PREFIX}{uuid4().hex[:12]}"
     try:
-        directory.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            prefix=".xcfstm-", dir=directory, ignore_cleanup_errors=True
-        ) as folder:
-            yield Path(folder)
+        folder.mkdir()
+        yield folder
     finally:
-        for made in missing:
-            with suppress(OSError):
-                made.rmdir()
+        shutil.rmtree(folder, ignore_errors=True)
+        _remove_if_empty(made)
 
 
-def publish(entries: Iterable[Path], directory: Path, remove: Iterable[str] = ()) -> None:
-    """Move staged files or folders into `directory` and delete those named: all, or none."""
-    new = {entry.name: entry for entry in entries}
-    for name, entry in new.items():
-        _settle(entry, directory / name)
-    with staging(directory) as attic:
-        outgoing = [name for name in sorted({*new, *remove}) if os.path.lexists(directory / name)]
-        moves = [(directory / name, attic / name) for name in outgoing]
-        moves += [(entry, directory / name) for name, entry in new.items()]
-        begun = []
-        try:
-            for move in moves:
-                begun.append(move)
-                os.replace(*move)
-        except BaseException:
-            for source, destination in reversed(begun):
-                if not os.path.lexists(source):
-                    os.replace(destination, source)
+def publish(stage: Path, names: Iterable[str], directory: Path, remove: Iterable[str] = ()) -> None:
+    """Move staged files or folders into `directory`, and delete others there: all, or none.
+
+    `names` and `remove` are paths below the two folders. If even the earlier files cannot be put
+    back, as when a network share drops, they stay in a folder that the error names.
+    """
+    names = list(names)
+    for name in names:
+        _flush_and_copy_permissions(stage / name, directory / name)
+    outgoing = [name for name in sorted({*names, *remove}) if os.path.lexists(directory / name)]
+    backup = directory / f"xcfstm-earlier-{uuid4().hex[:12]}"
+    moves = [(directory / name, backup / name) for name in outgoing]
+    moves += [(stage / name, directory / name) for name in names]
+    begun: list[tuple[Path, Path]] = []
+    made: list[Path] = []
+    try:
+        for source, destination in moves:
+            made += _make_folders(destination.parent)
+            begun.append((source, destination))
+            os.replace(source, destination)
+    except BaseException as error:
+        is_undone = _undo_moves(begun)
+        _remove_if_empty(made)
+        if is_undone:
             raise
+        problem = (
+            f"Could not move the new files into {str(directory)!r} ({error!r}), nor undo that."
+        )
+        if backup.exists():
+            problem += f" The earlier files are in {str(backup)!r}: move them back."
+        raise OSError(problem) from error
+    shutil.rmtree(backup, ignore_errors=True)
 
 
-def _settle(new: Path, earlier: Path) -> None:
+def _undo_moves(moves: list[tuple[Path, Path]]) -> bool:
+    """Move back as much as can be, last first, and tell whether that was everything."""
+    is_undone = True
+    in_the_way = set()  # New files that could not be moved out.
+    for source, destination in reversed(moves):
+        if source in in_the_way or not os.path.lexists(source):
+            try:
+                os.replace(destination, source)
+            except OSError:
+                in_the_way.add(destination)
+                is_undone = False
+    return is_undone
+
+
+def _make_folders(directory: Path) -> list[Path]:
+    """Make a folder and its parents. Return those that were missing, outermost first."""
+    directory = directory.absolute()
+    nearest = _find_nearest_folder(directory)
+    missing = [folder for folder in (directory, *directory.parents) if nearest in folder.parents]
+    if missing:
+        directory.mkdir(parents=True, exist_ok=True)
+    return missing[::-1]
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    for folder in reversed(folders):
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _find_nearest_folder(directory: Path) -> Path:
+    """Return the first of an absolute path and its parents that exists. It must be a folder."""
+    nearest = next(each for each in (directory, *directory.parents) if os.path.exists(each))
+    if not nearest.is_dir():
+        raise InputError(
+            f"{str(nearest)!r} is a file, but a folder is needed.", "Give another path."
+        )
+    return nearest
+
+
+def _flush_and_copy_permissions(new: Path, earlier: Path) -> None:
     """Flush a file, which is when some disks report being full, and keep the old permissions."""
     if new.is_file():
         with open(new, "rb+") as file:
@@ -95,3 +160,6 @@ def _settle(new: Path, earlier: Path) -> None:
     if earlier.exists():
         with suppress(OSError):  # Some file systems have no permissions.
             shutil.copymode(earlier, new)
+        if hasattr(os, "chown"):
+            with suppress(OSError):  # Only a member of the group may give it a file.
+                os.chown(new, -1, earlier.stat().st_gid)

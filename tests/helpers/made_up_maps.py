@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcfstm.outputs.cf import georeference
+from xcfstm.grids.cf import georeference
 
 CUBE = ("time", "y", "x")
 YEARS = pd.date_range("1990", periods=11, freq="YS")
@@ -80,11 +80,18 @@ def random_maps(n_steps=4, ny=20, nx=30, *, n_scales=3, crs=32617, cell=100.0, s
         },
         {
             "summary": f"Fit {seed}\n価格 <b>R²</b> = 0.9",
+            "fit_id": f"fit-{seed}",
             "formula": "price ~ 1",
             "response": "price",
         },
     )
     return georeference(maps, crs)
+
+
+def with_terms(maps, terms):
+    """The same maps, and a coefficient for each term: `sd` times the term's position from 1."""
+    factor = xr.DataArray(np.arange(1, len(terms) + 1, dtype="float32"), {"term": terms})
+    return maps.assign(coefficient=(factor * maps.sd).assign_attrs(long_name="slope"))
 
 
 def in_degrees(maps, west, north, cell):

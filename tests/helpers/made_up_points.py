@@ -1,23 +1,13 @@
 """Small frames of observations, for the tests of the inputs."""
 
-from types import SimpleNamespace
-
 import geopandas as gpd
 import numpy as np
 
-from xcfstm.inputs.observations import read_observations
+from xcfstm._options import resolve_family
+from xcfstm.observations.prepare import read_observations
 
-
-def never_outside(response):
-    return np.zeros(len(response), bool)
-
-
-def negative(response):
-    return response < 0
-
-
-GAUSSIAN = SimpleNamespace(name="gaussian", needs="finite numbers", outside=never_outside)
-POISSON = SimpleNamespace(name="poisson", needs="counts of zero or more", outside=negative)
+GAUSSIAN = resolve_family("gaussian")
+POISSON = resolve_family("poisson")
 
 
 def panel(n_sites=30, n_years=4, seed=0):
