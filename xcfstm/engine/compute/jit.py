@@ -1,21 +1,43 @@
-"""How every kernel is compiled: on first use, serial, without the GIL, cached where possible."""
+"""How every kernel is compiled: on first use, serial, without the GIL, cached where possible.
+
+numba drops a cached kernel when its own file changes, but not when a function that it calls or a
+constant that it reads does, and pip leaves the cache behind at an upgrade. So the name of each
+cached kernel carries a hash of all the engine's source that it can see.
+
+Kernels cast an index to `np.uint64` where it matters, which spares numba's test for a negative one.
+"""
 
 from __future__ import annotations
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba import njit
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
+_ENGINE = "xcfstm.engine"
+_ROOT = Path(__file__).parents[3]
+# The vector type adds operators to numba itself, so a kernel can use it without importing it.
+_ALWAYS_SEEN = (_ENGINE, f"{_ENGINE}.compute.simd")
+_IMPORT = re.compile(rb"^\s*from (xcfstm\.engine[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that Python calls."""
+    name = function.__qualname__
     try:
+        # numba names the cache's files as the function is named at this moment.
+        function.__qualname__ = f"{name}_{_hash_source(function.__module__)}"
         return njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # No writable cache directory.
+    except (OSError, RuntimeError):  # No source to read, or no cache directory to write to.
         return njit(**_OPTIONS, **options)(function)
+    finally:
+        function.__qualname__ = name
 
 
 def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,3 +48,42 @@ def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into the kernels that call it, keeping constant arguments constant."""
     return njit(inline="always", **_OPTIONS)(function)
+
+
+@cache
+def _hash_source(module: str) -> str:
+    """Hash a module and every module of the engine that it imports, directly or not."""
+    digest = hashlib.sha256()
+    for name in sorted(_list_dependencies(module)):
+        digest.update(_find_file(name).read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def _list_dependencies(module: str) -> set[str]:
+    found: set[str] = set()
+    waiting = [module, *_ALWAYS_SEEN]
+    while waiting:
+        name = waiting.pop()
+        if name not in found:
+            found.add(name)
+            waiting += _list_imports(name)
+    return found
+
+
+@cache
+def _list_imports(module: str) -> tuple[str, ...]:
+    """List the modules of the engine that a module imports, always as `from ... import`."""
+    imported = []
+    for source, names in _IMPORT.findall(_find_file(module).read_bytes()):
+        parent = source.decode()
+        imported.append(parent)
+        if _find_file(parent).name == "__init__.py":  # The names may be modules.
+            members = (f"{parent}.{name}" for name in re.findall(r"\w+", names.decode()))
+            imported += [member for member in members if _find_file(member).exists()]
+    return tuple(imported)
+
+
+@cache
+def _find_file(module: str) -> Path:
+    path = _ROOT.joinpath(*module.split("."))
+    return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")

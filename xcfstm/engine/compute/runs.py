@@ -1,7 +1,9 @@
-"""Rows laid out as runs: one place over consecutive steps.
+"""Rows laid out as runs, each of one location over consecutive steps.
 
-A panel is a few long runs, so the kernels move whole vectors of steps. Rows with a place of
-their own are runs of one. Short gaps are bridged by idle slots.
+A panel is a few long runs, so the kernels move whole vectors of steps. Rows with a location of
+their own are runs of one. A *slot* is a position in this layout: every row has one, and short gaps
+in a run are filled by idle slots, which have no weight. A *knot* is a position on the time axis of
+a scale, which is a step with data unless the scale pools several.
 """
 
 from __future__ import annotations
@@ -10,72 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.jit import kernel
+from xcfstm.engine.compute.jit import kernel
 
-_LONGEST_GAP = 3
+_LONGEST_GAP = 3  # Idle slots in a row. Past this, a new run is cheaper.
 
-
-class Runs(NamedTuple):
-    start: np.ndarray  # First slot of each run, then the number of slots.
-    place: np.ndarray
-    knot: np.ndarray  # Position in time of the run's first slot.
-
-    def by_slot(self) -> tuple[np.ndarray, np.ndarray]:
-        """The place and the knot of every slot."""
-        length = np.diff(self.start)
-        knot = np.arange(self.start[-1]) + np.repeat(self.knot - self.start[:-1], length)
-        return np.repeat(self.place, length), knot.astype(np.int32)
-
-    def on_knots(self, knot_of_step: np.ndarray) -> Runs:
-        """The same slots, on an axis where several steps may share a knot."""
-        if knot_of_step[-1] + 1 == len(knot_of_step):
-            return self
-        place, step = self.by_slot()
-        return single_runs(place, knot_of_step[step])
-
-
-def single_runs(place: np.ndarray, knot: np.ndarray) -> Runs:
-    return Runs(np.arange(len(place) + 1), place.astype(np.int32), knot.astype(np.int32))
-
-
-def lay_out(place: np.ndarray, knot: np.ndarray) -> tuple[Runs, np.ndarray]:
-    """Runs for rows sorted by place and then knot, and the slot of each row."""
-    start, first, slot = _lay_out(place.astype(np.int32), knot.astype(np.int32))
-    return Runs(start, place[first].astype(np.int32), knot[first].astype(np.int32)), slot
-
-
-@kernel
-def _lay_out(place: np.ndarray, knot: np.ndarray) -> tuple:
-    start, first = np.empty(len(place) + 1, np.int64), np.empty(len(place), np.int64)
-    slot = np.empty(len(place), np.int64)
-    n_runs, current = 0, -1
-    for row in range(len(place)):
-        jump = knot[row] - knot[row - 1] if row > 0 and place[row] == place[row - 1] else 0
-        if 0 < jump <= _LONGEST_GAP + 1:
-            current += jump
-        else:
-            current += 1
-            start[n_runs], first[n_runs] = current, row
-            n_runs += 1
-        slot[row] = current
-    start[n_runs] = current + 1
-    return start[: n_runs + 1].copy(), first[:n_runs], slot
-
-
-def z_order(xy: np.ndarray) -> np.ndarray:
-    """Indices that put places along a curve which keeps near ones together."""
-    code = np.zeros(len(xy), np.uint64)
-    extent = max(np.ptp(xy[:, 0]), np.ptp(xy[:, 1]), 1e-300)
-    for axis in (0, 1):
-        # The odd shift keeps a lattice off the cell edges, where rounding would decide.
-        share = (xy[:, axis] - xy[:, axis].min()) / extent
-        bits = (share * (2**20 - 2) + 1 / np.pi).astype(np.uint64)
-        for shift, mask in _INTERLEAVE:
-            bits = (bits | (bits << np.uint64(shift))) & np.uint64(mask)
-        code |= bits << np.uint64(axis)
-    return np.argsort(code, kind="stable")
-
-
+_CURVE_BITS = 20  # For each coordinate.
+# Each shift and mask doubles the distance between groups of bits, until every other bit is free.
 _INTERLEAVE = (
     (16, 0x0000FFFF0000FFFF),
     (8, 0x00FF00FF00FF00FF),
@@ -85,13 +27,94 @@ _INTERLEAVE = (
 )
 
 
-def sorted_by_place(
+class Runs(NamedTuple):
+    """Which slots form each run, and where and when it lies."""
+
+    start: np.ndarray  # (run + 1,) The first slot of each run, then the number of slots.
+    location: np.ndarray  # (run,)
+    knot: np.ndarray  # (run,) The knot of the run's first slot.
+
+    def by_slot(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the location and the knot of every slot."""
+        length = np.diff(self.start)
+        knot = np.arange(self.start[-1]) + np.repeat(self.knot - self.start[:-1], length)
+        return np.repeat(self.location, length), knot.astype(np.int32)
+
+    def spread(self, by_location: np.ndarray) -> np.ndarray:
+        """Give every slot the value of its location."""
+        return np.repeat(by_location[self.location], np.diff(self.start))
+
+    def on_knots(self, knot_of_step: np.ndarray) -> Runs:
+        """Return the same slots, on a time axis where several steps may share a knot."""
+        if knot_of_step[-1] + 1 == len(knot_of_step):
+            return self
+        location, step = self.by_slot()
+        return single_runs(location, knot_of_step[step])
+
+
+def single_runs(location: np.ndarray, knot: np.ndarray) -> Runs:
+    """Make each row a run of its own, so that slots are rows, in any order."""
+    return Runs(np.arange(len(location) + 1), location.astype(np.int32), knot.astype(np.int32))
+
+
+def lay_out(location: np.ndarray, knot: np.ndarray) -> tuple[Runs, np.ndarray]:
+    """Form runs from rows sorted by location and then knot. Also return the slot of each row."""
+    location = location.astype(np.int32)
+    knot = knot.astype(np.int32)
+    start, first_row, slot = _lay_out(location, knot)
+    return Runs(start, location[first_row], knot[first_row]), slot
+
+
+@kernel
+def _lay_out(location: np.ndarray, knot: np.ndarray) -> tuple:
+    n_rows = len(location)
+    start = np.empty(n_rows + 1, np.int64)
+    first_row = np.empty(n_rows, np.int64)
+    slot = np.empty(n_rows, np.int64)
+    n_runs = 0
+    current = -1
+    for row in range(n_rows):
+        same_location = row > 0 and location[row] == location[row - 1]
+        jump = knot[row] - knot[row - 1] if same_location else 0
+        if 0 < jump <= _LONGEST_GAP + 1:
+            current += jump
+        else:
+            current += 1
+            start[n_runs] = current
+            first_row[n_runs] = row
+            n_runs += 1
+        slot[row] = current
+    start[n_runs] = current + 1
+    return start[: n_runs + 1].copy(), first_row[:n_runs], slot
+
+
+def z_order(xy: np.ndarray) -> np.ndarray:
+    """Return the indices that sort points (n, 2) along a Z-order curve, near ones together."""
+    code = np.zeros(len(xy), np.uint64)
+    extent = max(np.ptp(xy[:, 0]), np.ptp(xy[:, 1]), 1e-300)
+    for axis in (0, 1):
+        share = (xy[:, axis] - xy[:, axis].min()) / extent
+        # The irrational shift keeps a lattice off the cell edges, where rounding would decide.
+        bits = (share * (2**_CURVE_BITS - 2) + 1 / np.pi).astype(np.uint64)
+        for shift, mask in _INTERLEAVE:
+            bits = (bits | (bits << np.uint64(shift))) & np.uint64(mask)
+        code |= bits << np.uint64(axis)
+    return np.argsort(code, kind="stable")
+
+
+def sort_by_location(
     site: np.ndarray, knot: np.ndarray, tie_break: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The order of rows by site and knot, each sorted row's place, and the site of each place."""
+    """Sort rows by site, then knot, then `tie_break`, and number the sites that occur from 0.
+
+    Returns the order of the rows, each sorted row's new number (its location), and the site of
+    each location.
+    """
+    n_rows = len(site)
     key = site.astype(np.int64) * (int(knot.max()) + 1) + knot
-    if key.max() < 2**62 // len(key):  # Sorting values is much quicker than sorting indices.
-        key, order = np.divmod(np.sort(key * len(key) + np.arange(len(key))), len(key))
+    if key.max() < 2**62 // n_rows:
+        # Sorting values is much quicker than sorting indices, so the index rides in the value.
+        key, order = np.divmod(np.sort(key * n_rows + np.arange(n_rows)), n_rows)
     else:
         order = np.argsort(key)
         key = key[order]
@@ -99,4 +122,5 @@ def sorted_by_place(
         order = order[np.lexsort((tie_break[order], key))]
     site = site[order]
     is_new = np.append(True, site[1:] != site[:-1])
-    return order, np.cumsum(is_new, dtype=np.int32) - 1, site[is_new]
+    location = np.cumsum(is_new, dtype=np.int32) - 1
+    return order, location, site[is_new]

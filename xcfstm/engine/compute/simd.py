@@ -17,18 +17,22 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-LANES = 16
+LANES = 16  # Single floats in the usual vector.
+_CACHE_LINE = 64  # Bytes.
 intrinsic: Any = extending.intrinsic  # Its stubs forget that callers leave out the first argument.
 
 
 def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
-    """An empty array that starts on a cache line, so that no vector in it straddles two."""
+    """Make an empty array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    first = -raw.ctypes.data % _CACHE_LINE
+    return raw[first : first + size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):
+    """The numba type of `width` floats that are computed on together."""
+
     def __init__(self, dtype: types.Float, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(name=f"Vector({dtype}, {width})")
@@ -41,8 +45,11 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
-    """An integer counts elements from the array's start; a tuple indexes its leading axes."""
+def _emit_pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
+    """Emit the address of a vector in an array.
+
+    An integer index counts elements from the array's start, and a tuple indexes its leading axes.
+    """
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     if isinstance(index_type, types.Tuple | types.UniTuple):
@@ -55,7 +62,8 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vect
     return builder.bitcast(element, context.get_value_type(vector).as_pointer())
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def _emit_broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """Emit a vector with a scalar in every lane. A vector stays as it is."""
     if isinstance(kind, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -67,13 +75,13 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -
 
 @intrinsic(prefer_literal=True)
 def load(typer: Any, array: Any, index: Any, width: Any) -> Any:
-    """`width` consecutive elements of a C-ordered array. Bounds are not checked."""
+    """Read `width` consecutive elements of a C-ordered array. Bounds are not checked."""
     if not isinstance(width, types.IntegerLiteral) or array.layout != "C":
         return None
     vector = Vector(array.dtype, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, vector), align=4)
+        return builder.load(_emit_pointer(context, builder, signature, args, vector), align=4)
 
     return vector(array, index, width), generate
 
@@ -85,7 +93,7 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _pointer(context, builder, signature, args, vector), align=4)
+        builder.store(args[2], _emit_pointer(context, builder, signature, args, vector), align=4)
         return context.get_dummy_value()
 
     return types.none(array, index, vector), generate
@@ -93,21 +101,24 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def filled(typer: Any, value: Any, width: Any) -> Any:
-    """A vector with one float in every lane."""
+    """Make a vector with one float in every lane."""
     if not isinstance(width, types.IntegerLiteral):
         return None
     vector = Vector(value, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[0], value, vector)
+        return _emit_broadcast(context, builder, args[0], value, vector)
 
     return vector(value, width), generate
 
 
 @intrinsic
 def sqrt(typer: Any, vector: Any) -> Any:
+    """Take the square root of every lane."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.sqrt.v{vector.width}f{vector.dtype.bitwidth}"
+        kind = args[0].type
+        name = f"llvm.sqrt.v{vector.width}f{vector.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(kind, [kind]), name
         )
@@ -118,40 +129,53 @@ def sqrt(typer: Any, vector: Any) -> Any:
 
 @intrinsic
 def summed(typer: Any, vector: Any) -> Any:
-    """The sum of the lanes, by halves."""
+    """Sum the lanes, by adding the vector's two halves until one lane is left."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, width = args[0], vector.width
-        while (width := width // 2) > 0:
-            masks = (
-                ir.VectorType(ir.IntType(32), width)(list(range(i, i + width))) for i in (0, width)
-            )
-            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        value = args[0]
+        half = vector.width // 2
+        while half:
+            lanes = ir.VectorType(ir.IntType(32), half)
+            low = builder.shuffle_vector(value, value, lanes(list(range(half))))
+            high = builder.shuffle_vector(value, value, lanes(list(range(half, 2 * half))))
+            value = builder.fadd(low, high)
+            half //= 2
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return vector.dtype(vector), generate
 
 
-def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
+def _make_lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make a function of two vectors, or of a vector and a scalar, from what `emit` builds."""
+
     @intrinsic
     def apply(typer: Any, left: Any, right: Any) -> Any:
         vector = left if isinstance(left, Vector) else right
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pairs = zip(args, signature.args, strict=True)
-            return emit(builder, *(_spread(context, builder, *pair, vector) for pair in pairs))
+            return emit(
+                builder, *(_emit_broadcast(context, builder, *pair, vector) for pair in pairs)
+            )
 
         return vector(left, right), generate
 
     return apply
 
 
-minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _make_lanewise(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
+)
+maximum = _make_lanewise(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+)
 
 
-def _define(instruction: str, *operators: Any) -> None:
-    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+def _define_operators(instruction: str, *operators: Any) -> None:
+    """Let Python's `operators` on vectors compile to an LLVM instruction."""
+    apply = _make_lanewise(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
+    )
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures.
         if isinstance(left, Vector) or isinstance(right, Vector):
@@ -162,7 +186,7 @@ def _define(instruction: str, *operators: Any) -> None:
         overload(operation)(choose)
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv, operator.itruediv)
+_define_operators("fadd", operator.add, operator.iadd)
+_define_operators("fsub", operator.sub, operator.isub)
+_define_operators("fmul", operator.mul, operator.imul)
+_define_operators("fdiv", operator.truediv, operator.itruediv)

@@ -1,0 +1,98 @@
+"""Runs some calls side by side, on as many threads as dask would use.
+
+A fit makes a hundred passes of a few milliseconds each, and dask's own scheduler takes about one
+for every pass. Here the calling thread starts at once, and the others join in as they wake.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+from dask.local import get_sync
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+_this_thread = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []  # One for each fit under way.
+
+
+def count_threads() -> int:
+    """Return the number of threads that dask's configuration allows."""
+    if get_scheduler() is get_sync:
+        return 1
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def is_in_call() -> bool:
+    """Tell whether this thread is running one of several calls."""
+    return getattr(_this_thread, "in_call", False)
+
+
+def run_calls(calls: Sequence[Callable[[], Any]], n_threads: int) -> list[Any]:
+    """Return the result of each call. After an error no more are started, and it is raised."""
+    n_helpers = min(n_threads, len(calls)) - 1
+    if n_helpers < 1:
+        return [call() for call in calls]
+    results: list[Any] = [None] * len(calls)
+    waiting = list(enumerate(calls))[::-1]
+
+    def work() -> None:
+        _this_thread.in_call = True
+        try:
+            while True:
+                try:
+                    number, call = waiting.pop()
+                except IndexError:
+                    return
+                results[number] = call()
+        finally:
+            waiting.clear()
+            _this_thread.in_call = False
+
+    pool = _get_pool(n_threads - 1, os.getpid())
+    helpers = [pool.submit(contextvars.copy_context().run, work) for _ in range(n_helpers)]
+    try:
+        work()
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
+
+
+@contextmanager
+def limit_blas() -> Iterator[None]:
+    """Keep linear algebra to one thread, until the last of any simultaneous fits has ended.
+
+    Our matrices are small, and OpenBLAS's threads spin for long after each call, on the very cores
+    that our own passes need.
+    """
+    with _blas_lock:
+        _blas_limits.append(_find_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+@cache
+def _find_libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@cache
+def _get_pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+    """Keep a pool for each process, since a forked one inherits no threads."""
+    return ThreadPoolExecutor(n_threads, thread_name_prefix="xcfstm")

@@ -1,0 +1,124 @@
+"""Turns standard normal values into values of other distributions.
+
+A larger normal value gives a larger result, always or nearly so. What normal values share with
+one another, such as a site's lasting part, therefore carries over to the results. Where a method
+needs more chance than one value holds, it takes that from a key, and never from a state.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri, owens_t
+
+from xcfstm.engine.compute.hashing import GOLDEN, scramble, to_uniform
+from xcfstm.engine.compute.jit import kernel
+
+_LARGE_COUNT = 100.0  # From this mean on, a skewed normal distribution is as good as Poisson.
+_BISECTIONS = 12
+_LEAST_VARIANCE = 1e-8  # Of a gamma factor, whose shape must be finite.
+
+
+def to_lognormal(normal: np.ndarray, mean: Any, variance: Any) -> np.ndarray:
+    """Give lognormal values with some mean and variance."""
+    log_variance = np.log1p(variance / mean**2)
+    log_sd, shift = (
+        part.astype(normal.dtype) for part in (np.sqrt(log_variance), log_variance / 2)
+    )
+    return mean * np.exp(log_sd * normal - shift)
+
+
+def to_share(normal: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Give values from 0 to 1 with some mean and variance, which are normal on the probit scale."""
+    mean = np.asarray(mean, float)
+    threshold = ndtri(mean)
+
+    def find_excess(angle: np.ndarray) -> np.ndarray:
+        """How much too large the variance is, if the probit's own is tan(angle)²."""
+        slope = np.cos(angle) / np.sqrt(1 + np.sin(angle) ** 2)
+        return mean * (1 - mean) - 2 * owens_t(threshold, slope) - variance
+
+    # The variance grows at least as quickly as it does at first, which bounds the angle.
+    density = np.exp(-(threshold**2) / 2) / np.sqrt(2 * np.pi)
+    high = np.arcsin(np.minimum(np.sqrt(variance) / density, 0.9999))
+    low = np.zeros_like(high)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_short = find_excess(middle) < 0
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    # A last linear step makes the result continuous, so that rounding cannot move it by a notch.
+    below, above = find_excess(low), find_excess(high)
+    angle = low + (high - low) * np.clip(-below / np.maximum(above - below, 1e-300), 0, 1)
+    return ndtr(threshold / np.cos(angle) + np.tan(angle) * normal)
+
+
+def to_gamma(normal: np.ndarray, shape: Any, keys: np.ndarray) -> np.ndarray:
+    """Give gamma values of scale 1. A shape of zero gives zero."""
+    flat = (np.ravel(np.broadcast_to(part, keys.shape).astype(float)) for part in (normal, shape))
+    return _to_gamma(*flat, keys.ravel()).reshape(keys.shape)
+
+
+def to_gamma_factor(normal: np.ndarray, variance: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Give gamma values of mean 1."""
+    shape = 1 / np.maximum(variance, _LEAST_VARIANCE)
+    return to_gamma(normal, shape, keys) / shape
+
+
+def to_poisson(normal: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Give Poisson counts, as floats."""
+    flat = (np.ravel(np.broadcast_to(part, normal.shape).astype(float)) for part in (normal, mean))
+    return _to_poisson(*flat).reshape(normal.shape)
+
+
+def split_normal(normal: np.ndarray, share: Any, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give two independent standard normal values, which make up `share` and the rest of one."""
+    other = ndtri(to_uniform(scramble(~keys)))
+    first, second = np.sqrt(share), np.sqrt(1 - share)
+    return first * normal + second * other, second * normal - first * other
+
+
+@kernel
+def _to_gamma(normal: np.ndarray, shape: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The method of Marsaglia and Tsang, which nearly always accepts its first normal value."""
+    values = np.empty(len(keys))
+    for i in range(len(keys)):
+        if not (0 < shape[i] < np.inf and np.isfinite(normal[i])):
+            values[i] = 0.0 if shape[i] == 0 else np.nan
+            continue
+        key, proposal = keys[i], normal[i]
+        middle = shape[i] + (shape[i] < 1) - 1 / 3
+        while True:
+            cube = (1 + proposal / math.sqrt(9 * middle)) ** 3
+            key = scramble(key + GOLDEN)
+            if cube > 0:
+                bound = proposal**2 / 2 + middle * (1 - cube + math.log(cube))
+                if math.log(to_uniform(key)) < bound:
+                    break
+            key = scramble(key + GOLDEN)
+            radius = math.sqrt(-2 * math.log(to_uniform(key)))
+            key = scramble(key + GOLDEN)
+            proposal = radius * math.cos(2 * math.pi * to_uniform(key))
+        values[i] = middle * cube
+        if shape[i] < 1:  # The method needs a shape of 1, from which this steps down.
+            values[i] *= to_uniform(scramble(key + GOLDEN)) ** (1 / shape[i])
+    return values
+
+
+@kernel
+def _to_poisson(normal: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    counts = np.empty(len(normal))
+    for i in range(len(normal)):
+        if not (mean[i] < _LARGE_COUNT and np.isfinite(normal[i])):
+            skewed = mean[i] + np.sqrt(mean[i]) * normal[i] + (normal[i] ** 2 - 1) / 6
+            counts[i] = np.maximum(np.rint(skewed), 0.0)
+            continue
+        count, chance = 0, math.exp(-mean[i])
+        left = min(math.erfc(-normal[i] / math.sqrt(2.0)) / 2, 1 - 1e-12) - chance
+        while left > 0 and chance > 0:
+            count += 1
+            chance *= mean[i] / count
+            left -= chance
+        counts[i] = count
+    return counts
