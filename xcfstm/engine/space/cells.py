@@ -1,4 +1,7 @@
-"""The blend at the cells of a map. A step has no run to vectorise, so 16 cells form the vector."""
+"""The blend (eq. 8) at the cells of a map.
+
+One step of a map has no run to vectorise over, so a tile of 16 cells forms the vector.
+"""
 
 from __future__ import annotations
 
@@ -8,50 +11,58 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from xcfstm.engine.centres import Centres
-from xcfstm.engine.jit import kernel
-from xcfstm.engine.neighbours import cell_of, centres_around, kernel_weight
-from xcfstm.engine.runner import Bulky
-from xcfstm.engine.simd import LANES, filled, load, store
+from xcfstm.engine.compute.jit import kernel
+from xcfstm.engine.compute.runner import SizedForCluster
+from xcfstm.engine.compute.simd import LANES, filled, load, store
+from xcfstm.engine.space.centres import CellIndex, Centres, KernelProfile
+from xcfstm.engine.space.neighbours import NO_CELLS, find_cell, kernel_weight, list_candidates
 
-_TRACE = np.float32(1e-6)  # Of support for the prior, which decides where no centre reaches.
+# The prior has this much kernel weight everywhere, so that it decides where no centre reaches.
+_PRIOR_WEIGHT = np.float32(1e-6)
 
 
 @dataclass(frozen=True)
-class Tiles(Bulky):
+class Tiles(SizedForCluster):
     """Cells in groups of `LANES`, the last one filled up with copies."""
 
     n_cells: int
-    box: np.ndarray  # (tile, 4): left, bottom, right, top.
-    offset: np.ndarray  # (tile, 2, lane) from the box's corner.
+    box: np.ndarray  # (tile, 4) West, south, east and north.
+    offset: np.ndarray  # (tile, 2, lane) From the box's south-west corner.
 
     @classmethod
     def of(cls, xy: np.ndarray) -> Tiles:
+        """Group cells (n, 2) in the order given."""
         padded = np.concatenate([xy, np.repeat(xy[-1:], -len(xy) % LANES, axis=0)])
-        tiles = np.ascontiguousarray(padded.reshape(-1, LANES, 2).transpose(2, 1, 0))
-        low, high = tiles.min(axis=1), tiles.max(axis=1)
-        offset = np.ascontiguousarray((tiles - low[:, None]).transpose(2, 0, 1), np.float32)
-        return cls(len(xy), np.ascontiguousarray(np.vstack([low, high]).T), offset)
+        by_axis = np.ascontiguousarray(padded.reshape(-1, LANES, 2).transpose(2, 1, 0))
+        low, high = by_axis.min(axis=1), by_axis.max(axis=1)
+        box = np.ascontiguousarray(np.vstack([low, high]).T)
+        offset = np.ascontiguousarray((by_axis - low[:, None]).transpose(2, 0, 1), np.float32)
+        return cls(n_cells=len(xy), box=box, offset=offset)
 
     def zeros(self, rows: int) -> np.ndarray:
+        """Make an array (rows, cell) for `blend_tiles` to add to, with room for the copies."""
         return np.zeros((rows, len(self.box) * LANES), np.float32)
 
 
 @register_jitable
 def unexplained(second: Any, support: Any, prior: Any, edge: Any, by_precision: bool) -> Any:
-    """The share of a scale's prior variance that the data leave at a place.
+    """Return the share of a scale's prior variance that the data leave at a location.
+
+    `second` is the kernel-weighted sum of the centres' second states, and `support` the sum of the
+    weights. With `by_precision` the share is eq. 8's variance over the prior.
 
     The centres' own variances understate it past the edge of the data, where a few far but sure
     centres decide. So it also rises to 1 as their total weight falls towards `edge` and below.
     """
     if by_precision:
-        share = (support + _TRACE) / (second * prior + _TRACE)
+        share = (support + _PRIOR_WEIGHT) / (second * prior + _PRIOR_WEIGHT)
     else:
-        share = (second / prior + _TRACE) / (support + _TRACE)
-    cubed = support * support * support + 1e-12
-    far = edge * edge * edge
-    far = far * far
-    return share + (1 - share) * far / (far + cubed * cubed)
+        share = (second / prior + _PRIOR_WEIGHT) / (support + _PRIOR_WEIGHT)
+    # The switch is edge⁶ / (edge⁶ + support⁶). Our vectors have products, but no powers.
+    support_cubed = support * support * support + 1e-12
+    edge_cubed = edge * edge * edge
+    edge_sixth = edge_cubed * edge_cubed
+    return share + (1 - share) * edge_sixth / (edge_sixth + support_cubed * support_cubed)
 
 
 def blend_tiles(
@@ -64,19 +75,33 @@ def blend_tiles(
     mean: np.ndarray,
     left: np.ndarray,
 ) -> None:
-    """Add a scale at some knots to `mean`, and its weighted unexplained share to `left`."""
+    """Add a scale at some knots to `mean`, and its weighted unexplained share to `left`.
+
+    `states` is (centre, knot, 2), and the two outputs come from `tiles.zeros(len(knots))`.
+    `constants` are the blend's gain and fade, the prior and edge of `unexplained`, and the weight
+    of this scale's share.
+    """
     by_knot = np.ascontiguousarray(states[:, knots].transpose(1, 0, 2))
-    single = tuple(np.float32(constant) for constant in constants)
-    geometry = tiles.box, tiles.offset, centres.index, centres.profile, centres.kernel.reach
-    _blend_tiles(*geometry, by_knot, single, by_precision, mean, left)
+    _blend_tiles(
+        tiles.box,
+        tiles.offset,
+        centres.index,
+        centres.profile,
+        centres.kernel.reach,
+        by_knot,
+        tuple(np.float32(constant) for constant in constants),
+        by_precision,
+        mean,
+        left,
+    )
 
 
 @kernel
 def _blend_tiles(
     box: np.ndarray,
     offset: np.ndarray,
-    index: tuple,
-    profile: tuple,
+    index: CellIndex,
+    profile: KernelProfile,
     reach: float,
     states: np.ndarray,
     constants: tuple,
@@ -84,22 +109,27 @@ def _blend_tiles(
     mean: np.ndarray,
     left: np.ndarray,
 ) -> None:
-    xy, _, _, x0, y0, side = index
+    xy = index.xy
     per_metre, gaussian, floor = profile
     gain, fade, prior, edge, share = constants
-    found, near = np.empty(len(xy) + 1, np.int32), np.empty(len(xy) + 1, np.int32)
+    found = np.empty(len(xy) + 1, np.int32)
+    near = np.empty(len(xy) + 1, np.int32)
     weight = np.empty((len(xy), LANES), np.float32)
-    cells, n_found = (1, 1, 0, 0), 0
+    cells = NO_CELLS
+    n_found = 0
     for tile in range(len(box)):
         west, south, east, north = box[tile, 0], box[tile, 1], box[tile, 2], box[tile, 3]
         covered = (
-            cell_of(west, x0, side),
-            cell_of(south, y0, side),
-            cell_of(east, x0, side),
-            cell_of(north, y0, side),
+            find_cell(west, index.west, index.side),
+            find_cell(south, index.south, index.side),
+            find_cell(east, index.west, index.side),
+            find_cell(north, index.south, index.side),
         )
         if covered != cells:
-            cells, n_found = covered, centres_around(index, covered, found)
+            cells = covered
+            n_found = list_candidates(index, covered, found)
+
+        # Keep the candidates that reach the tile's box.
         n_near = 0
         for j in range(n_found):
             centre = np.uint64(found[j])
@@ -107,19 +137,25 @@ def _blend_tiles(
             along = max(abs(xy[centre, 1] - (south + north) / 2) - (north - south) / 2, 0.0)
             near[np.uint64(n_near)] = centre
             n_near += across * across + along * along < reach * reach
+
+        # Weigh them once, for all knots.
         x = load(offset, (tile, 0), LANES) * per_metre
         y = load(offset, (tile, 1), LANES) * per_metre
         support = filled(np.float32(0), LANES)
         for j in range(n_near):
             centre = np.uint64(near[j])
-            dx, dy = x - (xy[centre, 0] - west) * per_metre, y - (xy[centre, 1] - south) * per_metre
+            dx = x - (xy[centre, 0] - west) * per_metre
+            dy = y - (xy[centre, 1] - south) * per_metre
             k = kernel_weight(dx, dy, gaussian, floor)
             store(weight, (j,), k)
             support += k
+
         for knot in range(len(states)):
-            total, second = filled(np.float32(0), LANES), filled(np.float32(0), LANES)
+            total = filled(np.float32(0), LANES)
+            second = filled(np.float32(0), LANES)
             for j in range(n_near):
-                centre, k = np.uint64(near[j]), load(weight, (j,), LANES)
+                centre = np.uint64(near[j])
+                k = load(weight, (j,), LANES)
                 total += k * states[knot, centre, 0]
                 second += k * states[knot, centre, 1]
             at = (knot, tile * LANES)

@@ -1,21 +1,31 @@
-"""Where the local models of one scale stand."""
+"""The centres of one scale, where its local models stand, and the kernel that weighs them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import vq
 
-from xcfstm.engine.jit import kernel as compiled
+from xcfstm.engine.compute.jit import kernel as compiled
 
-CELLS_IN_REACH = 3
+CELLS_IN_REACH = 3  # A cell's side is the kernel's reach over this.
+
+_CENTRES_PER_SQUARE = 1.5  # The paper has this many times (diagonal / bandwidth)² centres.
+_FEWEST_MEANS = 8
 _MOST_MEANS = 1000  # Beyond this k-means is slow, and no better than a sample of the sites.
+_SITES_PER_MEAN = 20  # k-means runs on a sample of this many sites for each centre,
+_FEWEST_SAMPLED = 2000  # but on no fewer than this.
+_KMEANS_ROUNDS = 6
+_EVEN_SPACING = 0.6  # In bandwidths, of the paper's number of centres spread over a square.
+# A slight shear breaks the ties of a lattice, which rounding would otherwise decide.
+_SHEAR = np.array([[1.0, 1e-3 / np.pi], [0.0, 1.0 + 1e-3 / np.e]])
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """exp(-d/h) or exp(-(d/h)²), lowered so that it meets zero where the exponent is `cut`."""
+    """The k of eq. 4: exp(-d/h) or exp(-(d/h)²), lowered to meet zero at the exponent `cut`."""
 
     bandwidth: float
     gaussian: bool
@@ -23,102 +33,129 @@ class Kernel:
 
     @property
     def reach(self) -> float:
+        """The distance at which the weight ends."""
         return self.bandwidth * (np.sqrt(self.cut) if self.gaussian else self.cut)
+
+
+class CellIndex(NamedTuple):
+    """What compiled code needs to find the centres near a location. See `Centres`."""
+
+    xy: np.ndarray
+    row_start: np.ndarray
+    column: np.ndarray
+    west: float
+    south: float
+    side: float
+
+
+class KernelProfile(NamedTuple):
+    """What compiled code needs to turn a distance into a weight."""
+
+    per_metre: float  # One over the bandwidth.
+    gaussian: bool
+    floor: np.float32  # What the kernel is lowered by.
 
 
 @dataclass(frozen=True)
 class Centres:
-    """Points filed row by row in square cells, so that those near a place are found at once."""
+    """Centres sorted row by row into square cells, so that those near a point are found at once."""
 
     kernel: Kernel
-    xy: np.ndarray
-    corner: np.ndarray
-    row_start: np.ndarray
-    column: np.ndarray
+    xy: np.ndarray  # (centre, 2)
+    corner: np.ndarray  # (2,) The south-west corner of the cells.
+    row_start: np.ndarray  # The first centre in each row of cells, then the number of centres.
+    column: np.ndarray  # (centre,) The column of each centre's cell.
 
     @classmethod
     def filed(cls, xy: np.ndarray, kernel: Kernel, corner: np.ndarray) -> Centres:
-        column, row = _cells(xy, corner, kernel)
-        order = np.argsort(row * (column.max() + 1) + column, kind="stable")
+        """Sort points (n, 2), all north-east of `corner`, into cells. Sorted ones stay in order."""
+        cell, n_columns = _find_cells(xy, corner, kernel)
+        order = np.argsort(cell, kind="stable")
+        row, column = np.divmod(cell[order], n_columns)
         row_start = np.concatenate([[0], np.cumsum(np.bincount(row))])
-        return cls(kernel, xy[order], corner, row_start, column[order])
+        return cls(kernel=kernel, xy=xy[order], corner=corner, row_start=row_start, column=column)
 
     def __len__(self) -> int:
         return len(self.xy)
 
     @property
-    def index(self) -> tuple:
-        """What a kernel needs to search the cells."""
+    def index(self) -> CellIndex:
+        west, south = self.corner
         side = self.kernel.reach / CELLS_IN_REACH
-        return self.xy, self.row_start, self.column, self.corner[0], self.corner[1], side
+        return CellIndex(self.xy, self.row_start, self.column, west, south, side)
 
     @property
-    def profile(self) -> tuple:
-        """What a kernel needs to weigh a distance."""
+    def profile(self) -> KernelProfile:
         kernel = self.kernel
-        return 1 / kernel.bandwidth, kernel.gaussian, np.float32(np.exp(-kernel.cut))
+        floor = np.float32(np.exp(-kernel.cut))
+        return KernelProfile(1 / kernel.bandwidth, kernel.gaussian, floor)
 
 
-def _cells(xy: np.ndarray, corner: np.ndarray, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
-    density = CELLS_IN_REACH / kernel.reach
-    column, row = (((xy[:, axis] - corner[axis]) * density).astype(np.int64) for axis in (0, 1))
-    return column, row
+def grid_centres(sites: np.ndarray, kernel: Kernel, rng: np.random.Generator) -> Centres:
+    """Put a centre at the centroid of the sites (n, 2) in each cell of a randomly shifted grid."""
+    corner = _find_corner(sites) - rng.random(2) * kernel.reach / CELLS_IN_REACH
+    cell, _ = _find_cells(sites, corner, kernel)
+    if cell.max() > 4 * len(sites):  # Most cells are empty, so do not keep sums for them all.
+        _, cell = np.unique(cell, return_inverse=True)
+    return Centres.filed(find_centroids(sites, cell), kernel, corner)
 
 
-def _lowest(xy: np.ndarray) -> np.ndarray:
-    return np.array([xy[:, 0].min(), xy[:, 1].min()])
+def kmeans_centres(
+    sites: np.ndarray, kernel: Kernel, diagonal: float, rng: np.random.Generator
+) -> Centres:
+    """Place the paper's centres, which are k-means centroids of the sites (n, 2)."""
+    wanted = round(_CENTRES_PER_SQUARE * (diagonal / kernel.bandwidth) ** 2)
+    wanted = min(max(wanted, _FEWEST_MEANS), len(sites))
+    corner = _find_corner(sites) - rng.random(2) * kernel.bandwidth
+    n_sampled = max(_SITES_PER_MEAN * wanted, _FEWEST_SAMPLED)
+    sample = sites[rng.permutation(len(sites))[:n_sampled]] - corner
+    means = sample[:wanted]
+    if wanted > _MOST_MEANS:
+        # A sample crowds into towns, where each site would then meet thousands of centres.
+        cell, _ = _number_cells(means, np.zeros(2), 1 / (_EVEN_SPACING * kernel.bandwidth))
+        means = find_centroids(means, np.unique(cell, return_inverse=True)[1])
+    elif wanted < len(sites):
+        for _ in range(_KMEANS_ROUNDS):
+            nearest, _ = vq(sample @ _SHEAR, means @ _SHEAR, check_finite=False)
+            means = find_centroids(sample, nearest)
+    return Centres.filed(means + corner, kernel, corner)
 
 
-def _centroids(xy: np.ndarray, group: np.ndarray) -> np.ndarray:
-    sums = _totals(xy, group.astype(np.int64, copy=False), group.max() + 1)
+def _find_corner(xy: np.ndarray) -> np.ndarray:
+    return np.array([xy[:, 0].min(), xy[:, 1].min()])  # Far quicker than min(axis=0).
+
+
+def _find_cells(xy: np.ndarray, corner: np.ndarray, kernel: Kernel) -> tuple[np.ndarray, int]:
+    """Return each point's cell, counted row by row, and the number of columns."""
+    return _number_cells(xy, corner, CELLS_IN_REACH / kernel.reach)
+
+
+@compiled
+def _number_cells(xy: np.ndarray, corner: np.ndarray, cells_per_metre: float) -> tuple:
+    cell = np.empty(len(xy), np.int64)
+    n_columns = 1
+    for i in range(len(xy)):
+        cell[i] = int((xy[i, 0] - corner[0]) * cells_per_metre)
+        n_columns = max(n_columns, cell[i] + 1)
+    for i in range(len(xy)):
+        cell[i] += int((xy[i, 1] - corner[1]) * cells_per_metre) * n_columns
+    return cell, n_columns
+
+
+def find_centroids(xy: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return the centroid of each group that has any points."""
+    sums = _sum_by_group(xy, group.astype(np.int64, copy=False), group.max() + 1)
     sums = sums[sums[:, 2] > 0]
     return sums[:, :2] / sums[:, 2:]
 
 
 @compiled
-def _totals(xy: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
-    sums = np.zeros((size, 3))
+def _sum_by_group(xy: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
+    """Sum x, y and 1 over each group."""
+    sums = np.zeros((n_groups, 3))
     for i in range(len(xy)):
         row = np.uint64(group[i])
         sums[row, 0] += xy[i, 0]
         sums[row, 1] += xy[i, 1]
         sums[row, 2] += 1
     return sums
-
-
-def grid_centres(sites: np.ndarray, kernel: Kernel, rng: np.random.Generator) -> Centres:
-    """The centroid of the sites in each occupied cell of a randomly shifted grid."""
-    corner = _lowest(sites) - rng.random(2) * kernel.reach / CELLS_IN_REACH
-    cell = _cell_numbers(sites, corner, CELLS_IN_REACH / kernel.reach)
-    if cell.max() > 4 * len(sites):
-        cell = np.unique(cell, return_inverse=True)[1]
-    return Centres.filed(_centroids(sites, cell), kernel, corner)
-
-
-@compiled
-def _cell_numbers(xy: np.ndarray, corner: np.ndarray, density: float) -> np.ndarray:
-    """Row by row, as `Centres` files them."""
-    number, columns = np.empty(len(xy), np.int64), 0
-    for i in range(len(xy)):
-        number[i] = int((xy[i, 0] - corner[0]) * density)
-        columns = max(columns, number[i] + 1)
-    for i in range(len(xy)):
-        number[i] += int((xy[i, 1] - corner[1]) * density) * columns
-    return number
-
-
-def kmeans_centres(
-    sites: np.ndarray, kernel: Kernel, diagonal: float, rng: np.random.Generator
-) -> Centres:
-    """1.5 (diagonal / bandwidth)² cluster means, at least 8 and at most one a site."""
-    wanted = min(max(round(1.5 * (diagonal / kernel.bandwidth) ** 2), 8), len(sites))
-    corner = _lowest(sites) - rng.random(2) * kernel.bandwidth
-    sample = sites[rng.permutation(len(sites))[: max(20 * wanted, 2000)]] - corner
-    means = sample[:wanted]
-    if wanted <= _MOST_MEANS and wanted < len(sites):
-        # A slight shear breaks the ties of a lattice, which rounding would otherwise decide.
-        shear = np.array([[1.0, 1e-3 / np.pi], [0.0, 1.0 + 1e-3 / np.e]])
-        for _ in range(6):
-            nearest = vq(sample @ shear, means @ shear, check_finite=False)[0]
-            means = _centroids(sample, nearest)
-    return Centres.filed(means + corner, kernel, corner)

@@ -1,7 +1,7 @@
-"""The two sweeps of a scale: gather rows at centres, and blend centres at rows.
+"""The two sweeps of a scale: gather rows at centres (eq. 4), and blend centres at rows (eq. 8).
 
-Arrays at centres have the shape (centre, knot, 2, path). A run then meets one stretch of
-memory at each centre, whatever its length and however many paths are fitted together.
+Arrays at centres have the shape (centre, knot, 2, fit). A run then meets one stretch of memory at
+each centre, whatever its length and however many fits go through the sweep together.
 """
 
 from __future__ import annotations
@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.jit import inlined, kernel
-from xcfstm.engine.neighbours import Neighbours
-from xcfstm.engine.runs import Runs
-from xcfstm.engine.simd import LANES, aligned, filled, load, store
+from xcfstm.engine.compute.jit import inlined, kernel
+from xcfstm.engine.compute.runs import Runs
+from xcfstm.engine.compute.simd import LANES, aligned, filled, load, store
+from xcfstm.engine.space.neighbours import Neighbours
 
 
 class Blend(NamedTuple):
     """How the centres' states become a component: `gain` times a weighted mean.
 
-    States are the mean and the variance, and the weight is the kernel's. By precision (eq. 8),
-    they are mean / variance and 1 / variance, and the weight is the kernel's times the latter.
-    `fade` is the weight of one more centre that always says zero.
+    The two states of a centre are its mean and variance, and its weight is the kernel's. With
+    `by_precision` (eq. 8), they are mean / variance and 1 / variance, and the weight is the
+    kernel's times the latter. `fade` is the weight of one more centre that always says zero.
     """
 
     gain: float
@@ -37,95 +37,98 @@ def gather(
     n_centres: int,
     n_knots: int,
 ) -> np.ndarray:
-    """Kernel-weighted sums of `score` (w·r) and `weight`, which are (path, slot)."""
+    """Sum `score` (w·r) and `weight` (w), which are (fit, slot), under each centre's kernel.
+
+    The result is (centre, knot, 2, fit). The first sum over the second is eq. 4's local mean.
+    """
     sums = np.zeros((n_centres, n_knots, 2, len(score)), np.float32)
-    _gather(*runs, *neighbours[:3], score, weight, sums)
+    _gather(runs, neighbours, score, weight, sums)
     return sums
 
 
 def blend(
     runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The component at each (path, slot), and the kernel-weighted sum of the second state."""
+    """Blend states (centre, knot, 2, fit) at the rows, as eq. 8 does or as `mix` says.
+
+    Returns the component and the kernel-weighted sum of the second state, both (fit, slot).
+    """
     mean, second = np.empty((2, states.shape[3], runs.start[-1]), np.float32)
     gain, fade = np.float32(mix.gain), np.float32(mix.fade)
-    _blend(*runs, *neighbours, states, gain, fade, mix.by_precision, mean, second)
+    _blend(runs, neighbours, states, gain, fade, mix.by_precision, mean, second)
     return mean, second
 
 
 def blend_lanes(runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend) -> np.ndarray:
-    """As the first result of `blend`, but by (slot, lane), for `LANES` candidates at once."""
+    """Blend states (centre, knot, 2, lane) of `LANES` candidates at once, giving (slot, lane)."""
     mean = aligned((runs.start[-1], LANES))
-    _blend_lanes(*runs, *neighbours, states, np.float32(mix.gain), np.float32(mix.fade), mean)
+    _blend_lanes(runs, neighbours, states, np.float32(mix.gain), np.float32(mix.fade), mean)
     return mean
+
+
+# The next two move `size` numbers between one run and all its centres, as many as fit in vectors
+# of `width`, and return how far they came. Their callers go on with ever narrower vectors.
+# `links` holds the centres and weights, the run's first and last link, the numbers in one
+# centre's series, and where the run starts in it.
 
 
 @inlined
 def _add_to_centres(
-    sums: np.ndarray, row: np.ndarray, done: int, size: int, links: tuple, width: int
+    sums: np.ndarray, values: np.ndarray, done: int, size: int, links: tuple, width: int
 ) -> int:
     centre, weight, first, last, stride, offset = links
     while done + width <= size:
-        values = load(row, done, width)
+        vector = load(values, done, width)
         for j in range(first, last):
             at = centre[j] * stride + offset + done
-            store(sums, at, load(sums, at, width) + weight[j] * values)
+            store(sums, at, load(sums, at, width) + weight[j] * vector)
         done += width
     return done
 
 
 @inlined
 def _add_from_centres(
-    states: np.ndarray, row: np.ndarray, done: int, size: int, links: tuple, width: int
+    states: np.ndarray, values: np.ndarray, done: int, size: int, links: tuple, width: int
 ) -> int:
     centre, weight, first, last, stride, offset = links
     while done + width <= size:
         total = filled(np.float32(0), width)
         for j in range(first, last):
             total += weight[j] * load(states, centre[j] * stride + offset + done, width)
-        store(row, done, total)
+        store(values, done, total)
         done += width
     return done
 
 
 @kernel
 def _gather(
-    start: np.ndarray,
-    place: np.ndarray,
-    knot: np.ndarray,
-    link_start: np.ndarray,
-    centre: np.ndarray,
-    link_weight: np.ndarray,
-    score: np.ndarray,
-    weight: np.ndarray,
-    sums: np.ndarray,
+    runs: Runs, neighbours: Neighbours, score: np.ndarray, weight: np.ndarray, sums: np.ndarray
 ) -> None:
-    n_knots, paths = sums.shape[1], sums.shape[3]
-    row = np.empty((n_knots, 2, paths), np.float32)
-    for run in range(len(place)):
+    start, location, knot = runs
+    link_start, centre, link_weight, _ = neighbours
+    _, n_knots, _, n_fits = sums.shape
+    values = np.empty((n_knots, 2, n_fits), np.float32)  # One run, laid out as a centre is.
+    for run in range(len(location)):
         length = start[run + 1] - start[run]
-        for path in range(paths):
+        for fit in range(n_fits):
             for t in range(length):
                 slot = np.uint64(start[run] + t)
-                row[t, 0, path], row[t, 1, path] = score[path, slot], weight[path, slot]
-        first, last = np.uint64(link_start[place[run]]), np.uint64(link_start[place[run] + 1])
-        links = (centre, link_weight, first, last, row.size, knot[run] * 2 * paths)
-        size = length * 2 * paths
-        done = _add_to_centres(sums, row, 0, size, links, 64)
-        done = _add_to_centres(sums, row, done, size, links, 16)
-        done = _add_to_centres(sums, row, done, size, links, 4)
-        _add_to_centres(sums, row, done, size, links, 2)
+                values[t, 0, fit] = score[fit, slot]
+                values[t, 1, fit] = weight[fit, slot]
+        first = np.uint64(link_start[location[run]])
+        last = np.uint64(link_start[location[run] + 1])
+        links = (centre, link_weight, first, last, values.size, knot[run] * 2 * n_fits)
+        size = length * 2 * n_fits
+        done = _add_to_centres(sums, values, 0, size, links, 64)
+        done = _add_to_centres(sums, values, done, size, links, 16)
+        done = _add_to_centres(sums, values, done, size, links, 4)
+        _add_to_centres(sums, values, done, size, links, 2)
 
 
 @kernel
 def _blend(
-    start: np.ndarray,
-    place: np.ndarray,
-    knot: np.ndarray,
-    link_start: np.ndarray,
-    centre: np.ndarray,
-    link_weight: np.ndarray,
-    support: np.ndarray,
+    runs: Runs,
+    neighbours: Neighbours,
     states: np.ndarray,
     gain: float,
     fade: float,
@@ -133,43 +136,45 @@ def _blend(
     mean: np.ndarray,
     second: np.ndarray,
 ) -> None:
-    n_knots, paths = states.shape[1], states.shape[3]
-    row = np.empty((n_knots, 2, paths), np.float32)
-    for run in range(len(place)):
+    start, location, knot = runs
+    link_start, centre, link_weight, support = neighbours
+    _, n_knots, _, n_fits = states.shape
+    values = np.empty((n_knots, 2, n_fits), np.float32)  # One run, laid out as a centre is.
+    for run in range(len(location)):
         length = start[run + 1] - start[run]
-        first, last = np.uint64(link_start[place[run]]), np.uint64(link_start[place[run] + 1])
-        links = (centre, link_weight, first, last, row.size, knot[run] * 2 * paths)
-        size = length * 2 * paths
-        done = _add_from_centres(states, row, 0, size, links, 64)
-        done = _add_from_centres(states, row, done, size, links, 32)
-        done = _add_from_centres(states, row, done, size, links, 4)
-        _add_from_centres(states, row, done, size, links, 2)
-        factor = gain / (support[place[run]] + fade)
-        for path in range(paths):
+        first = np.uint64(link_start[location[run]])
+        last = np.uint64(link_start[location[run] + 1])
+        links = (centre, link_weight, first, last, values.size, knot[run] * 2 * n_fits)
+        size = length * 2 * n_fits
+        done = _add_from_centres(states, values, 0, size, links, 64)
+        done = _add_from_centres(states, values, done, size, links, 32)
+        done = _add_from_centres(states, values, done, size, links, 4)
+        _add_from_centres(states, values, done, size, links, 2)
+        factor = gain / (support[location[run]] + fade)
+        for fit in range(n_fits):
             for t in range(length):
                 slot = np.uint64(start[run] + t)
                 if by_precision:
-                    factor = gain / (row[t, 1, path] + fade)
-                mean[path, slot], second[path, slot] = factor * row[t, 0, path], row[t, 1, path]
+                    factor = gain / (values[t, 1, fit] + fade)
+                mean[fit, slot] = factor * values[t, 0, fit]
+                second[fit, slot] = values[t, 1, fit]
 
 
 @kernel
 def _blend_lanes(
-    start: np.ndarray,
-    place: np.ndarray,
-    knot: np.ndarray,
-    link_start: np.ndarray,
-    centre: np.ndarray,
-    link_weight: np.ndarray,
-    support: np.ndarray,
+    runs: Runs,
+    neighbours: Neighbours,
     states: np.ndarray,
     gain: float,
     fade: float,
     mean: np.ndarray,
 ) -> None:
-    for run in range(len(place)):
-        first, last = np.uint64(link_start[place[run]]), np.uint64(link_start[place[run] + 1])
-        factor = gain / (support[place[run]] + fade)
+    start, location, knot = runs
+    link_start, centre, link_weight, support = neighbours
+    for run in range(len(location)):
+        first = np.uint64(link_start[location[run]])
+        last = np.uint64(link_start[location[run] + 1])
+        factor = gain / (support[location[run]] + fade)
         for t in range(start[run + 1] - start[run]):
             total = filled(np.float32(0), LANES)
             for j in range(first, last):

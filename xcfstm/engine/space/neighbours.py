@@ -1,4 +1,4 @@
-"""The centres within reach of each place, and their kernel weights."""
+"""The centres within reach of each location, and their kernel weights (the k of eq. 4)."""
 
 from __future__ import annotations
 
@@ -6,41 +6,49 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.centres import CELLS_IN_REACH, Centres
-from xcfstm.engine.jit import inlined, kernel
-from xcfstm.engine.simd import LANES, filled, load, maximum, minimum, sqrt, store, summed
+from xcfstm.engine.compute.jit import inlined, kernel
+from xcfstm.engine.compute.simd import LANES, filled, load, maximum, minimum, sqrt, store, summed
+from xcfstm.engine.space.centres import CELLS_IN_REACH, CellIndex, Centres, KernelProfile
+
+NO_CELLS = (1, 1, 0, 0)  # A box of cells (left, bottom, right, top) that equals no real one.
+_OUT_OF_ROOM = -1
+_SIZING_SAMPLE = 100  # Locations whose neighbours are counted, to guess the room for all.
+_FARTHEST_CELL = 1e15  # Keeps the cell of an absurd coordinate within an integer.
 
 
 class Neighbours(NamedTuple):
-    """A sparse matrix of places by centres, stored by rows."""
+    """A sparse matrix of kernel weights, locations by centres, in compressed rows."""
 
-    start: np.ndarray
-    centre: np.ndarray
-    weight: np.ndarray
-    support: np.ndarray  # Each place's total weight.
+    start: np.ndarray  # (location + 1,) Each location's first link, then the number of links.
+    centre: np.ndarray  # (link,)
+    weight: np.ndarray  # (link,)
+    support: np.ndarray  # (location,) The total weight of its links.
 
     @classmethod
     def own(cls, centre: np.ndarray) -> Neighbours:
-        """Each place has one centre to itself."""
+        """Link each location to the one centre given for it, with a weight of 1."""
         ones = np.ones(len(centre), np.float32)
-        return cls(np.arange(len(centre) + 1), centre.astype(np.int32), ones, ones)
+        start = np.arange(len(centre) + 1)
+        return cls(start=start, centre=centre.astype(np.int32), weight=ones, support=ones)
 
 
 def find_neighbours(xy: np.ndarray, centres: Centres) -> Neighbours:
-    """Quickest when consecutive places lie close together."""
+    """Link locations (n, 2) to centres. It is quickest when consecutive ones lie close together."""
     # Room that is never written costs nothing, and NumPy's large pages are quicker to fill.
-    room = int(1.2 * len(xy) * _mean_candidates(xy, centres.index)) + len(centres)
+    room = int(1.2 * len(xy) * _count_mean_candidates(xy, centres.index)) + len(centres)
     while True:
-        centre, weight = np.empty(room, np.int32), np.empty(room, np.float32)
-        start, support = _find(xy, centres.index, centres.profile, centre, weight)
-        if start[-1] >= 0:
-            return Neighbours(start, centre[: start[-1]], weight[: start[-1]], support)
+        centre = np.empty(room, np.int32)
+        weight = np.empty(room, np.float32)
+        start, support = _find_links(xy, centres.index, centres.profile, centre, weight)
+        n_links = start[-1]
+        if n_links != _OUT_OF_ROOM:
+            return Neighbours(start, centre[:n_links], weight[:n_links], support)
         room *= 2
 
 
 @inlined
 def kernel_weight(dx: Any, dy: Any, gaussian: bool, floor: float) -> Any:
-    """Weights for vectors of offsets in bandwidths."""
+    """Weigh vectors of offsets, which are in bandwidths."""
     exponent = dx * dx + dy * dy
     if not gaussian:
         exponent = sqrt(exponent)
@@ -54,19 +62,21 @@ def kernel_weight(dx: Any, dy: Any, gaussian: bool, floor: float) -> Any:
 
 
 @inlined
-def cell_of(coordinate: float, corner: float, side: float) -> int:
-    return int(np.floor(min(max((coordinate - corner) / side, -1e15), 1e15)))
+def find_cell(coordinate: float, corner: float, side: float) -> int:
+    """Return the row or column of the cell that holds a coordinate."""
+    position = (coordinate - corner) / side
+    return int(np.floor(min(max(position, -_FARTHEST_CELL), _FARTHEST_CELL)))
 
 
 @inlined
-def centres_around(index: tuple, cells: tuple, found: np.ndarray) -> int:
+def list_candidates(index: CellIndex, cells: tuple, found: np.ndarray) -> int:
     """List in `found` the centres that may reach a box of cells, and return their number."""
-    _, row_start, column, _, _, _ = index
+    row_start, column = index.row_start, index.column
     left, bottom, right, top = cells
+    first_row = max(bottom - CELLS_IN_REACH, 0)
+    end_row = min(top + CELLS_IN_REACH + 1, len(row_start) - 1)
     count = 0
-    for row in range(
-        max(bottom - CELLS_IN_REACH, 0), min(top + CELLS_IN_REACH + 1, len(row_start) - 1)
-    ):
+    for row in range(first_row, end_row):
         first, end = row_start[row], row_start[row + 1]
         size = end - first
         while size > 1:  # A binary search without branches.
@@ -81,34 +91,47 @@ def centres_around(index: tuple, cells: tuple, found: np.ndarray) -> int:
 
 
 @kernel
-def _mean_candidates(xy: np.ndarray, index: tuple) -> float:
-    centre_xy, _, _, x0, y0, side = index
-    found, total, n_sampled = np.empty(len(centre_xy) + 1, np.int32), 0, 0
-    for place in range(0, len(xy), len(xy) // 100 + 1):
-        column, row = cell_of(xy[place, 0], x0, side), cell_of(xy[place, 1], y0, side)
-        total += centres_around(index, (column, row, column, row), found)
+def _count_mean_candidates(xy: np.ndarray, index: CellIndex) -> float:
+    found = np.empty(len(index.xy) + 1, np.int32)
+    total = 0
+    n_sampled = 0
+    for location in range(0, len(xy), len(xy) // _SIZING_SAMPLE + 1):
+        column = find_cell(xy[location, 0], index.west, index.side)
+        row = find_cell(xy[location, 1], index.south, index.side)
+        total += list_candidates(index, (column, row, column, row), found)
         n_sampled += 1
     return total / max(n_sampled, 1)
 
 
 @kernel
-def _find(
-    xy: np.ndarray, index: tuple, profile: tuple, centre: np.ndarray, weight: np.ndarray
+def _find_links(
+    xy: np.ndarray, index: CellIndex, profile: KernelProfile, centre: np.ndarray, weight: np.ndarray
 ) -> tuple:
-    centre_xy, _, _, x0, y0, side = index
+    """Fill `centre` and `weight`, and return the other two members of `Neighbours`."""
+    centre_xy = index.xy
     per_metre, gaussian, floor = profile
+    start = np.empty(len(xy) + 1, np.int64)
+    support = np.empty(len(xy), np.float32)
+    n_links = 0
+
+    # Locations in one cell share their candidates, whose offsets are kept from the first of them.
     room = len(centre_xy) + LANES
     found = np.empty(room, np.int32)
-    east, north = np.zeros(room, np.float32), np.zeros(room, np.float32)
-    trial = np.empty(room, np.float32)
-    start, support = np.empty(len(xy) + 1, np.int64), np.empty(len(xy), np.float32)
-    cells, count, n_links, anchor_x, anchor_y = (1, 1, 0, 0), 0, 0, 0.0, 0.0
-    for place in range(len(xy)):
-        x, y = xy[place, 0], xy[place, 1]
-        column, row = cell_of(x, x0, side), cell_of(y, y0, side)
+    east = np.zeros(room, np.float32)
+    north = np.zeros(room, np.float32)
+    candidate_weight = np.empty(room, np.float32)
+    cells = NO_CELLS
+    count = 0
+    anchor_x, anchor_y = 0.0, 0.0
+
+    for location in range(len(xy)):
+        x, y = xy[location, 0], xy[location, 1]
+        column = find_cell(x, index.west, index.side)
+        row = find_cell(y, index.south, index.side)
         if cells != (column, row, column, row):
-            cells, anchor_x, anchor_y = (column, row, column, row), x, y
-            count = centres_around(index, cells, found)
+            cells = (column, row, column, row)
+            anchor_x, anchor_y = x, y
+            count = list_candidates(index, cells, found)
             for j in range(count):  # Offsets from a near anchor are precise in single floats.
                 east[j] = (centre_xy[found[j], 0] - x) * per_metre
                 north[j] = (centre_xy[found[j], 1] - y) * per_metre
@@ -118,15 +141,17 @@ def _find(
             dx = load(east, j, LANES) - (x - anchor_x) * per_metre
             dy = load(north, j, LANES) - (y - anchor_y) * per_metre
             k = kernel_weight(dx, dy, gaussian, floor)
-            store(trial, j, k)
+            store(candidate_weight, j, k)
             total += k
         if n_links + count > len(centre):
-            n_links = -1  # Out of room.
+            n_links = _OUT_OF_ROOM
             break
-        start[place], support[place] = n_links, summed(total)
-        for j in range(count):
+        start[location] = n_links
+        support[location] = summed(total)
+        for j in range(count):  # A link without weight is overwritten by the next.
             at = np.uint64(n_links)
-            centre[at], weight[at] = found[j], trial[j]
-            n_links += trial[j] > 0
+            centre[at] = found[j]
+            weight[at] = candidate_weight[j]
+            n_links += candidate_weight[j] > 0
     start[len(xy)] = n_links
     return start, support

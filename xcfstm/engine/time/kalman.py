@@ -1,4 +1,4 @@
-"""Kalman filters and smoothers that run a vector of series at once.
+"""Kalman filters and smoothers for eq. 5 and 6, which run a vector of series at once.
 
 `sums` is (block, knot, 2, lane): each lane's weighted sum and precision, both zero at an empty
 step. With one lane in place of `LANES`, all lanes see the same series under their own parameters.
@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.jit import inlined, kernel
-from xcfstm.engine.simd import LANES, filled, load, maximum, store
+from xcfstm.engine.compute.jit import inlined, kernel
+from xcfstm.engine.compute.simd import LANES, filled, load, maximum, store
 
-SCALAR_EDGE = 5
+SCALAR_EDGE = 5  # The numbers that `scalar_sweep` carries between chunks, for each series.
 
 
 @inlined
-def _observed(sums: np.ndarray, block: int, t: int) -> Any:
+def _load_sums(sums: np.ndarray, block: int, t: int) -> Any:
     if sums.shape[3] == 1:
         return filled(sums[block, t, 0, 0], LANES), filled(sums[block, t, 1, 0], LANES)
     return load(sums, (block, t, 0), LANES), load(sums, (block, t, 1), LANES)
@@ -40,7 +40,7 @@ def scalar_sweep(
     is_last: bool,
     out: np.ndarray,
 ) -> None:
-    """One moving state plus a lasting level. `decay[t]` and `noise[t]` lead into knot t.
+    """Sweep one moving state plus a lasting level. `decay[t]` and `noise[t]` lead into knot t.
 
     The level is a regression coefficient beside the filter, and `free` is the share of it that
     the moving state has not taken up. No variance is then a difference, so single floats do.
@@ -52,18 +52,21 @@ def scalar_sweep(
         variance = load(ahead, (block, 2), LANES)
         level_sum, level_weight = load(ahead, (block, 3), LANES), load(ahead, (block, 4), LANES)
         for t in range(n_knots):
-            total, precision = _observed(sums, block, t)
+            total, precision = _load_sums(sums, block, t)
             rho = load(decay, (t,), LANES)
-            mean, free = rho * mean, (1 - rho) + rho * free
+            mean = rho * mean
+            free = (1 - rho) + rho * free
             variance = rho * rho * variance + load(noise, (t,), LANES)
             if not smooth:
                 store(out, (block, t, 0), mean)
                 store(out, (block, t, 1), variance)
-            keep = 1 / (1 + variance * precision)
+            keep = 1 / (1 + variance * precision)  # One less the Kalman gain.
             surprise = (total - precision * mean) * keep
             level_sum += surprise * free
             level_weight += precision * keep * free * free
-            mean, free, variance = mean + variance * surprise, free * keep, variance * keep
+            mean = mean + variance * surprise
+            free = free * keep
+            variance = variance * keep
             store(filtered, (t, 0), mean)
             store(filtered, (t, 1), free)
             store(filtered, (t, 2), variance)
@@ -140,21 +143,22 @@ def vector_sweep(
     noise: np.ndarray,
     move: np.ndarray,
     entries: np.ndarray,
-    reading: np.ndarray,
+    observation_matrix: np.ndarray,
     ahead: np.ndarray,
     behind: np.ndarray,
     smooth: bool,
     out: np.ndarray,
 ) -> None:
-    """Any linear state-space model, in double floats, with the smoother of de Jong.
+    """Sweep any linear state-space model, in double floats, with the smoother of de Jong.
 
     `transition[move[t]]` and `noise[move[t]]` lead into knot t; `entries` lists where any
     transition is not zero. An edge is a matrix with a vector as its last row.
     """
-    n_knots, size = sums.shape[1], reading.shape[1]
+    n_knots, size = sums.shape[1], observation_matrix.shape[1]
     backward = np.ascontiguousarray(transition.transpose(0, 2, 1, 3))
     backward_entries = np.ascontiguousarray(entries[:, ::-1])
-    cross, kept = np.empty((n_knots, size, LANES)), np.empty((n_knots, 5, LANES))
+    cross = np.empty((n_knots, size, LANES))  # The covariance of the state with the process.
+    kept = np.empty((n_knots, 5, LANES))  # What the smoother needs of the filter.
     scratch, pull = np.empty((size + 1, size, LANES)), np.empty((1, size, LANES))
     for block in range(len(sums)):
         state = ahead[block]
@@ -162,13 +166,15 @@ def vector_sweep(
             _propagate(transition[move[t]], entries, state, scratch)
             for i in range(size):
                 _add_to_row(state, i, 1.0, noise[move[t]], i)
-                store(cross, (t, i), _dot(state, i, reading, 0))
-            mean, variance = _dot(state, size, reading, 0), _dot(cross, t, reading, 0)
+                store(cross, (t, i), _dot(state, i, observation_matrix, 0))
+            mean = _dot(state, size, observation_matrix, 0)
+            variance = _dot(cross, t, observation_matrix, 0)
             store(out, (block, t, 0), mean)
             store(out, (block, t, 1), variance)
-            total, precision = _observed(sums, block, t)
+            total, precision = _load_sums(sums, block, t)
             keep = 1 / (1 + variance * precision)
-            surprise, information = (total - precision * mean) * keep, precision * keep
+            surprise = (total - precision * mean) * keep  # The innovation over its variance.
+            information = precision * keep
             store(kept, (t, 0), mean + variance * surprise)
             store(kept, (t, 1), variance * keep)
             store(kept, (t, 2), keep)
@@ -190,9 +196,10 @@ def vector_sweep(
             smoothed = maximum(own_variance - keep * keep * drop, 1e-12 * own_variance)
             store(out, (block, t, 0), load(kept, (t, 0), LANES) + keep * shift)
             store(out, (block, t, 1), smoothed)
-            _add_to_row(state, size, load(kept, (t, 3), LANES) - information * shift, reading, 0)
+            surprise = load(kept, (t, 3), LANES)
+            _add_to_row(state, size, surprise - information * shift, observation_matrix, 0)
             for i in range(size):
-                read = information * load(reading, (0, i), LANES)
+                read = information * load(observation_matrix, (0, i), LANES)
                 own = read * (1 + information * drop) - information * load(pull, (0, i), LANES)
-                _add_to_row(state, i, own, reading, 0)
+                _add_to_row(state, i, own, observation_matrix, 0)
                 _add_to_row(state, i, 0 - read, pull, 0)

@@ -2,89 +2,111 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.jit import kernel
-from xcfstm.engine.kalman import SCALAR_EDGE, scalar_sweep, vector_sweep
-from xcfstm.engine.simd import LANES, aligned
-from xcfstm.engine.temporal import TemporalModel
+from xcfstm.engine.compute.jit import kernel
+from xcfstm.engine.compute.simd import LANES, aligned
+from xcfstm.engine.time.kalman import SCALAR_EDGE, scalar_sweep, vector_sweep
+from xcfstm.engine.time.temporal import TemporalModel
 
 LEVEL = "level_variance"
 NO_NEIGHBOUR = 0  # The gap before the first knot of a series, and after the last.
 
 
 def gaps_between(times: np.ndarray) -> np.ndarray:
-    """The gap that leads into each knot, and the one after the last."""
+    """List the gap that leads into each knot, and the one after the last."""
     return np.concatenate([[NO_NEIGHBOUR], np.diff(times), [NO_NEIGHBOUR]])
 
 
 class Sweep(NamedTuple):
+    """The result of a pass over one chunk of time. `kalman` describes the arrays."""
+
     out: np.ndarray
     ahead: np.ndarray
     behind: np.ndarray
 
 
+class _Jumps(NamedTuple):
+    """The model over each distinct gap between knots."""
+
+    gaps: np.ndarray  # (gap,)
+    transition: np.ndarray  # (gap, n, d, d)
+    noise: np.ndarray  # (gap, n, d, d)
+    of_knot: np.ndarray  # The index of the gap that leads into each knot, and out of the last.
+
+
 @dataclass(frozen=True)
 class Dynamics:
-    """A temporal model plus a lasting level, for one set of parameters or for one a lane."""
+    """The state equation (eq. 6) plus a lasting level, for n sets of parameters.
 
-    transition: np.ndarray
-    noise: np.ndarray
-    reading: np.ndarray
-    initial: np.ndarray
-    level: np.ndarray
+    n is 1, or one for each lane. The state has d elements.
+    """
+
+    transition: np.ndarray  # (n, d, d)
+    noise: np.ndarray  # (n, d, d)
+    observation_matrix: np.ndarray  # (n, d)
+    initial: np.ndarray  # (n, d, d): the covariance of the state at the first step.
+    level: np.ndarray  # (n,): the prior variance of the level.
 
     @classmethod
     def of(cls, model: TemporalModel, values: Mapping[str, np.ndarray | float]) -> Dynamics:
+        """Build a model's matrices from a number, or an array (n,), for each parameter."""
         n = max((np.size(value) for value in values.values()), default=1)
         own = {name: np.atleast_1d(values[name]) for name in model.parameters}
-        transition, noise, reading, initial = model._matrices(own, n)
-        return cls(transition, noise, reading, initial, np.zeros(n) + values.get(LEVEL, 0.0))
+        transition, noise, observation_matrix, initial = model._stack_matrices(own, n)
+        level = np.zeros(n) + values.get(LEVEL, 0.0)
+        return cls(transition, noise, observation_matrix, initial, level)
 
     @property
     def prior(self) -> np.ndarray:
-        """Variance of the process where no data inform it."""
-        return self.level + np.einsum("ni,nij,nj->n", self.reading, self.initial, self.reading)
+        """The variance (n,) of the process where no data inform it."""
+        observe = self.observation_matrix
+        return self.level + np.einsum("ni,nij,nj->n", observe, self.initial, observe)
 
     @property
     def shock(self) -> float:
-        """Variance that one step adds, in the first lane."""
-        return float(self.reading[0] @ self.noise[0] @ self.reading[0])
+        """The variance that one step adds, under the first set of parameters."""
+        return float(self.observation_matrix[0] @ self.noise[0] @ self.observation_matrix[0])
 
-    def _readings(self, longest: int) -> np.ndarray:
-        """How the first lane's state shows after 0 to `longest` steps, by repeated doubling."""
-        rows, power = self.reading[:1], self.transition[0]
+    def observation_rows(self, longest: int) -> np.ndarray:
+        """Compute how a state shows after 0 to `longest` steps, by (lag, d), by doubling."""
+        rows = self.observation_matrix[:1]
+        power = self.transition[0]
         while len(rows) <= longest:
-            rows, power = np.vstack([rows, rows @ power]), power @ power
+            rows = np.vstack([rows, rows @ power])
+            power = power @ power
         return rows[: longest + 1]
 
     def covariance(self, longest: int) -> np.ndarray:
-        """Between the first step and each of 0 to `longest` steps later."""
-        return self.level[0] + self._readings(longest) @ self.initial[0] @ self.reading[0]
+        """Compute the covariance of the first step with each of 0 to `longest` steps later."""
+        rows = self.observation_rows(longest)
+        return self.level[0] + rows @ self.initial[0] @ self.observation_matrix[0]
 
     def variogram(self, longest: int) -> np.ndarray:
-        """Half the variance of the change over each of 0 to `longest` steps."""
-        rows = self._readings(longest)
+        """Compute half the variance of the change over each of 0 to `longest` steps."""
+        rows = self.observation_rows(longest)
         change = rows - rows[0]
         shocks = np.cumsum(np.sum(rows @ self.noise[0] * rows, axis=1))
         return (np.sum(change @ self.initial[0] * change, axis=1) + np.append(0, shocks[:-1])) / 2
 
-    def _jump(self, gap: int) -> tuple[np.ndarray, np.ndarray]:
-        """Transition and noise over `gap` steps, by repeated squaring."""
+    def jump(self, gap: int) -> tuple[np.ndarray, np.ndarray]:
+        """Compute the transition and noise over `gap` steps, by repeated squaring."""
         if gap == NO_NEIGHBOUR:
             return np.zeros_like(self.transition), self.initial
         if gap == 1:
             return self.transition, self.noise
-        step, noise = self._jump(gap // 2)
-        step, noise = step @ step, step @ noise @ step.mT + noise
+        half, half_noise = self.jump(gap // 2)
+        transition = half @ half
+        noise = half @ half_noise @ half.mT + half_noise
         if gap % 2:
-            own = self.transition
-            step, noise = own @ step, own @ noise @ own.mT + self.noise
-        return step, noise
+            transition = self.transition @ transition
+            noise = self.transition @ noise @ self.transition.mT + self.noise
+        return transition, noise
 
     def sweep(
         self,
@@ -94,66 +116,111 @@ class Dynamics:
         ahead: np.ndarray | None = None,
         behind: np.ndarray | None = None,
     ) -> Sweep:
-        """Run the kernel that fits the size of the state. See `kalman` for the arrays."""
+        """Filter or smooth one chunk of many series (eq. 5 and 6).
+
+        `gaps` is from `gaps_between`, and `kalman` describes the other arrays. None is modified.
+        """
         distinct = np.array(sorted(set(gaps.tolist())))
-        move = np.searchsorted(distinct, gaps)
-        jumps = [self._jump(gap) for gap in distinct]
-        transition, noise = (np.stack(part) for part in zip(*jumps, strict=True))
-        scalar = self.reading.shape[1] == 1 and (self.noise * self.reading[:, :1, None]).all()
-        size = self.reading.shape[1] + bool(self.level.any())
-        shape, dtype = ((SCALAR_EDGE,), "f4") if scalar else ((size + 1, size), "f8")
-        ahead, behind = (
-            np.zeros((len(sums), *shape, LANES), dtype) if edge is None else edge.copy()
-            for edge in (ahead, behind)
+        transitions, noises = zip(*map(self.jump, distinct), strict=True)
+        of_knot = np.searchsorted(distinct, gaps)
+        jumps = _Jumps(distinct, np.stack(transitions), np.stack(noises), of_knot)
+        observe = self.observation_matrix
+        is_scalar = observe.shape[1] == 1 and (self.noise * observe[:, :, None]).all()
+        run = self._sweep_scalar if is_scalar else self._sweep_vector
+        return run(sums, jumps, smooth, ahead, behind)
+
+    def _sweep_scalar(
+        self,
+        sums: np.ndarray,
+        jumps: _Jumps,
+        smooth: bool,
+        ahead: np.ndarray | None,
+        behind: np.ndarray | None,
+    ) -> Sweep:
+        edge_shape = len(sums), SCALAR_EDGE, LANES
+        ahead = _copy_edge(ahead, edge_shape, "f4")
+        behind = _copy_edge(behind, edge_shape, "f4")
+        out = aligned((*sums.shape[:3], LANES), "f4")
+        decay, shock = np.empty((2, len(jumps.gaps), LANES), np.float32)
+        decay[:] = jumps.transition[..., 0, 0]
+        shock[:] = jumps.noise[..., 0, 0] * self.observation_matrix[:, 0] ** 2
+        level = np.full(LANES, self.level, np.float32)
+        move = jumps.of_knot
+        is_last = bool(jumps.gaps[move[-1]] == NO_NEIGHBOUR)
+        scalar_sweep(sums, decay[move], shock[move], level, ahead, behind, smooth, is_last, out)
+        return Sweep(out, ahead, behind)
+
+    def _sweep_vector(
+        self,
+        sums: np.ndarray,
+        jumps: _Jumps,
+        smooth: bool,
+        ahead: np.ndarray | None,
+        behind: np.ndarray | None,
+    ) -> Sweep:
+        moving = self.observation_matrix.shape[1]
+        size = moving + bool(self.level.any())  # The level is one more state, which never moves.
+        edge_shape = len(sums), size + 1, size, LANES
+        ahead = _copy_edge(ahead, edge_shape, "f8")
+        behind = _copy_edge(behind, edge_shape, "f8")
+        out = aligned((*sums.shape[:3], LANES), "f8")
+        transition, noise = np.zeros((2, len(jumps.gaps), size, size, LANES))
+        transition[:, :moving, :moving] = np.moveaxis(jumps.transition, 1, -1)
+        noise[:, :moving, :moving] = np.moveaxis(jumps.noise, 1, -1)
+        if size > moving:
+            transition[jumps.gaps != NO_NEIGHBOUR, moving, moving] = 1.0
+            noise[jumps.gaps == NO_NEIGHBOUR, moving, moving] = self.level
+        observation_matrix = np.ones((1, size, LANES))
+        observation_matrix[0, :moving] = self.observation_matrix.T
+        entries = np.ascontiguousarray(np.argwhere(transition.any(axis=(0, -1))))
+        vector_sweep(
+            sums.astype(float),
+            transition,
+            noise,
+            jumps.of_knot,
+            entries,
+            observation_matrix,
+            ahead,
+            behind,
+            smooth,
+            out,
         )
-        out = aligned((*sums.shape[:3], LANES), dtype)
-        if scalar:
-            both = np.empty((2, len(distinct), LANES), dtype)
-            both[0], both[1] = transition[..., 0, 0], noise[..., 0, 0] * self.reading[:, 0] ** 2
-            level = np.full(LANES, self.level, dtype)
-            is_last = bool(gaps[-1] == NO_NEIGHBOUR)
-            decay, shock = both[0][move], both[1][move]
-            scalar_sweep(sums, decay, shock, level, ahead, behind, smooth, is_last, out)
-            return Sweep(out, ahead, behind)
-        own = self.reading.shape[1]
-        full = np.zeros((2, len(distinct), size, size, LANES))
-        full[:, :, :own, :own] = np.moveaxis(np.stack([transition, noise]), 2, -1)
-        reading = np.ones((1, size, LANES))
-        reading[0, :own] = self.reading.T
-        if size > own:
-            full[0, distinct != NO_NEIGHBOUR, own, own] = 1.0
-            full[1, distinct == NO_NEIGHBOUR, own, own] = self.level
-        entries = np.ascontiguousarray(np.argwhere(full[0].any(axis=(0, -1))))
-        sums = sums.astype(float)
-        vector_sweep(sums, full[0], full[1], move, entries, reading, ahead, behind, smooth, out)
         return Sweep(out.astype(np.float32), ahead, behind)
 
     def misfit(self, series: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Minus twice the log likelihood in each lane, for a model without a level."""
+        """Compute minus twice the log likelihood in each lane, for a model without a level."""
         predicted = self.sweep(series, gaps, smooth=False).out.astype(float)
-        total, precision = series[:, :, 0], series[:, :, 1].astype(float)
+        total = series[:, :, 0]
+        precision = series[:, :, 1].astype(float)
         seen = precision > 0
         noise = 1 / np.where(seen, precision, 1.0)
-        spread = predicted[:, :, 1] + noise
-        terms = np.log(spread) + (total * noise - predicted[:, :, 0]) ** 2 / spread
+        variance = predicted[:, :, 1] + noise
+        terms = np.log(variance) + (total * noise - predicted[:, :, 0]) ** 2 / variance
         return np.sum(terms * seen, axis=(0, 1))
 
 
+def _copy_edge(edge: np.ndarray | None, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    """Copy what crosses from another chunk, since the kernels update it in place."""
+    return np.zeros(shape, dtype) if edge is None else edge.copy()
+
+
 def smooth_centres(sums: np.ndarray, gaps: np.ndarray, dynamics: Dynamics) -> np.ndarray:
-    """States (centre, knot, 2, path) from sums of that shape, for series that are in one piece."""
+    """Smooth sums (centre, knot, 2, fit) into states of that shape, for series in one chunk."""
     return from_lanes(dynamics.sweep(to_lanes(sums), gaps).out, sums.shape)
 
 
 def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Undo `to_lanes`, for an array that had this shape by centre."""
     by_centre = aligned(shape)
     _swap_layout(by_centre, lanes, False)
     return by_centre
 
 
 def to_lanes(sums: np.ndarray) -> np.ndarray:
-    """Deal the series of (centre, knot, 2, path) to the lanes of (block, knot, 2, lane)."""
-    n_centres, n_knots, _, paths = sums.shape
-    lanes = aligned((-(-n_centres * paths // LANES), n_knots, 2, LANES))
+    """Deal the series of (centre, knot, 2, fit) to the lanes of (block, knot, 2, lane)."""
+    n_centres, n_knots, _, n_fits = sums.shape
+    n_blocks = math.ceil(n_centres * n_fits / LANES)
+    lanes = aligned((n_blocks, n_knots, 2, LANES))
     lanes[-1] = 0
     _swap_layout(sums, lanes, True)
     return lanes
@@ -161,14 +228,20 @@ def to_lanes(sums: np.ndarray) -> np.ndarray:
 
 @kernel
 def _swap_layout(by_centre: np.ndarray, by_lane: np.ndarray, deal: bool) -> None:
-    n_centres, n_knots, _, paths = by_centre.shape
-    first, second = by_centre.reshape(-1), by_lane.reshape(-1)
-    for series in range(n_centres * paths):
-        here = series // paths * n_knots * 2 * paths + series % paths
-        there = series // LANES * n_knots * 2 * LANES + series % LANES
+    """Copy `by_centre` into `by_lane` if `deal`, and otherwise the other way."""
+    n_centres, n_knots, _, n_fits = by_centre.shape
+    flat_centres = by_centre.reshape(-1)
+    flat_lanes = by_lane.reshape(-1)
+    for series in range(n_centres * n_fits):
+        start = series // n_fits * n_knots * 2 * n_fits + series % n_fits
+        in_lanes = series // LANES * n_knots * 2 * LANES + series % LANES
         if deal:
             for i in range(2 * n_knots):
-                second[np.uint64(there + i * LANES)] = first[np.uint64(here + i * paths)]
+                flat_lanes[np.uint64(in_lanes + i * LANES)] = flat_centres[
+                    np.uint64(start + i * n_fits)
+                ]
         else:
             for i in range(2 * n_knots):
-                first[np.uint64(here + i * paths)] = second[np.uint64(there + i * LANES)]
+                flat_centres[np.uint64(start + i * n_fits)] = flat_lanes[
+                    np.uint64(in_lanes + i * LANES)
+                ]

@@ -1,4 +1,4 @@
-"""Temporal models: how the state at one centre moves from step to step."""
+"""Temporal models: how the state at one centre moves from step to step (eq. 6)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov, toeplitz
 
 from xcfstm._errors import InputError
 
@@ -82,46 +82,52 @@ class TemporalModel(ABC):
     def __str__(self) -> str:
         return type(self).__name__
 
-    def _matrices(self, values: Mapping[str, np.ndarray], n: int) -> list[np.ndarray]:
-        """Transition, noise, observation and initial covariance, stacked for n sets of values."""
-        spaces = (self.state_space(**{k: float(v[i]) for k, v in values.items()}) for i in range(n))
-        return [np.stack(part) for part in zip(*map(self._completed, spaces), strict=True)]
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether this is one of our own models. A user's subclass of one is not."""
+        return type(self) in _BUILT_IN
 
-    def _completed(self, space: StateSpace) -> tuple[np.ndarray, ...]:
-        transition, noise = (
-            np.atleast_2d(np.asarray(matrix, float)) for matrix in (space.transition, space.noise)
-        )
+    def _stack_matrices(self, values: Mapping[str, np.ndarray], n: int) -> list[np.ndarray]:
+        """Stack the transition, noise, observation and initial matrices for n sets of values."""
+        sets = ({name: float(value[i]) for name, value in values.items()} for i in range(n))
+        matrices = [self._check_matrices(self.state_space(**each)) for each in sets]
+        return [np.stack(part) for part in zip(*matrices, strict=True)]
+
+    def _check_matrices(self, space: StateSpace) -> tuple[np.ndarray, ...]:
+        """Return a state space's four arrays, with its defaults filled in, if they are sound."""
+        transition = np.atleast_2d(np.asarray(space.transition, float))
+        noise = np.atleast_2d(np.asarray(space.noise, float))
         size = len(transition)
-        reading = np.eye(size)[0] if space.observation is None else space.observation
-        reading = np.atleast_1d(np.asarray(reading, float))
+        observation = np.eye(size)[0] if space.observation is None else space.observation
+        observation_matrix = np.atleast_1d(np.asarray(observation, float))
         initial = noise if space.initial is None else np.atleast_2d(space.initial).astype(float)
-        parts = transition, noise, reading, initial
+        parts = transition, noise, observation_matrix, initial
+        shapes = [part.shape for part in parts]
         square = (size, size)
-        if [part.shape for part in parts] != [square, square, (size,), square] or not all(
-            np.isfinite(part).all() for part in parts
-        ):
+        is_finite = all(np.isfinite(part).all() for part in parts)
+        if shapes != [square, square, (size,), square] or not is_finite:
             raise InputError(
-                f"{self}.state_space gave arrays of shapes {[part.shape for part in parts]}. "
-                "Give finite transition and noise (d, d), observation (d,) and initial (d, d)."
+                f"{self}.state_space gave arrays of shapes {shapes}.",
+                "Give finite transition and noise (d, d), observation (d,) and initial (d, d).",
             )
         if not (_is_covariance(noise) and _is_covariance(initial)):
             raise InputError(
-                f"{self}.state_space gave a noise or initial that is no covariance matrix. Make "
-                "them symmetric, with no negative eigenvalue."
+                f"{self}.state_space gave a noise or initial that is no covariance matrix.",
+                "Make them symmetric, with no negative eigenvalue.",
             )
         growth = np.abs(np.linalg.eigvals(transition)).max()
         if growth > 1 + 1e-4:
             raise InputError(
-                f"The state of {self} grows {growth:.4g} times a step, without bound. Keep the "
-                "eigenvalues of the transition within the unit circle for all parameters."
+                f"The state of {self} grows {growth:.4g} times a step, without bound.",
+                "Keep the eigenvalues of the transition within the unit circle for all parameters.",
             )
         if space.initial is None:
             if growth >= 1 - 1e-12:
                 raise InputError(f"{self} is not stationary, so its StateSpace needs `initial`.")
             initial = solve_discrete_lyapunov(transition, noise)
-        if reading @ initial @ reading <= 0:
-            raise InputError(f"{self} has no variance at the first step. Check `initial`.")
-        return transition, noise, reading, initial
+        if observation_matrix @ initial @ observation_matrix <= 0:
+            raise InputError(f"{self} has no variance at the first step.", "Check `initial`.")
+        return transition, noise, observation_matrix, initial
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:
@@ -149,7 +155,8 @@ class Autoregressive(TemporalModel):
         if not isinstance(self.order, Integral) or not 1 <= int(self.order) <= _HIGHEST_ORDER:
             raise InputError(
                 f"The order must be a whole number from 1, and at most {_HIGHEST_ORDER}, not "
-                f"{self.order!r}. For a long cycle, use xcfstm.Seasonal(period)."
+                f"{self.order!r}.",
+                "For a long cycle, use xcfstm.Seasonal(period).",
             )
 
     def __str__(self) -> str:
@@ -161,22 +168,28 @@ class Autoregressive(TemporalModel):
         return {"variance": "variance", "rho": "correlation", **partials}
 
     def state_space(self, **values: float) -> StateSpace:
-        weights, shock, correlation = np.empty(0), 1.0, [1.0]
-        for name in list(self.parameters)[1:]:  # The Durbin-Levinson recursion.
+        # The Durbin-Levinson recursion turns partial autocorrelations into lag weights.
+        weights = np.empty(0)
+        shock = 1.0
+        correlation = [1.0]
+        for name in list(self.parameters)[1:]:
             partial = values[name]
             correlation.append(partial * shock + float(weights @ correlation[:0:-1]))
             weights = np.append(weights - partial * weights[::-1], partial)
             shock *= 1 - partial**2
-        transition, noise = np.eye(self.order, k=-1), np.zeros((self.order, self.order))
-        transition[0], noise[0, 0] = weights, shock * values["variance"]
-        lag = np.abs(np.subtract.outer(range(self.order), range(self.order)))
-        return StateSpace(transition, noise, None, values["variance"] * np.array(correlation)[lag])
+        transition = np.eye(self.order, k=-1)
+        transition[0] = weights
+        noise = np.zeros((self.order, self.order))
+        noise[0, 0] = shock * values["variance"]
+        initial = values["variance"] * toeplitz(correlation[: self.order])
+        return StateSpace(transition, noise, initial=initial)
 
-    def _matrices(self, values: Mapping[str, np.ndarray], n: int) -> list[np.ndarray]:
-        if self.order > 1:
-            return super()._matrices(values, n)
+    def _stack_matrices(self, values: Mapping[str, np.ndarray], n: int) -> list[np.ndarray]:
+        if self.order > 1 or not self._is_built_in:
+            return super()._stack_matrices(values, n)
         # The default is tuned at every scale, so it skips the loop over candidates.
-        rho, variance = values["rho"].reshape(n, 1, 1), values["variance"].reshape(n, 1, 1)
+        rho = values["rho"].reshape(n, 1, 1)
+        variance = values["variance"].reshape(n, 1, 1)
         return [rho, variance * (1 - rho**2), np.ones((n, 1)), variance]
 
 
@@ -256,21 +269,25 @@ class Seasonal(TemporalModel):
         spread = np.append(values["variance"], np.repeat(values["seasonal_variance"] * shares, 2))
         kept = np.append(values["rho"], np.full(2 * len(waves), damping))
         return StateSpace(
-            block_diag(values["rho"], *turns),
-            np.diag(spread * (1 - kept**2)),
-            [1.0] + [1.0, 0.0] * len(waves),
-            np.diag(spread),
+            transition=block_diag(values["rho"], *turns),
+            noise=np.diag(spread * (1 - kept**2)),
+            observation=[1.0] + [1.0, 0.0] * len(waves),
+            initial=np.diag(spread),
         )
 
 
+_BUILT_IN = (Autoregressive, RandomWalk, Independent, Seasonal)
+
+
 def temporal_model(temporal: str | TemporalModel) -> TemporalModel | None:
-    """The model that a `temporal=` argument means; None for "auto"."""
+    """Return the model that a `temporal=` argument means, or None for "auto"."""
     if isinstance(temporal, TemporalModel):
         kinds = temporal.parameters
         if "level_variance" in kinds or set(kinds.values()) - {"variance", "correlation"}:
             raise InputError(
-                f"{temporal}.parameters is {dict(kinds)!r}. Map each name to 'variance' or "
-                "'correlation', and leave the name 'level_variance' to the fit."
+                f"{temporal}.parameters is {dict(kinds)!r}.",
+                "Map each name to 'variance' or 'correlation', and leave the name "
+                "'level_variance' to the fit.",
             )
         return temporal
     named = {
@@ -279,11 +296,13 @@ def temporal_model(temporal: str | TemporalModel) -> TemporalModel | None:
         "independent": Independent(),
         "seasonal": Seasonal(),
     }
-    if isinstance(temporal, str) and temporal in named:
-        return named[temporal]
-    if isinstance(temporal, str) and (order := re.fullmatch(r"ar(\d+)", temporal)):
-        return Autoregressive(int(order[1]))
+    if isinstance(temporal, str):
+        if temporal in named:
+            return named[temporal]
+        if re.fullmatch(r"ar\d+", temporal):
+            return Autoregressive(int(temporal.removeprefix("ar")))
     raise InputError(
-        f"temporal={temporal!r} is unknown. Use 'ar1', 'ar2' and so on, one of {list(named)}, "
-        "or an instance of xcfstm.TemporalModel."
+        f"temporal={temporal!r} is unknown.",
+        f"Use 'ar1', 'ar2' and so on, one of {list(named)}, or an instance of "
+        "xcfstm.TemporalModel.",
     )

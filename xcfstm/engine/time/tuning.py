@@ -8,18 +8,20 @@ from functools import cache
 
 import numpy as np
 
-from xcfstm.engine.simd import LANES
-from xcfstm.engine.smoothing import LEVEL, Dynamics
-from xcfstm.engine.temporal import TemporalModel
+from xcfstm.engine.compute.simd import LANES
+from xcfstm.engine.time.smoothing import LEVEL, Dynamics
+from xcfstm.engine.time.temporal import TemporalModel
 
+# Limits on a coordinate: a variance's logarithm, or twice a correlation's inverse tanh.
 _BOUNDS = {"variance": (-16.0, 9.0), "correlation": (-5.0, 7.0)}
 _RESTART = {"variance": (-7.0, 3.0), "correlation": (-2.0, 5.0)}
+_AXES_A_TURN = (LANES - 1) // 2  # Each needs two lanes, and staying needs one.
 LIKELIHOOD_STRIDES = (2, 2, 2, 2, 1, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.125, 0.125, 0.0625)
 
 
 @dataclass(frozen=True)
 class Space:
-    """The free parameters of a model, on a scale without bounds or units."""
+    """The free parameters of a temporal model, as the coordinates of a point without units."""
 
     model: TemporalModel
     has_level: bool
@@ -28,13 +30,16 @@ class Space:
 
     @property
     def kinds(self) -> dict[str, str]:
-        return {**({LEVEL: "variance"} if self.has_level else {}), **self.model.parameters}
+        """The kind of every parameter, fixed or free."""
+        level = {LEVEL: "variance"} if self.has_level else {}
+        return {**level, **self.model.parameters}
 
     @property
     def free(self) -> dict[str, str]:
         return {name: kind for name, kind in self.kinds.items() if name not in self.fixed}
 
     def start(self, variance: float) -> np.ndarray:
+        """Make a point with this coordinate for each variance, and a moderate correlation."""
         return np.array(
             [
                 variance if kind == "variance" else float(not name.startswith("partial"))
@@ -43,28 +48,34 @@ class Space:
         )
 
     def clipped(self, point: np.ndarray, restart: bool = False) -> np.ndarray:
-        """A search restarts nearer the middle, since far out every direction looks flat."""
+        """Keep points in bounds, and nearer the middle for a restart: far out, all looks flat."""
         limits = np.array([(_RESTART if restart else _BOUNDS)[kind] for kind in self.free.values()])
         return point.clip(*limits.reshape(-1, 2).T)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Parameters for points of the shape (n, free)."""
+        """Convert points (n, free) to an array (n,) for each parameter."""
         values = {name: np.full(len(points), value) for name, value in self.fixed.items()}
         for (name, kind), column in zip(self.free.items(), points.T, strict=True):
             values[name] = self.unit * np.exp(column) if kind == "variance" else np.tanh(column / 2)
         return {name: values[name] for name in self.kinds}
 
     def parameters(self, point: np.ndarray) -> dict[str, float]:
+        """Convert one point to its parameters."""
         return {name: float(value[0]) for name, value in self.values(point[None]).items()}
 
     def dynamics(self, points: np.ndarray) -> Dynamics:
+        """Build the model's matrices for one point, or for points (n, free)."""
         return Dynamics.of(self.model, self.values(np.atleast_2d(points)))
 
 
 @cache
-def _pattern(size: int, turn: int) -> np.ndarray:
-    """Stay; each axis both ways; then diagonals. Many axes take turns."""
-    axes = np.roll(np.eye(size), 7 * turn, axis=0)[:7]
+def _list_moves(size: int, turn: int) -> np.ndarray:
+    """List a move for each lane: staying, each axis both ways, diagonals, and other lengths.
+
+    Where `size` axes are too many for the lanes, each `turn` takes other axes and diagonals.
+    """
+    axes = np.roll(np.eye(size), _AXES_A_TURN * turn, axis=0)[:_AXES_A_TURN]
+    # The bits of a counter give the corners of a cube.
     signs = 1 - 2 * (np.arange(2 * LANES)[:, None] * (2 * turn + 1) >> np.arange(size) % 4 & 1)
     longer = np.vstack([2 * axes, -2 * axes, axes / 2, -axes / 2])
     moves = [np.zeros((1, size)), axes, -axes, signs[: 2**size], longer, signs]
@@ -78,10 +89,15 @@ def search(
     clip: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
 ) -> np.ndarray:
-    """Pattern search. Points stay on a lattice, so rounding in the loss does not move them."""
+    """Minimise `loss`, which takes points (lane, free), by a pattern search with these strides.
+
+    Points stay on a lattice, and the first within `tolerance` of the best wins, so that rounding
+    in the loss does not move the result.
+    """
     point = start
     for turn, stride in enumerate(strides if len(start) else strides[:1]):
-        points = clip(point + stride * _pattern(len(point), turn * (len(point) > 3)))
+        moves = _list_moves(len(point), turn if len(point) > 3 else 0)
+        points = clip(point + stride * moves)
         losses = np.nan_to_num(loss(points), nan=np.inf)
         point = points[np.argmax(losses <= losses.min() + tolerance)]
     return point
@@ -90,7 +106,7 @@ def search(
 def most_likely(
     series: np.ndarray, gaps: np.ndarray, space: Space, dispersion: float
 ) -> np.ndarray:
-    """Maximum likelihood for series of the shape (n, knot, 2)."""
+    """Find the point that makes the local means of eq. 5 most likely, from sums (n, knot, 2)."""
     # State variances are ratios to the dispersion, so the sums are put on that scale.
     shared = np.ascontiguousarray((series / [np.sqrt(dispersion), 1.0])[..., None], np.float32)
     return search(

@@ -1,0 +1,1 @@
+"""Centres, their neighbours and kernel-weighted sums."""

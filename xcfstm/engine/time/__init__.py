@@ -1,0 +1,1 @@
+"""Temporal models and their Kalman smoother."""
