@@ -1,88 +1,120 @@
-"""Rows regrouped into chunks of consecutive steps, laid out for the kernels."""
+"""Rows regrouped into chunks of consecutive steps, laid out for the kernels.
+
+A chunk is the unit of parallel work. See `compute.runs` for runs and slots.
+"""
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
-from xcfstm.engine.families import Distribution
-from xcfstm.engine.holdout import Holdout, Split
-from xcfstm.engine.runner import Bulky, Runner
-from xcfstm.engine.runs import Runs, lay_out, sorted_by_place
-from xcfstm.engine.scaling import Scaling
-from xcfstm.engine.sites import Layout
-from xcfstm.engine.table import Rows, Table
+from xcfstm.engine.compute.runner import Runner, SizedForCluster, fetch
+from xcfstm.engine.compute.runs import Runs, lay_out, sort_by_location
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.rows.holdout import Holdout, HoldoutSplit
+from xcfstm.engine.rows.scaling import Scaling
+from xcfstm.engine.rows.table import Rows, Table
+from xcfstm.engine.space.sites import Layout
 
 SMALLEST_CHUNK = 50_000  # Rows. Less does not pay for a task.
 USUAL_CHUNK = 250_000
 LARGEST_CHUNK = 2_000_000
+MANY_CHUNKS = 16  # Beyond so many they grow instead, since each task costs a cluster about 5 ms.
 FEWEST_STEPS = 24  # Temporal parameters are tuned within one chunk.
 
 
-def chunk_edges(rows_per_step: np.ndarray) -> np.ndarray:
-    """Where chunks start among the occupied steps. Size alone decides, never the machine."""
+@dataclass(frozen=True)
+class Chunk(SizedForCluster):
+    """The rows of some consecutive steps, by slot and in the engine's units.
+
+    Several fits share them. Fit 0 uses all rows, and each other fit leaves out one fold.
+    """
+
+    first: int  # Its first step, counted among the occupied steps.
+    n_steps: int
+    site: np.ndarray  # (location,) The rank on the curve of each site that has rows here.
+    xy: np.ndarray  # (location, 2)
+    runs: Runs
+    step: np.ndarray  # (slot,) Counted from `first`.
+    position: np.ndarray  # (slot,) In the user's frame.
+    observed: np.ndarray  # (slot,) The response in the user's units.
+    response: np.ndarray  # (slot,)
+    start: np.ndarray  # (slot,) The linear predictor before any fit.
+    design: np.ndarray  # (term, slot)
+    weight: np.ndarray  # (fit, slot) Zero where the slot is idle or the fit may not see it.
+    held: Holdout  # The rows at each fold's sites, which judge the scales.
+    hidden: Holdout  # A few rows at its training sites, which judge the site effect.
+
+    @property
+    def steps(self) -> slice:
+        """Its place among the occupied steps."""
+        return slice(self.first, self.first + self.n_steps)
+
+    def holdout(self, hidden: bool) -> Holdout:
+        """Return the hidden rows, or else the held ones."""
+        return self.hidden if hidden else self.held
+
+
+def find_chunk_edges(rows_per_step: np.ndarray) -> np.ndarray:
+    """Return where each chunk starts among the occupied steps, and then their number.
+
+    The data's size alone decides, never the machine, so that every machine gives the same fit.
+    """
     total = np.cumsum(rows_per_step)
-    n_rows = int(total[-1])
-    wanted = 2 * -(-n_rows // (2 * USUAL_CHUNK)) if n_rows >= 2 * SMALLEST_CHUNK else 1
-    wanted = max(min(wanted, len(total) // FEWEST_STEPS), -(-n_rows // LARGEST_CHUNK))
-    inner = np.searchsorted(total, np.arange(1, wanted) * n_rows / wanted) + 1
-    return np.unique([0, *inner, len(total)])
+    n_rows, n_steps = int(total[-1]), len(total)
+    n_chunks = 1
+    if n_rows >= 2 * SMALLEST_CHUNK:
+        n_chunks = 2 * ceil(n_rows / (2 * USUAL_CHUNK))  # An even number keeps two threads busy.
+    n_chunks = min(n_chunks, MANY_CHUNKS, n_steps // FEWEST_STEPS)
+    n_chunks = max(n_chunks, ceil(n_rows / LARGEST_CHUNK))
+    inner = np.searchsorted(total, np.arange(1, n_chunks) * n_rows / n_chunks) + 1
+    return np.unique([0, *inner, n_steps])
 
 
 def regroup(table: Table, edges: np.ndarray, runner: Runner) -> list:
-    """Handles of the rows of each chunk."""
-    parts = runner.place(table.parts)
+    """Return a handle of the `Rows` of each chunk, however the table's parts divide them."""
+    parts = runner.put(table.parts)
     if len(edges) == 2:
         return [runner.submit(Rows.joined, parts)]
-    firsts = table.steps[edges[:-1]]
-    divided = runner.map(_divide, parts, firsts=firsts)
-    spans = np.searchsorted(firsts, table.part_steps, side="right") - 1
+    first_steps = table.steps[edges[:-1]]
+    sorted_parts = runner.map(_sort_by_chunk, parts, first_steps=first_steps)
+    chunk_spans = np.searchsorted(first_steps, table.part_steps, side="right") - 1
     pieces = [
         [
-            runner.submit(_piece, part, chunk)
-            for part, (low, high) in zip(divided, spans, strict=True)
+            runner.submit(_take_piece, part, chunk)
+            for part, (low, high) in zip(sorted_parts, chunk_spans, strict=True)
             if low <= chunk <= high
         ]
-        for chunk in range(len(firsts))
+        for chunk in range(len(first_steps))
     ]
     return runner.map(Rows.joined, pieces)
 
 
-def _divide(rows: Rows, firsts: np.ndarray) -> tuple[Rows, np.ndarray]:
+def _sort_by_chunk(rows: Rows, first_steps: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """Return the rows in the order of their chunks, and the cuts between chunks."""
     if np.any(rows.step[1:] < rows.step[:-1]):
-        chunk = np.searchsorted(firsts, np.arange(rows.step.max() + 1), side="right")
-        rows = rows.take(np.argsort(chunk.astype(np.uint16)[rows.step], kind="stable"))
-    return rows, np.append(np.searchsorted(rows.step, firsts), len(rows.step))
+        chunk_of_step = np.searchsorted(first_steps, np.arange(rows.step.max() + 1), side="right")
+        # NumPy sorts 16-bit keys by radix, in linear time.
+        rows = rows.take(np.argsort(chunk_of_step.astype(np.uint16)[rows.step], kind="stable"))
+    return rows, np.append(np.searchsorted(rows.step, first_steps), len(rows.step))
 
 
-def _piece(divided: tuple[Rows, np.ndarray], chunk: int) -> Rows:
-    rows, cuts = divided
+def _take_piece(sorted_part: tuple[Rows, np.ndarray], chunk: int) -> Rows:
+    rows, cuts = sorted_part
     return rows.take(slice(cuts[chunk], cuts[chunk + 1]))
 
 
-@dataclass(frozen=True)
-class Chunk(Bulky):
-    """Arrays by slot. Path 0 is the fit on all rows; each other path leaves out one fold."""
+def match_sites(chunks: list, runner: Runner) -> list[int]:
+    """Give for each chunk the number of the first that has the same sites."""
+    digests = fetch(runner.map(_digest_sites, chunks))
+    return [digests.index(digest) for digest in digests]
 
-    first: int  # Its first step, counted among the occupied steps.
-    n_steps: int
-    site: np.ndarray  # Rank on the curve of each place.
-    xy: np.ndarray
-    runs: Runs
-    step: np.ndarray  # Counted from `first`.
-    position: np.ndarray
-    observed: np.ndarray  # The response in the user's units.
-    response: np.ndarray
-    start: np.ndarray
-    design: np.ndarray  # (term, slot)
-    weight: np.ndarray  # (path, slot): zero where the slot is idle or the path may not see it.
-    held: Holdout  # Rows at each fold's sites.
-    hidden: Holdout  # A few rows at its training sites.
 
-    @property
-    def steps(self) -> slice:
-        return slice(self.first, self.first + self.n_steps)
+def _digest_sites(chunk: Chunk) -> bytes:
+    return hashlib.sha256(chunk.site.tobytes()).digest()
 
 
 def build_chunk(
@@ -90,36 +122,39 @@ def build_chunk(
     first: int,
     steps: np.ndarray,
     layout: Layout,
-    split: Split,
+    split: HoldoutSplit,
     scaling: Scaling,
     family: Distribution,
 ) -> Chunk:
-    knot_of = np.zeros(steps[-1] - steps[0] + 1, np.int32)
-    knot_of[steps - steps[0]] = np.arange(len(steps))
-    site, knot = layout.rank[rows.site], knot_of[rows.step - steps[0]]
-    order, place, sites = sorted_by_place(site, knot, rows.response)
-    runs, slot = lay_out(place, knot[order])
-    # An idle slot repeats the row before it, so that every family can digest it.
-    source = np.repeat(order, np.diff(slot, append=runs.start[-1]))
-    weight = np.zeros(len(source), np.float32)
+    """Lay out the rows of the occupied `steps`, of which the first is number `first` among all."""
+    knot_of_step = np.zeros(steps[-1] - steps[0] + 1, np.int32)
+    knot_of_step[steps - steps[0]] = np.arange(len(steps))
+    knot = knot_of_step[rows.step - steps[0]]
+    order, location, sites = sort_by_location(layout.rank[rows.site], knot, rows.response)
+    runs, slot = lay_out(location, knot[order])
+
+    # An idle slot repeats the row before it, so that its values are valid in every family.
+    row_of_slot = np.repeat(order, np.diff(slot, append=runs.start[-1]))
+    weight = np.zeros(len(row_of_slot), np.float32)
     weight[slot] = 1 if rows.weight is None else rows.weight[order]
-    response, start = (part.astype(np.float32)[source] for part in scaling.scaled(rows, family))
+    response, start = scaling.scaled(rows, family)
+    response = response.astype(np.float32)[row_of_slot]
     design = np.einsum("pq,np->qn", scaling.basis, rows.design, order="C").astype(np.float32)
-    slot_place, slot_step = runs.by_slot()
-    weights, held, hidden = split.apply(sites, slot_place, slot_step, first, response, weight)
+    slot_location, slot_step = runs.by_slot()
+    weights, held, hidden = split.apply(sites, slot_location, slot_step, first, response, weight)
     return Chunk(
-        first,
-        len(steps),
-        sites,
-        layout.xy[sites],
-        runs,
-        slot_step,
-        rows.position[source],
-        rows.response[source],
-        response,
-        start,
-        design.take(source, axis=1),
-        weights,
-        held,
-        hidden,
+        first=first,
+        n_steps=len(steps),
+        site=sites,
+        xy=layout.xy[sites],
+        runs=runs,
+        step=slot_step,
+        position=rows.position[row_of_slot],
+        observed=rows.response[row_of_slot],
+        response=response,
+        start=start.astype(np.float32)[row_of_slot],
+        design=design.take(row_of_slot, axis=1),
+        weight=weights,
+        held=held,
+        hidden=hidden,
     )

@@ -1,4 +1,8 @@
-"""The rows that each path is judged on."""
+"""The rows that each fit is kept from, and judged on.
+
+*Held* rows are all those at a fold's sites, and judge how well a new location is predicted.
+*Hidden* rows are a few at the other sites, and judge how well a known site is.
+"""
 
 from __future__ import annotations
 
@@ -6,84 +10,106 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.runs import Runs, lay_out
+from xcfstm.engine.compute.runs import Runs, lay_out
 
-HIDDEN_SHARE = 0.05
-PROBE_ROWS = 6000
-_PROBE_PLACES = 150
-_PROBE_STEPS = 24
-_PROBE_PATCHES = 64
+HIDDEN_SHARE = 0.05  # Of the rows, in each fit.
+_HIDDEN_OVERSAMPLING = 4  # Hidden rows are few, so a larger share of them is validated.
+
+TUNING_ROWS = 6000
+_TUNING_LOCATIONS = 150  # The tuning sample gives up steps to keep this many locations,
+_TUNING_STEPS = 24  # but keeps this many steps.
+_TUNING_PATCHES = 64  # Locations in patches share their centres, so fewer series are smoothed.
 
 
 @dataclass(frozen=True)
-class Probe:
+class TuningSample:
     """The few held-out rows that tune a scale, as runs of their own in a window of steps."""
 
-    rows: np.ndarray  # Into the Holdout.
-    window: slice
-    place: np.ndarray  # The chunk's place, and the path, of each of the probe's places.
-    path: np.ndarray
+    rows: np.ndarray  # Indices into the `Holdout`.
+    window: slice  # Of the chunk's steps.
+    location: np.ndarray  # For each of the sample's locations, which it is in the chunk,
+    fit: np.ndarray  # and which fit holds it out.
     runs: Runs
-    slot: np.ndarray
+    slot: np.ndarray  # Of each row, in `runs`.
 
 
 @dataclass(frozen=True)
 class Holdout:
+    """Rows of one chunk, each paired with the fit that does not see it, in the order of fits."""
+
     slot: np.ndarray
-    index: np.ndarray  # Into a flattened (path, slot) array.
+    index: np.ndarray  # Into a flattened (fit, slot) array.
     response: np.ndarray
     weight: np.ndarray
-    watched: np.ndarray  # The sample of these rows that the driver follows,
-    place: np.ndarray  # and where they lie.
-    probe: Probe | None
+    validation: np.ndarray  # Indices of the rows that are in the `ValidationSample`,
+    location: np.ndarray  # and the location of each.
+    tuning_sample: TuningSample | None  # None if there are no rows.
 
 
 @dataclass(frozen=True)
-class Split:
-    fold: np.ndarray  # By site, in curve order.
+class HoldoutSplit:
+    """Decides which rows are held and hidden, the same whatever their order or chunk."""
+
+    fold: np.ndarray  # (site,) In curve order.
     hides_rows: bool
-    watched_share: float
+    validation_share: float  # Of the held rows.
     salt: int
+    original: np.ndarray | None = None  # As in `Layout`. A copy is hidden with its original.
 
     @property
-    def n_paths(self) -> int:
+    def n_fits(self) -> int:
+        """One fit for each fold, and fit 0."""
         return int(self.fold.max()) + 2
 
     def apply(
         self,
         sites: np.ndarray,
-        place: np.ndarray,
+        location: np.ndarray,
         step: np.ndarray,
         first: int,
         response: np.ndarray,
         weight: np.ndarray,
     ) -> tuple[np.ndarray, Holdout, Holdout]:
-        """Each path's weights, and the held and the hidden rows, from arrays by slot."""
-        luck = _uniform(sites[place], step + first, self.salt)
-        fold, real = self.fold.astype(np.int8)[sites][place], weight > 0
-        weights = np.tile(weight, (self.n_paths, 1))
-        held, hidden = [], []
-        for path in range(1, self.n_paths):
-            unlucky = (luck < path * HIDDEN_SHARE) & (luck >= (path - 1) * HIDDEN_SHARE)
-            held.append(np.flatnonzero(real & (fold == path - 1)))
-            hidden.append(np.flatnonzero(real & unlucky & (fold != path - 1) & self.hides_rows))
-            weights[path, held[-1]] = weights[path, hidden[-1]] = 0
+        """Return a chunk's weights (fit, slot), its held rows and its hidden rows.
 
-        def holdout(by_path: list[np.ndarray], share: float) -> Holdout:
-            slot = np.concatenate(by_path)
-            path = np.repeat(np.arange(1, self.n_paths), [len(slots) for slots in by_path])
-            watched = np.flatnonzero(luck[slot] * 1024 % 1 < share)
-            probe = _probe(path, place[slot], step[slot]) if len(slot) else None
-            index = path * len(weight) + slot
+        `sites` and `first` are the chunk's `site` and `first`. The other arrays are by slot.
+        """
+        originals = sites if self.original is None else self.original[sites]
+        uniform = _hash_to_uniform(originals[location], step + first, self.salt)
+        fold = self.fold.astype(np.int8)[sites][location]
+        is_row = weight > 0
+        weights = np.tile(weight, (self.n_fits, 1))
+        held, hidden = [], []
+        for fit in range(1, self.n_fits):
+            is_held = fold == fit - 1
+            is_drawn = (uniform >= (fit - 1) * HIDDEN_SHARE) & (uniform < fit * HIDDEN_SHARE)
+            held.append(np.flatnonzero(is_row & is_held))
+            hidden.append(np.flatnonzero(is_row & ~is_held & is_drawn & self.hides_rows))
+            weights[fit, held[-1]] = 0
+            weights[fit, hidden[-1]] = 0
+
+        def collect(slots_by_fit: list[np.ndarray], validation_share: float) -> Holdout:
+            slot = np.concatenate(slots_by_fit)
+            fit = np.repeat(np.arange(1, self.n_fits), [len(slots) for slots in slots_by_fit])
+            # The low digits of the uniform number are independent of what the high ones decided.
+            validation = np.flatnonzero(uniform[slot] * 1024 % 1 < validation_share)
+            sample = _draw_tuning_sample(fit, location[slot], step[slot]) if len(slot) else None
             return Holdout(
-                slot, index, response[slot], weight[slot], watched, place[slot[watched]], probe
+                slot=slot,
+                index=fit * len(weight) + slot,
+                response=response[slot],
+                weight=weight[slot],
+                validation=validation,
+                location=location[slot[validation]],
+                tuning_sample=sample,
             )
 
-        return weights, holdout(held, self.watched_share), holdout(hidden, 4 * self.watched_share)
+        share = self.validation_share
+        return weights, collect(held, share), collect(hidden, _HIDDEN_OVERSAMPLING * share)
 
 
-def _uniform(site: np.ndarray, step: np.ndarray, salt: int) -> np.ndarray:
-    """A number from 0 to 1 that depends on the site and the step alone."""
+def _hash_to_uniform(site: np.ndarray, step: np.ndarray, salt: int) -> np.ndarray:
+    """Return numbers from 0 to 1 that look random, but depend on the site and the step alone."""
     bits = site.astype(np.uint32) * np.uint32(0x9E3779B1) + np.uint32(salt)
     bits ^= step.astype(np.uint32) * np.uint32(0x85EBCA77)
     for factor in (0x7FEB352D, 0x846CA68B):
@@ -92,19 +118,34 @@ def _uniform(site: np.ndarray, step: np.ndarray, salt: int) -> np.ndarray:
     return (bits >> np.uint32(8)).astype(np.float32) * np.float32(2**-24)
 
 
-def _probe(path: np.ndarray, place: np.ndarray, step: np.ndarray) -> Probe:
-    """Shorten the window while places are few, then keep whole places, in patches."""
-    member = np.cumsum(np.append(0, (np.diff(place) != 0) | (np.diff(path) != 0)))
-    n_places, per_step = member[-1] + 1, np.bincount(step)
-    share = PROBE_ROWS / (len(step) * min(1, _PROBE_PLACES / n_places))
-    width = min(max(int(share * len(per_step)), _PROBE_STEPS), len(per_step))
-    total = np.append(0, np.cumsum(per_step))
-    first = int(np.argmax(total[width:] - total[:-width]))
-    share = PROBE_ROWS / (total[first + width] - total[first])
-    in_patch = member * _PROBE_PATCHES / n_places % 1 < share
-    inside = (step >= first) & (step < first + width)
-    rows = np.flatnonzero(inside & in_patch if np.any(inside & in_patch) else inside)
-    _, leaders, own = np.unique(member[rows], return_index=True, return_inverse=True)
-    runs, slot = lay_out(own, step[rows] - first)
-    window = slice(first, first + width)
-    return Probe(rows, window, place[rows[leaders]], path[rows[leaders]], runs, slot)
+def _draw_tuning_sample(fit: np.ndarray, location: np.ndarray, step: np.ndarray) -> TuningSample:
+    """Choose about `TUNING_ROWS` of some rows, which are sorted by fit, location and step.
+
+    It first narrows the window of steps, and then keeps whole locations within it, in patches.
+    """
+    starts_series = (np.diff(location) != 0) | (np.diff(fit) != 0)
+    series = np.cumsum(np.append(0, starts_series))  # One for each location of each fit.
+    n_series = series[-1] + 1
+    rows_per_step = np.bincount(step)
+    n_steps = len(rows_per_step)
+
+    step_share = TUNING_ROWS / (len(step) * min(1, _TUNING_LOCATIONS / n_series))
+    width = min(max(int(step_share * n_steps), _TUNING_STEPS), n_steps)
+    rows_before = np.append(0, np.cumsum(rows_per_step))
+    rows_in_window = rows_before[width:] - rows_before[:-width]
+    first = int(np.argmax(rows_in_window))
+    in_window = (step >= first) & (step < first + width)
+
+    series_share = TUNING_ROWS / rows_in_window[first]
+    chosen = in_window & (series * _TUNING_PATCHES / n_series % 1 < series_share)
+    rows = np.flatnonzero(chosen if chosen.any() else in_window)
+    _, first_rows, own_location = np.unique(series[rows], return_index=True, return_inverse=True)
+    runs, slot = lay_out(own_location, step[rows] - first)
+    return TuningSample(
+        rows=rows,
+        window=slice(first, first + width),
+        location=location[rows[first_rows]],
+        fit=fit[rows[first_rows]],
+        runs=runs,
+        slot=slot,
+    )

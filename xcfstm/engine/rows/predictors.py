@@ -1,20 +1,25 @@
-"""The linear predictor of every path, and the passes that refit and score it."""
+"""The linear predictor of every fit, and the passes over the chunks that refit and score it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.chunks import Chunk
-from xcfstm.engine.families import Distribution
-from xcfstm.engine.holdout import Holdout
-from xcfstm.engine.jit import kernel, reduction
-from xcfstm.engine.runner import Runner, fetch
+from xcfstm.engine.compute.runner import Runner, fetch
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.rows.chunks import Chunk
+from xcfstm.engine.rows.least_squares import (
+    NormalEquations,
+    Working,
+    add_terms,
+    sum_normal_equations,
+)
 
-RIDGE = 1e-3  # Too weak to move an estimate, but it keeps a separated one finite.
+SumEquations = Callable[[Chunk, np.ndarray], NormalEquations]
 
 
 @dataclass(frozen=True)
@@ -22,163 +27,127 @@ class Problem:
     """What stays the same through a fit."""
 
     runner: Runner
-    chunks: list  # Handles.
-    edges: np.ndarray
-    steps: np.ndarray
+    chunks: list  # Handles of each `Chunk`.
+    same_sites_as: list[int]  # The first chunk with each one's sites. In a panel they share links.
+    edges: np.ndarray  # Where each chunk starts among `steps`, then their number.
+    steps: np.ndarray  # The occupied steps.
     family: Distribution
-    steady: bool
+    damped: bool  # See `Working`.
     ridge: float
     level: np.ndarray | None  # The average row of the design, if scales must not move its value.
 
     def map(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list[Any]:
+        """Run `function` with each chunk as its first argument, and return handles."""
         return self.runner.map(function, self.chunks, *each, **shared)
 
     def collect(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list:
+        """Do as `map` does, but return the values."""
         return fetch(self.map(function, *each, **shared))
 
     @property
     def working(self) -> Working:
-        return Working(self.family, self.steady)
+        return Working(self.family, self.damped)
 
 
 @dataclass(frozen=True)
-class Working:
-    """Gives the weighted working residuals and the weights of a chunk, by (path, slot)."""
+class Predictors:
+    """The linear predictors (eq. 2) of all fits at one stage. Each change makes a new object.
 
-    family: Distribution
-    steady: bool
-
-    def __call__(self, chunk: Chunk, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.family.is_linear:
-            score = chunk.response - eta
-            score *= chunk.weight
-            return score, chunk.weight
-        score, weight = self.family.working(chunk.response, eta)
-        if self.steady and self.family.link == "log":
-            # Half the curvature at the observation: the same solution, without overshooting it.
-            weight = np.maximum(weight + 0.5 * score, 0.5 * weight)
-        score *= chunk.weight
-        weight *= chunk.weight
-        return score, weight
-
-
-@dataclass(frozen=True)
-class Paths:
-    """All paths at one stage of the fit. Each change makes a new object."""
+    Fit 0 uses all rows, and each other fit leaves out one fold.
+    """
 
     problem: Problem
-    eta: list  # Handles of (path, slot) arrays.
-    beta: np.ndarray  # (path, term)
-    information: np.ndarray | None = None  # X'WX of each path.
-    loss: float = np.inf  # Deviance of the held rows,
+    eta: list  # For each chunk, the handle of a (fit, slot) array.
+    beta: np.ndarray  # (fit, term) In the engine's basis.
+    information: np.ndarray | None = None  # (fit, term, term) X'WX.
+    loss: float = np.inf  # The deviance of the held rows,
     hidden_loss: float = np.inf  # of the hidden rows,
-    own_loss: float = np.inf  # and of all rows in path 0, if asked for.
+    training_loss: float = np.inf  # and of all rows in fit 0, if it was asked for.
 
-    def equations(self) -> dict[str, Any]:
-        """Arguments for `normal_equations`. Constant weights need X'WX only once."""
-        known = self.information is not None and self.problem.family.is_linear
-        return {"working": self.problem.working, "square": not known}
+    @property
+    def sum_equations(self) -> SumEquations:
+        """The function with which a task sums its chunk's normal equations, for `refit`."""
+        # A linear family's weights never change, so X'WX is summed only once.
+        is_known = self.information is not None and self.problem.family.is_linear
+        working = self.problem.working
+        return partial(sum_normal_equations, working=working, with_information=not is_known)
 
-    def newton_step(self, equations: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
-        score = sum(part[0] for part in equations)
-        information: Any = self.information
-        if equations[0][1] is not None:
-            information = sum(part[1] for part in equations)
-        ridge = self.problem.ridge
-        damped = information + ridge * np.eye(self.beta.shape[1])
-        return np.linalg.solve(damped, (score - ridge * self.beta)[..., None])[..., 0], information
+    def solve(self, equations: list[NormalEquations]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the change in `beta` that all chunks' normal equations ask for, and X'WX."""
+        score = sum(part.score for part in equations)
+        parts: list[Any] = [part.information for part in equations]
+        information: Any = self.information if parts[0] is None else sum(parts)
+        gradient = score - self.problem.ridge * self.beta
+        change = np.linalg.solve(self._add_ridge(information), gradient[..., None])[..., 0]
+        return change, information
 
-    def refitted(self, eta: list, equations: list[tuple]) -> Paths:
-        """Take one weighted least-squares step from `eta`, and score the result."""
-        change, information = self.newton_step(equations)
-        if (level := self.problem.level) is not None:
-            # Else the intercept takes up each scale's mean, and maps fade to a level of chance.
-            damped = information + self.problem.ridge * np.eye(len(level))
-            direction = np.linalg.solve(damped, level)
+    def _add_ridge(self, information: np.ndarray) -> np.ndarray:
+        return information + self.problem.ridge * np.eye(self.beta.shape[1])
+
+    def refit(self, eta: list, equations: list[NormalEquations]) -> Predictors:
+        """Take one weighted least-squares step from `eta`, and score the result.
+
+        These are steps (iv) and (v) of the paper's algorithm.
+        """
+        change, information = self.solve(equations)
+        level = self.problem.level
+        if level is not None:
+            # The best step that leaves the average of x'β alone. Otherwise the intercept takes up
+            # each scale's mean, and far from the data the maps fade to a level set by chance.
+            direction = np.linalg.solve(self._add_ridge(information), level)
             change -= direction * (change @ level / (direction @ level))[:, None]
-        return replace(self, information=information).moved(eta, change)
+        return replace(self, information=information).move(eta, change)
 
-    def moved(self, eta: list, change: np.ndarray, own: bool = False) -> Paths:
+    def move(self, eta: list, change: np.ndarray, with_training_loss: bool = False) -> Predictors:
+        """Add `change` (fit, term) to the coefficients and its effect to `eta`, and score that."""
         problem = self.problem
-        moved = problem.map(_move, eta, change=change, family=problem.family, own=own)
-        eta, losses = problem.runner.split(moved)
-        return Paths(problem, eta, self.beta + change, self.information, *np.sum(losses, axis=0))
+        results = problem.map(
+            _move_and_score,
+            eta,
+            change=change,
+            family=problem.family,
+            with_training_loss=with_training_loss,
+        )
+        moved, losses = problem.runner.split(results)
+        loss, hidden_loss, training_loss = np.sum(losses, axis=0)
+        return replace(
+            self,
+            eta=moved,
+            beta=self.beta + change,
+            loss=loss,
+            hidden_loss=hidden_loss,
+            training_loss=training_loss,
+        )
 
-    def watched(self, hidden: bool = False) -> np.ndarray:
-        """The linear predictor of the watched rows: in their own path, and in path 0."""
-        return np.hstack(self.problem.collect(_watch, self.eta, hidden=hidden)).astype(float)
+    def validation(self, hidden: bool = False) -> np.ndarray:
+        """Return (2, row): the validation rows' predictor in the fit without them, and in fit 0."""
+        parts = self.problem.collect(_take_validation_rows, self.eta, hidden=hidden)
+        return np.hstack(parts).astype(float)
 
 
-def normal_equations(chunk: Chunk, eta: np.ndarray, working: Working, square: bool) -> tuple:
-    score, weight = working(chunk, eta)
-    return (
-        _weighted_sums(chunk.design, score),
-        weighted_products(chunk.design, chunk.design, weight, True) if square else None,
-    )
-
-
-def deviance(family: Distribution, y: np.ndarray, eta: np.ndarray, weight: np.ndarray) -> Any:
-    """Summed over the last axis."""
+def sum_deviance(family: Distribution, y: np.ndarray, eta: np.ndarray, weight: np.ndarray) -> Any:
+    """Sum the weighted deviance over the last axis."""
     return np.sum(family.deviance(y, family.mean(eta)) * weight, axis=-1, dtype=float)
 
 
-def _move(
-    chunk: Chunk, eta: np.ndarray, change: np.ndarray, family: Distribution, own: bool
+def _move_and_score(
+    chunk: Chunk,
+    eta: np.ndarray,
+    change: np.ndarray,
+    family: Distribution,
+    with_training_loss: bool,
 ) -> tuple:
-    eta = _plus_terms(eta, chunk.design, change.astype(np.float32))
-    losses = [
-        deviance(family, rows.response, eta.take(rows.index), rows.weight)
+    eta = add_terms(eta, chunk.design, change.astype(np.float32))
+    loss, hidden_loss = (
+        sum_deviance(family, rows.response, eta.take(rows.index), rows.weight)
         for rows in (chunk.held, chunk.hidden)
-    ]
-    return eta, [*losses, deviance(family, chunk.response, eta[0], chunk.weight[0]) if own else 0]
+    )
+    training_loss = 0.0
+    if with_training_loss:
+        training_loss = sum_deviance(family, chunk.response, eta[0], chunk.weight[0])
+    return eta, [loss, hidden_loss, training_loss]
 
 
-def rows_of(chunk: Chunk, hidden: bool) -> Holdout:
-    return chunk.hidden if hidden else chunk.held
-
-
-def _watch(chunk: Chunk, eta: np.ndarray, hidden: bool) -> np.ndarray:
-    rows = rows_of(chunk, hidden)
-    return eta.take([rows.index[rows.watched], rows.slot[rows.watched]])
-
-
-@reduction
-def _weighted_sums(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    sums = np.empty((len(weight), len(design)))
-    for path in range(len(weight)):
-        for term in range(len(design)):
-            total = 0.0
-            for slot in range(weight.shape[1]):
-                total += weight[path, slot] * design[term, slot]
-            sums[path, term] = total
-    return sums
-
-
-@reduction
-def weighted_products(
-    terms: np.ndarray, design: np.ndarray, weight: np.ndarray, symmetric: bool
-) -> np.ndarray:
-    sums = np.zeros((len(weight), len(design), len(design)))
-    for first in range(0, weight.shape[1], 2048):  # A block of every term stays in the cache.
-        for path in range(len(weight)):
-            block = weight[path, first : first + 2048]
-            for i in range(len(design)):
-                for j in range(i + 1 if symmetric else len(design)):
-                    left, right, total = terms[i, first:], design[j, first:], 0.0
-                    for slot in range(len(block)):
-                        total += block[slot] * left[slot] * right[slot]
-                    sums[path, i, j] += total
-                    if symmetric:
-                        sums[path, j, i] = sums[path, i, j]
-    return sums
-
-
-@kernel
-def _plus_terms(eta: np.ndarray, design: np.ndarray, change: np.ndarray) -> np.ndarray:
-    moved = eta.copy()
-    for path in range(len(eta)):
-        for term in range(len(design)):
-            factor = change[path, term]
-            for slot in range(eta.shape[1]):
-                moved[path, slot] += factor * design[term, slot]
-    return moved
+def _take_validation_rows(chunk: Chunk, eta: np.ndarray, hidden: bool) -> np.ndarray:
+    rows = chunk.holdout(hidden)
+    return eta.take([rows.index[rows.validation], rows.slot[rows.validation]])

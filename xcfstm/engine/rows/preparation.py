@@ -1,4 +1,4 @@
-"""From a table to the plain GLM on chunks, with wild rows set aside."""
+"""From a table to the plain GLM on chunks, with gross outliers left out."""
 
 from __future__ import annotations
 
@@ -6,29 +6,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xcfstm.engine.chunks import build_chunk, chunk_edges, regroup
-from xcfstm.engine.families import Distribution
-from xcfstm.engine.glm import Residuals, fit_glm
-from xcfstm.engine.holdout import Split
-from xcfstm.engine.paths import RIDGE, Paths, Problem
-from xcfstm.engine.runner import current_runner, fetch
-from xcfstm.engine.scaling import Scaling, find_scaling
-from xcfstm.engine.sites import Layout
-from xcfstm.engine.table import Rows, Table
-from xcfstm.engine.watched import Watched
+from xcfstm.engine.compute.runner import Runner, current_runner, fetch
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.rows.chunks import build_chunk, find_chunk_edges, match_sites, regroup
+from xcfstm.engine.rows.glm import Residuals, fit_glm
+from xcfstm.engine.rows.holdout import HoldoutSplit
+from xcfstm.engine.rows.predictors import Predictors, Problem
+from xcfstm.engine.rows.scaling import RowTotals, Scaling, find_scaling
+from xcfstm.engine.rows.table import Rows, Table
+from xcfstm.engine.rows.validation_sample import ValidationSample
+from xcfstm.engine.space.sites import Layout
+
+_RIDGE = 1e-3  # Too weak to move an estimate, but it keeps a separated one finite.
+_CONTINUOUS_RIDGE = 1e-3  # Of that, for each unit of weight, where the response has units.
+_OUTLIER_ROUNDS = 2  # One outlier can hide a lesser one.
+_SHAPE_ROUNDS = 2  # The family's shape and the GLM are estimated in turn.
 
 
 @dataclass(frozen=True)
 class Start:
-    paths: Paths
+    """The plain GLM, and all that relates the engine's units to the user's."""
+
+    predictors: Predictors
     scaling: Scaling
     residuals: Residuals
-    watched: Watched
-    wild: np.ndarray
+    validation: ValidationSample
+    excluded_outliers: np.ndarray  # Their positions in the user's frame.
 
     @property
     def dispersion(self) -> float:
-        return self.residuals.dispersion if self.paths.problem.family.has_units else 1.0
+        """The plain GLM's dispersion, to which the engine's state variances are ratios."""
+        return self.residuals.dispersion if self.predictors.problem.family.has_units else 1.0
 
     @property
     def variance_unit(self) -> float:
@@ -37,42 +45,71 @@ class Start:
 
 
 def prepare(
-    table: Table, family: Distribution, layout: Layout, split: Split, hold_level: bool
+    table: Table, family: Distribution, layout: Layout, split: HoldoutSplit, hold_level: bool
 ) -> Start:
-    runner, edges = current_runner(), chunk_edges(table.rows_per_step)
+    """Lay out the rows and fit the plain GLM.
+
+    With `hold_level`, later refits leave the average of x'β where this one puts it.
+    """
+    runner = current_runner()
+    edges = find_chunk_edges(table.rows_per_step)
     parts = regroup(table, edges, runner)
-    steps = np.split(table.steps, edges[1:-1])
-    wild = np.empty(0, np.int64)
-    for attempts_left in (2, 1, 0):
+    excluded = np.empty(0, np.int64)
+    for rounds_done in range(_OUTLIER_ROUNDS + 1):
         scaling = find_scaling(parts, family, runner)
-        shared = {"layout": layout, "split": split, "scaling": scaling, "family": family}
-        chunks = runner.map(build_chunk, parts, edges[:-1], steps, **shared)
-        ridge = RIDGE * (scaling.mean_weight * 1e-3 if family.has_units else 1.0)
-        level = scaling.constant if hold_level else None
-        problem = Problem(runner, chunks, edges, table.steps, family, True, ridge, level)
-        paths = fit_glm(problem, split.n_paths, len(scaling.start))
-        residuals = Residuals.of(paths)
-        found = residuals.wild(*family.wild_beyond)
-        if not (len(found) and attempts_left):
-            break
-        rest = runner.map(_without, parts, positions=found)
-        totals = np.array(fetch(runner.map(_extremes, rest)))
-        if not np.isfinite(totals).all() or totals[:, 0].min() == totals[:, 1].max():
-            break  # They were a whole chunk, or all the variation that there is.
-        parts, wild = rest, np.append(wild, found)
-    watched = Watched.of(problem, scaling)
-    for _ in range(2 * (family.shape_name is not None and not family.shape_given)):
-        family = family.refined(
-            watched.observed, family.mean(watched.eta(paths)[1]), watched.weight
+        chunks = runner.map(
+            build_chunk,
+            parts,
+            edges[:-1],
+            np.split(table.steps, edges[1:-1]),
+            layout=layout,
+            split=split,
+            scaling=scaling,
+            family=family,
         )
-        paths = fit_glm(replace(problem, family=family), split.n_paths, len(scaling.start))
-        residuals = Residuals.of(paths)
-    return Start(paths, scaling, residuals, watched, wild)
+        problem = Problem(
+            runner=runner,
+            chunks=chunks,
+            same_sites_as=match_sites(chunks, runner),
+            edges=edges,
+            steps=table.steps,
+            family=family,
+            damped=True,
+            ridge=_RIDGE * (scaling.mean_weight * _CONTINUOUS_RIDGE if family.has_units else 1.0),
+            level=scaling.constant if hold_level else None,
+        )
+        predictors = fit_glm(problem, split.n_fits, len(scaling.start))
+        residuals = Residuals.of(predictors)
+        outliers = residuals.find_outliers(*family.outlier_beyond)
+        if not len(outliers) or rounds_done == _OUTLIER_ROUNDS:
+            break
+        rest = runner.map(_drop_rows, parts, positions=outliers)
+        if not _can_be_fitted(rest, runner):
+            break
+        parts = rest
+        excluded = np.append(excluded, outliers)
+
+    validation = ValidationSample.of(problem, scaling)
+    if family.shape_name is not None and not family.shape_given:
+        for _ in range(_SHAPE_ROUNDS):
+            _, full_eta = validation.eta(predictors)
+            family = family.refined(validation.observed, family.mean(full_eta), validation.weight)
+            predictors = fit_glm(replace(problem, family=family), split.n_fits, len(scaling.start))
+        residuals = Residuals.of(predictors)
+    return Start(
+        predictors=predictors,
+        scaling=scaling,
+        residuals=residuals,
+        validation=validation,
+        excluded_outliers=excluded,
+    )
 
 
-def _without(rows: Rows, positions: np.ndarray) -> Rows:
+def _drop_rows(rows: Rows, positions: np.ndarray) -> Rows:
     return rows.take(~np.isin(rows.position, positions))
 
 
-def _extremes(rows: Rows) -> tuple[float, float]:
-    return rows.response.min(initial=np.inf), rows.response.max(initial=-np.inf)
+def _can_be_fitted(parts: list, runner: Runner) -> bool:
+    """Tell whether every chunk still has rows, and the response still varies."""
+    totals = fetch(runner.map(RowTotals.of, parts))
+    return all(part.n_rows for part in totals) and not RowTotals.combine(totals).is_constant

@@ -8,24 +8,32 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from xcfstm._errors import InputError
-from xcfstm.engine.families import Distribution
-from xcfstm.engine.runner import Runner, fetch
-from xcfstm.engine.table import Rows
+from xcfstm.engine.compute.runner import Runner, fetch
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.rows.table import Rows
 
 _LARGEST = 1e30  # Maps are single floats.
-_WIDEST_OFFSET = 30.0  # No efforts differ by a factor of exp(30).
+WIDEST_OFFSET = 30.0  # No efforts differ by a factor of exp(30).
+_COLLINEAR = 1e-13  # A column of which the earlier ones leave only this share adds nothing.
+_LEAST_UNIT = 1e-9  # Of the response's size, for a formula that fits it exactly.
+_BLOCK_ROWS = 1024  # Rows are factored in blocks, which stay in the cache.
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The engine fits `response / unit`, less a first guess if linear, on `design @ basis`."""
+    """How the engine's rows relate to the user's.
 
-    basis: np.ndarray
-    start: np.ndarray  # Coefficients of the first guess.
+    The engine's design is `design @ basis`, whose columns are orthonormal. Its response is
+    `response / unit`, after a linear family has had a first guess taken off.
+    """
+
+    basis: np.ndarray  # (term, term)
+    start: np.ndarray  # (term,) The coefficients of the first guess.
     unit: float
     is_linear: bool
     mean_weight: float
-    constant: np.ndarray | None  # The coefficients that give 1 in every row, if any do.
+    lowest_response: float  # In the user's units.
+    constant: np.ndarray | None  # The engine's coefficients that give 1 in every row, if any do.
 
     @property
     def link_unit(self) -> float:
@@ -33,84 +41,153 @@ class Scaling:
         return self.unit if self.is_linear else 1.0
 
     def coefficients(self, beta: np.ndarray) -> np.ndarray:
+        """Turn the engine's coefficients (term,) into the user's."""
         return self.start + self.link_unit * self.basis @ beta
 
     def guess(self, rows: Rows) -> np.ndarray:
+        """Return the first guess of the linear predictor, offset included, in the user's units."""
         guess = np.einsum("np,p->n", rows.design, self.start)
         return guess if rows.offset is None else guess + rows.offset
 
     def scaled(self, rows: Rows, family: Distribution) -> tuple[np.ndarray, np.ndarray]:
-        """The response and the starting linear predictor, in the engine's units."""
-        response, guess = family.modelled(rows.response), self.guess(rows)
+        """Return the response and the starting linear predictor, in the engine's units."""
+        response = family.modelled(rows.response)
+        guess = self.guess(rows)
         if self.is_linear:
             return (response - guess) / self.unit, np.zeros(len(guess))
         return response / self.unit, guess - np.log(self.unit)
 
 
-def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
-    totals = np.array(fetch(runner.map(_totals, parts)))
-    weight, average = totals[:, 0].sum(), totals[:, 1].sum() / totals[:, 0].sum()
-    if totals[:, 2].min() == totals[:, 3].max():
-        raise InputError(
-            f"The response is {totals[0, 2]:g} in all {int(totals[:, 4].sum()):,} rows, so there "
-            "is nothing to map. Check the column and any filter on the rows."
+@dataclass(frozen=True)
+class RowTotals:
+    """Sums and extremes of some rows. Those of no rows are zeros and empty ranges."""
+
+    n_rows: int
+    weight: float
+    response: float  # This sum and the design's are weighted.
+    design: np.ndarray  # (term,)
+    response_range: tuple[float, float]
+    offset_range: tuple[float, float]
+
+    @classmethod
+    def of(cls, rows: Rows) -> RowTotals:
+        n_rows = len(rows.response)
+        weight = np.ones(n_rows) if rows.weight is None else rows.weight
+        offset = np.zeros(min(n_rows, 1)) if rows.offset is None else rows.offset
+        return cls(
+            n_rows=n_rows,
+            weight=weight.sum(),
+            response=np.einsum("n,n->", weight, rows.response),
+            design=np.array([np.einsum("n,n->", weight, column) for column in rows.design.T]),
+            response_range=_find_range(rows.response),
+            offset_range=_find_range(offset),
         )
-    largest = np.abs(totals[totals[:, 4] > 0, 2:4]).max()
+
+    @classmethod
+    def combine(cls, parts: list[RowTotals]) -> RowTotals:
+        return cls(
+            n_rows=sum(part.n_rows for part in parts),
+            weight=np.sum([part.weight for part in parts]),
+            response=np.sum([part.response for part in parts]),
+            design=np.sum([part.design for part in parts], axis=0),
+            response_range=_join_ranges([part.response_range for part in parts]),
+            offset_range=_join_ranges([part.offset_range for part in parts]),
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the response has one value in all rows."""
+        lowest, highest = self.response_range
+        return bool(lowest == highest)
+
+
+def _find_range(values: np.ndarray) -> tuple[float, float]:
+    return values.min(initial=np.inf), values.max(initial=-np.inf)
+
+
+def _join_ranges(ranges: list[tuple[float, float]]) -> tuple[float, float]:
+    return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
+    """Regress a first guess of the linear predictor on the design, given handles of `Rows`."""
+    totals = RowTotals.combine(fetch(runner.map(RowTotals.of, parts)))
+    average = totals.response / totals.weight
+    _check_totals(totals, family)
+
+    # One QR factor gives the basis, the regression and its residual sd, which is its last entry.
+    factors = fetch(runner.map(_factor_rows, parts, family=family, average=average))
+    factor = _find_triangle(np.vstack(factors)) / np.sqrt(totals.weight)
+    factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
+    n_terms = factor.shape[1] - 1
+    if np.any(factor.diagonal()[:-1] <= _COLLINEAR * np.linalg.norm(factor[:, :-1], axis=0)):
+        raise InputError("The terms of the formula are collinear in these rows.", "Remove one.")
+    basis = solve_triangular(factor[:-1, :-1], np.eye(n_terms))
+    if family.is_linear:
+        unit = max(factor[-1, -1], _LEAST_UNIT * np.linalg.norm(factor[:, -1]), 1e-100)
+    else:
+        unit = average if family.has_units else 1.0
+
+    # The engine's columns are orthonormal, so their means are a constant's regression on them.
+    means = totals.design / totals.weight @ basis
+    return Scaling(
+        basis=basis,
+        start=basis @ factor[:-1, -1],
+        unit=float(unit),
+        is_linear=family.is_linear,
+        mean_weight=totals.weight / totals.n_rows,
+        lowest_response=float(totals.response_range[0]),
+        constant=means if means @ means > 1 - 1e-6 else None,
+    )
+
+
+def _check_totals(totals: RowTotals, family: Distribution) -> None:
+    lowest, highest = totals.response_range
+    if totals.is_constant:
+        raise InputError(
+            f"The response is {lowest:g} in all {totals.n_rows:,} rows, so there is nothing to "
+            "map.",
+            "Check the column and any filter on the rows.",
+        )
+    largest = max(abs(lowest), abs(highest))
     if not 1 / _LARGEST < largest < _LARGEST:
         raise InputError(
             f"The response reaches {largest:.3g}, but maps hold sizes from {1 / _LARGEST:g} to "
-            f"{_LARGEST:g}. Rescale it to other units."
+            f"{_LARGEST:g}.",
+            "Rescale it to other units.",
         )
-    offsets = totals[totals[:, 4] > 0, 5:7]
-    if not family.is_linear and np.ptp(offsets) > _WIDEST_OFFSET:
-        raise InputError(
-            f"The offset runs from {offsets.min():g} to {offsets.max():g}, but it is added on the "
-            f"{family.link} scale. Give the logarithm of an effort or an area."
-        )
-    if average <= 0 and not family.is_linear:
-        raise InputError("A log link needs a response that is mostly above zero. Use the identity.")
-    factors = fetch(runner.map(_factor, parts, family=family, average=average))
-    factor = _triangle(np.vstack(factors)) / np.sqrt(weight)
-    factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
-    n_terms = factor.shape[1] - 1
-    if np.any(factor.diagonal()[:-1] <= 1e-13 * np.linalg.norm(factor[:, :-1], axis=0)):
-        raise InputError("The terms of the formula are collinear in these rows. Remove one.")
-    basis = solve_triangular(factor[:-1, :-1], np.eye(n_terms))
     if family.is_linear:
-        unit = max(factor[-1, -1], 1e-9 * np.linalg.norm(factor[:, -1]), 1e-100)
-    else:
-        unit = average if family.has_units else 1.0
-    # The engine's columns are orthonormal, so their means are a constant's regression on them.
-    means = totals[:, 7:].sum(axis=0) / weight @ basis
-    constant = means if means @ means > 1 - 1e-6 else None
-    start, mean_weight = basis @ factor[:-1, -1], weight / totals[:, 4].sum()
-    return Scaling(basis, start, float(unit), family.is_linear, mean_weight, constant)
+        return
+    lowest, highest = totals.offset_range
+    if highest - lowest > WIDEST_OFFSET:
+        raise InputError(
+            f"The offset runs from {lowest:g} to {highest:g}, but it is added on the "
+            f"{family.link} scale.",
+            "Give the logarithm of an effort or an area.",
+        )
+    if totals.response <= 0:
+        raise InputError(
+            "A log link needs a response that is mostly above zero.",
+            "Use family='gaussian', whose link is the identity.",
+        )
 
 
-def _totals(rows: Rows) -> list[float]:
-    y = rows.response
-    if not len(y):
-        return [0, 0, np.inf, -np.inf, 0, 0, 0, *rows.design.sum(axis=0)]
-    weight = np.ones(len(y)) if rows.weight is None else rows.weight
-    offsets = (0, 0) if rows.offset is None else (rows.offset.min(), rows.offset.max())
-    sums = (np.einsum("n,n->", weight, column) for column in (y, *rows.design.T))
-    return [weight.sum(), next(sums), y.min(), y.max(), len(y), *offsets, *sums]
-
-
-def _factor(rows: Rows, family: Distribution, average: float) -> np.ndarray:
-    """The triangular factor of the weighted design, with the first guess as a last column."""
+def _factor_rows(rows: Rows, family: Distribution, average: float) -> np.ndarray:
+    """Return the triangular factor of the weighted design, with the first guess as last column."""
     guess = family.first_guess(family.modelled(rows.response), average)
     n_rows, n_terms = rows.design.shape
-    both = np.empty((n_rows, n_terms + 1), order="F")
-    both[:, :-1], both[:, -1] = rows.design, guess if rows.offset is None else guess - rows.offset
+    width = n_terms + 1
+    columns = np.empty((n_rows, width), order="F")
+    columns[:, :-1] = rows.design
+    columns[:, -1] = guess if rows.offset is None else guess - rows.offset
     if rows.weight is not None:
-        both *= np.sqrt(rows.weight)[:, None]
-    size = max(1024, 8 * n_terms)  # Small blocks stay in the cache.
-    whole = n_rows // size * size
-    blocks = _triangle(both[:whole].reshape(-1, size, n_terms + 1))
-    rest = [blocks.reshape(-1, n_terms + 1), both[whole:], np.zeros((n_terms + 1, n_terms + 1))]
-    return _triangle(np.vstack(rest))
+        columns *= np.sqrt(rows.weight)[:, None]
+    block_rows = max(_BLOCK_ROWS, 8 * n_terms)
+    in_blocks = n_rows // block_rows * block_rows
+    triangles = _find_triangle(columns[:in_blocks].reshape(-1, block_rows, width))
+    padding = np.zeros((width, width))  # The factor is square however few the rows.
+    return _find_triangle(np.vstack([triangles.reshape(-1, width), columns[in_blocks:], padding]))
 
 
-def _triangle(matrix: np.ndarray) -> np.ndarray:
+def _find_triangle(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))

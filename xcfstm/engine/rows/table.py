@@ -7,44 +7,52 @@ from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.runner import Bulky
+from xcfstm.engine.compute.runner import SizedForCluster
 
 
 @dataclass(frozen=True)
-class Rows(Bulky):
-    """Complete, finite observations, in any order."""
+class Rows(SizedForCluster):
+    """Complete, finite observations, in any order. Every array has an entry for each row."""
 
-    site: np.ndarray  # Integers, into Table.sites.
+    site: np.ndarray  # Integers, into `Table.sites`.
     step: np.ndarray  # Integers from 0.
     response: np.ndarray
-    design: np.ndarray  # (rows, terms)
+    design: np.ndarray  # (row, term)
     offset: np.ndarray | None
     weight: np.ndarray | None  # Above zero.
     position: np.ndarray  # Of each row in the user's frame, to name it in a warning.
 
     def take(self, chosen: np.ndarray | slice) -> Rows:
-        columns: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        taken: list[Any] = [None if column is None else column[chosen] for column in columns]
-        return Rows(*taken)
+        """Select rows by indices, a mask or a slice."""
+        taken: dict[str, Any] = {}
+        for field in fields(self):
+            column = getattr(self, field.name)
+            taken[field.name] = None if column is None else column[chosen]
+        return Rows(**taken)
 
     @classmethod
     def joined(cls, pieces: list[Rows]) -> Rows:
+        """Put pieces of one table end to end."""
         if len(pieces) == 1:
             return pieces[0]
-        columns = ([getattr(piece, field.name) for piece in pieces] for field in fields(cls))
-        joined: list[Any] = [None if c[0] is None else np.concatenate(c) for c in columns]
-        return cls(*joined)
+        joined: dict[str, Any] = {}
+        for field in fields(cls):
+            columns = [getattr(piece, field.name) for piece in pieces]
+            joined[field.name] = None if columns[0] is None else np.concatenate(columns)
+        return cls(**joined)
 
 
 @dataclass(frozen=True)
 class Table:
-    """All observations, with what the driver must know of them without seeing a row."""
+    """All observations, with what the main process must know of them without seeing a row."""
 
     parts: list[Any]  # Each is Rows, or a dask Delayed or Future of Rows.
-    part_steps: list[tuple[int, int]]  # First and last step of each part. No part is empty.
-    sites: np.ndarray  # (sites, 2) in metres, numbered regardless of the order of rows.
-    steps: np.ndarray  # The steps that have rows, ascending.
-    rows_per_step: np.ndarray
+    part_steps: list[tuple[int, int]]  # The first and last step of each part. No part is empty.
+    sites: np.ndarray  # (site, 2) In metres, numbered regardless of the order of rows.
+    steps: np.ndarray  # The occupied steps, which are those that have rows, ascending.
+    rows_per_step: np.ndarray  # For each occupied step.
+    # (site,) If some sites are near-copies of others, the first site of each one's group.
+    original_site: np.ndarray | None = None
 
     @property
     def n_rows(self) -> int:

@@ -1,4 +1,4 @@
-"""The sample of held-out rows that the driver keeps, in the user's units."""
+"""The sample of held-out rows that the main process keeps, to calibrate and report on."""
 
 from __future__ import annotations
 
@@ -6,52 +6,63 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.chunks import Chunk
-from xcfstm.engine.paths import Paths, Problem, rows_of
-from xcfstm.engine.scaling import Scaling
+from xcfstm.engine.rows.chunks import Chunk
+from xcfstm.engine.rows.predictors import Predictors, Problem
+from xcfstm.engine.rows.scaling import Scaling
 
-MOST_WATCHED = 20_000
+MAX_VALIDATION_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Watched:
+class ValidationSample:
+    """Some held rows, or hidden ones, in the user's units. Every array has an entry for each."""
+
     hidden: bool
-    site: np.ndarray  # Rank on the curve.
-    occupied: np.ndarray  # Index among the occupied steps.
-    position: np.ndarray
+    site: np.ndarray  # Its rank on the curve.
+    occupied: np.ndarray  # Its step's index among the occupied steps.
+    position: np.ndarray  # In the user's frame.
     observed: np.ndarray
     weight: np.ndarray
-    design: np.ndarray  # The user's.
+    design: np.ndarray  # (row, term)
     origin: np.ndarray  # The user's linear predictor where the engine's is zero.
     link_unit: float
 
     @classmethod
-    def of(cls, problem: Problem, scaling: Scaling, hidden: bool = False) -> Watched:
-        parts = problem.collect(_describe, hidden=hidden)
-        site, occupied, position, observed, response, weight, design = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
-        origin = np.full(len(site), np.log(scaling.unit))
+    def of(cls, problem: Problem, scaling: Scaling, hidden: bool = False) -> ValidationSample:
+        parts = problem.collect(_take_columns, hidden=hidden)
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        observed = columns["observed"]
         if scaling.is_linear:
-            origin = problem.family.modelled(observed) - scaling.unit * response.astype(float)
-        design = np.einsum("nq,qp->np", design, np.linalg.inv(scaling.basis))
-        rest = weight.astype(float), design, origin, scaling.link_unit
-        return cls(hidden, site, occupied, position, observed, *rest)
+            response = scaling.unit * columns["response"].astype(float)
+            origin = problem.family.modelled(observed) - response
+        else:
+            origin = np.full(len(observed), np.log(scaling.unit))
+        return cls(
+            hidden=hidden,
+            site=columns["site"],
+            occupied=columns["occupied"],
+            position=columns["position"],
+            observed=observed,
+            weight=columns["weight"].astype(float),
+            design=np.einsum("nq,qp->np", columns["design"], np.linalg.inv(scaling.basis)),
+            origin=origin,
+            link_unit=scaling.link_unit,
+        )
 
-    def eta(self, paths: Paths) -> np.ndarray:
-        """Linear predictors from the path that holds each row out, and from the full fit."""
-        return self.origin + self.link_unit * paths.watched(self.hidden)
+    def eta(self, predictors: Predictors) -> np.ndarray:
+        """Return (2, row): the linear predictor from the fit without each row, and from fit 0."""
+        return self.origin + self.link_unit * predictors.validation(self.hidden)
 
 
-def _describe(chunk: Chunk, hidden: bool) -> tuple:
-    rows = rows_of(chunk, hidden)
-    slot = rows.slot[rows.watched]
-    return (
-        chunk.site[rows.place],
-        chunk.step[slot] + chunk.first,
-        chunk.position[slot],
-        chunk.observed[slot],
-        chunk.response[slot],
-        chunk.weight[0, slot],
-        chunk.design[:, slot].T,
-    )
+def _take_columns(chunk: Chunk, hidden: bool) -> dict[str, np.ndarray]:
+    rows = chunk.holdout(hidden)
+    slot = rows.slot[rows.validation]
+    return {
+        "site": chunk.site[rows.location],
+        "occupied": chunk.step[slot] + chunk.first,
+        "position": chunk.position[slot],
+        "observed": chunk.observed[slot],
+        "response": chunk.response[slot],
+        "weight": chunk.weight[0, slot],
+        "design": chunk.design[:, slot].T,
+    }

@@ -1,163 +1,232 @@
-"""The coarse-to-fine search, for both methods."""
+"""The coarse-to-fine search (section 3.4 of the paper), for both methods."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.centres import Centres, Kernel, grid_centres, kmeans_centres
-from xcfstm.engine.local_sums import Blend
-from xcfstm.engine.paths import Paths
-from xcfstm.engine.recipes import Recipe
-from xcfstm.engine.scales import FIRST_STRIDES, STRIDES, Scale, Trial
-from xcfstm.engine.sites import Layout
-from xcfstm.engine.smoothing import Dynamics
-from xcfstm.engine.tuning import Space
+from xcfstm.engine.rows.predictors import Predictors, Problem
+from xcfstm.engine.search.holdout_tuning import Tuning
+from xcfstm.engine.search.scales import CandidateScale, KeptScale, Links
+from xcfstm.engine.search.settings import MethodSettings
+from xcfstm.engine.search.slopes import SlopeSearch
+from xcfstm.engine.space.centres import Kernel, grid_centres, kmeans_centres
+from xcfstm.engine.space.local_sums import Blend
+from xcfstm.engine.space.sites import Layout
+from xcfstm.engine.time.tuning import Space
 
-SITE_BLEND = Blend(gain=1.0, fade=0.0)
+STATES_PER_ROW = 6  # A scale with more pools its steps,
+SITE_STATES_PER_ROW = 18  # and so does the site effect,
+STATES_ALLOWED = 80_000  # but this many are allowed however few the rows.
+
+_REGIONAL_SITES = 100  # A scale is regional if it has so many sites for each centre.
+
+ROUNDING_GAIN = 1e-6  # A deviance that falls by a smaller share has not fallen.
+_KEPT_MISS = 0.1  # A miss is still kept if it gains this share of the least gain.
+_SLOPE_EVERY = 2
+_STALLED = 2  # Misses in a row, after which the search hurries.
+
+# Where tuning starts, as the log of a variance over a row's noise, and how far each round looks.
+_FIRST_LOG_VARIANCE = -3.0
+_FIRST_STRIDES = (2.0, 2.0, 1.5, 0.75)
+_LATER_STRIDES = (1.5, 0.75)  # From the parameters of the last scale that was kept.
+
+_FINEST_LASTING = 1 / 50  # Of the diagonal.
+_NO_VARIANCE = 1e-7  # Of a row's noise. The smoother needs some.
+
+_SITE_LOG_VARIANCE = -1.0
+_SITE_STRIDES = (2, 2, 2, 1, 1, 0.5)
+_SITE_BLEND = Blend(gain=1.0, fade=0.0)
+_SITE_LEAST_GAIN = 5e-3  # Of the hidden rows' deviance.
 
 
-@dataclass(frozen=True)
-class Rung:
-    """A scale that was kept."""
+class RegionalScales(NamedTuple):
+    """The scales down to a bandwidth, with the predictors before and after they were added."""
 
-    centres: Centres | None  # None for the site effect.
-    stride: int
-    parameters: dict[str, float]
-    point: np.ndarray
-    dynamics: Dynamics
-    mix: Blend
-    gained: float
-    states: list  # Handles of path 0's (centre, knot, 2) arrays.
-    second: np.ndarray
-    support: np.ndarray
-
-    @property
-    def bandwidth(self) -> float:
-        return 0.0 if self.centres is None else self.centres.kernel.bandwidth
-
-    @property
-    def prior(self) -> float:
-        return float(self.dynamics.prior[0])
+    bandwidth: float
+    before: Predictors
+    after: Predictors
 
 
 @dataclass(frozen=True)
 class Search:
-    paths: Paths
-    rungs: list[Rung]
+    """The outcome of one pass from coarse to fine."""
+
+    predictors: Predictors
+    scales: list[KeptScale]
     tried: list[tuple[float, float, bool]]  # Bandwidth, holdout deviance, and whether kept.
-    exhausted: bool = False
+    exhausted: bool = False  # Whether it ran out of bandwidths before it ran out of patience.
+    regional: RegionalScales | None = None
+
+    def merge(self, earlier: Search) -> Search:
+        """Add what an earlier pass tried and kept, with all scales in order from coarse to fine."""
+        scales = sorted(earlier.scales + self.scales, key=lambda scale: -scale.bandwidth)
+        return replace(self, scales=scales, tried=earlier.tried + self.tried)
+
+
+@dataclass
+class _Misses:
+    """The scales in a row that have gained too little."""
+
+    tried: int = 0
+    # The paper's Q. Misses far above the sites' spacing do not count, as detail may yet come.
+    # Bandwidths that are skipped below it do.
+    counted: int = 0
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.tried >= _STALLED
+
+    @property
+    def allows_skipping(self) -> bool:
+        """Whether the search has stalled, with misses that the patience will not soon end."""
+        return self.is_stalled and self.tried > self.counted
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """Everything that the search needs besides the current fit."""
+class BandwidthSequence:
+    """The bandwidths to try, and all else that the search needs besides the current fit."""
 
     layout: Layout
-    training: np.ndarray  # The sites that the first fold does not hold out.
-    recipe: Recipe
-    space: Space
+    training: np.ndarray  # (site,) True where the first fold does not hold the site out.
+    settings: MethodSettings
+    space: Space  # Of the temporal parameters.
     dispersion: float
     n_rows: int
-    fullest: int  # The chunk to tune on.
+    tuning_chunk: int
     rng: np.random.Generator
-    advance: Callable[[float], None]  # Told each share of the work that is done.
+    advance: Callable[[float], None]  # It is told each share of the work that is done.
+    is_lasting: bool = False  # Whether its scales are the same at every step.
 
     @property
     def bandwidths(self) -> np.ndarray:
-        recipe = self.recipe
-        first = recipe.first_bandwidth * self.layout.diagonal
-        last = min(recipe.last_bandwidth * self.layout.spacing, first)
-        count = int(np.log(last / first) / np.log(recipe.bandwidth_ratio) + 1e-6) + 1
-        return first * recipe.bandwidth_ratio ** np.arange(count)
+        settings = self.settings
+        first = settings.first_bandwidth * self.layout.diagonal
+        last = min(settings.last_bandwidth * self.layout.spacing, first)
+        count = int(np.log(last / first) / np.log(settings.bandwidth_ratio) + 1e-6) + 1
+        return first * settings.bandwidth_ratio ** np.arange(count)
 
-    def descend(self, paths: Paths) -> Search:
-        """Keep each scale that lowers the holdout deviance, until several in a row do not."""
-        recipe, space, bandwidths = self.recipe, self.space, self.bandwidths
-        rungs: list[Rung] = []
-        tried, misses, idle, point = [], 0, 0, space.start(-3.0)
+    def make_lasting(self) -> BandwidthSequence:
+        """Return a sequence of scales that do not change in time, at bandwidths between these."""
+        settings, space = self.settings, self.space
+        first = settings.first_bandwidth * np.sqrt(settings.bandwidth_ratio)
+        finest = _FINEST_LASTING * self.layout.diagonal / self.layout.spacing
+        settings = replace(
+            settings,
+            first_bandwidth=first,
+            last_bandwidth=max(settings.last_bandwidth, finest),
+        )
+        still = {
+            name: _NO_VARIANCE * space.unit if kind == "variance" else 0.0
+            for name, kind in space.model.parameters.items()
+        }
+        return replace(
+            self,
+            settings=settings,
+            space=replace(space, fixed=still),
+            advance=lambda share: None,
+            is_lasting=True,
+        )
+
+    def descend(self, predictors: Predictors, slopes: SlopeSearch | None = None) -> Search:
+        """Keep each scale that lowers the holdout deviance, until several in a row do not.
+
+        At every other bandwidth, the varying `slopes` have their turn after the field.
+        """
+        settings, bandwidths = self.settings, self.bandwidths
+        n_passes = 2 if settings.published else 1
+        kept: list[KeptScale] = []
+        regional = RegionalScales(np.inf, predictors, predictors)
+        tried = []
+        misses = _Misses()
+        point = self.space.start(_FIRST_LOG_VARIANCE)
         for number, bandwidth in enumerate(bandwidths):
-            self.advance(1 / len(bandwidths) / (1 + recipe.published))
-            if misses >= recipe.patience:
+            self.advance(1 / len(bandwidths) / n_passes)
+            if misses.counted >= settings.patience:
                 break
-            # Far above the sites' spacing, detail may yet come: a dry spell only hurries us.
-            dry = idle >= 2
-            hopeful = bandwidth >= recipe.free_spacings * self.layout.spacing
-            if number % 2 and dry and idle > misses and not recipe.published:
-                misses += not hopeful
+            is_fine = bandwidth < settings.free_spacings * self.layout.spacing
+            if number % 2 and misses.allows_skipping and not settings.published:
+                misses.counted += is_fine
                 continue
-            centres = self._centres(bandwidth, self.training)
-            scale = Scale(paths, centres, len(centres), self.n_rows, recipe.published)
-            if not recipe.published:
-                start = space.clipped(rungs[-1].point if rungs else point, restart=True)
-                strides = STRIDES[: 1 if dry else None] if rungs else FIRST_STRIDES
-                point = scale.tuned(self.fullest, space, start, strides, recipe.tuning_blend)
+
+            links = self._link(predictors.problem, bandwidth, self.training)
+            candidate = self._gather(predictors, links)
+            if not settings.published:
+                point = self._tune(candidate, point, kept, misses.is_stalled)
             elif number == 0:
-                point = scale.most_likely(space, self.dispersion)
-            dynamics = space.dynamics(point)
-            trial = scale.tried(dynamics, recipe.blend(float(dynamics.prior[0])))
-            gained = paths.loss - trial.paths.loss
-            kept = bool(gained > max(recipe.least_gain * (1 if dry else 0.1), 1e-6) * paths.loss)
-            tried.append((float(bandwidth), trial.paths.loss, kept))
-            if gained > max(recipe.least_gain, 1e-6) * paths.loss:
-                misses = idle = 0
-            elif number >= recipe.free_scales:
-                idle, misses = idle + 1, misses + (not hopeful)
-            if kept:
-                rungs.append(self._rung(centres, scale, trial, space, point, gained))
-                paths = trial.paths
-        return Search(paths, rungs, tried, misses < recipe.patience)
+                point = candidate.find_most_likely(self.space, self.dispersion)
+            trial = candidate.try_out(self.space, point, settings.blend)
 
-    def repeat(self, paths: Paths, chosen: list[Rung]) -> Search:
-        """Fit the chosen scales again, with centres placed among all sites."""
-        rungs = []
+            gained = trial.scale.gained
+            least_kept = settings.least_gain * (1 if misses.is_stalled else _KEPT_MISS)
+            is_kept = bool(gained > max(least_kept, ROUNDING_GAIN) * predictors.loss)
+            tried.append((float(bandwidth), trial.predictors.loss, is_kept))
+            if gained > max(settings.least_gain, ROUNDING_GAIN) * predictors.loss:
+                misses = _Misses()
+            elif number >= settings.free_scales:
+                misses.tried += 1
+                misses.counted += is_fine
+            if is_kept:
+                kept.append(trial.scale)
+                predictors = trial.predictors
+                if links.n_centres * _REGIONAL_SITES <= len(self.layout.xy):
+                    regional = regional._replace(bandwidth=bandwidth, after=predictors)
+            if slopes is not None and number % _SLOPE_EVERY == 0:
+                predictors = slopes.try_scale(predictors, links)
+            del links, candidate  # The next scale's links are as large again.
+        exhausted = misses.counted < settings.patience
+        return Search(predictors, kept, tried, exhausted, regional)
+
+    def repeat(self, predictors: Predictors, chosen: list[KeptScale]) -> Search:
+        """Fit the chosen scales again with centres among all sites, as the paper's last pass."""
+        kept = []
         for old in chosen:
-            centres = self._centres(old.bandwidth, slice(None))
-            scale = Scale(paths, centres, len(centres), self.n_rows, self.recipe.published)
-            trial = scale.tried(old.dynamics, old.mix)
-            rungs.append(self._rung(centres, scale, trial, self.space, old.point, old.gained))
-            paths = trial.paths
+            links = self._link(predictors.problem, old.bandwidth, slice(None))
+            candidate = self._gather(predictors, links)
+            trial = candidate.try_out(self.space, old.point, self.settings.blend)
+            kept.append(replace(trial.scale, gained=old.gained))
+            predictors = trial.predictors
             self.advance(0.5 / len(chosen))
-        return Search(paths, rungs, [])
+            del links, candidate
+        return Search(predictors, kept, tried=[])
 
-    def site_effect(self, paths: Paths, space: Space) -> tuple[Paths, Rung | None]:
-        """Each site's own series, kept if it helps to predict the hidden rows."""
-        scale = Scale(paths, None, len(self.layout.xy), self.n_rows)
-        point = scale.tuned(
-            self.fullest, space, space.start(-1.0), (2, 2, 2, 1, 1, 0.5), SITE_BLEND
-        )
-        trial = scale.tried(space.dynamics(point), SITE_BLEND)
-        gained = paths.hidden_loss - trial.paths.hidden_loss
-        if not gained > 5e-3 * paths.hidden_loss:
-            return paths, None
-        return trial.paths, self._rung(None, scale, trial, space, point, gained)
+    def fit_site_effect(self, predictors: Predictors) -> tuple[Predictors, KeptScale | None]:
+        """Give each site a series of its own, if that helps to predict the hidden rows."""
+        space = replace(self.space, fixed={})  # What the user fixes holds for spatial scales only.
+        links = Links.to_sites(predictors.problem, len(self.layout.xy))
+        candidate = self._gather(predictors, links)
+        tuning = Tuning(space, space.start(_SITE_LOG_VARIANCE), _SITE_STRIDES, _SITE_BLEND)
+        trial = candidate.try_out(space, candidate.tune(self.tuning_chunk, tuning), _SITE_BLEND)
+        if trial.scale.gained > _SITE_LEAST_GAIN * predictors.hidden_loss:
+            return trial.predictors, trial.scale
+        return predictors, None
 
-    def _centres(self, bandwidth: float, among: np.ndarray | slice) -> Centres:
-        kernel = Kernel(float(bandwidth), self.recipe.gaussian, self.recipe.cut)
-        if self.recipe.published:
-            return kmeans_centres(self.layout.xy[among], kernel, self.layout.diagonal, self.rng)
-        return grid_centres(self.layout.xy, kernel, self.rng)
+    def _gather(self, predictors: Predictors, links: Links) -> CandidateScale:
+        per_row = STATES_PER_ROW if links.centres else SITE_STATES_PER_ROW
+        n_states = 0 if self.is_lasting else max(per_row * self.n_rows, STATES_ALLOWED)
+        return CandidateScale(predictors, links, n_states, effective=self.settings.published)
 
-    @staticmethod
-    def _rung(
-        centres: Centres | None,
-        scale: Scale,
-        trial: Trial,
-        space: Space,
-        point: np.ndarray,
-        gained: float,
-    ) -> Rung:
-        return Rung(
-            centres,
-            scale.knots.stride,
-            space.parameters(point),
-            point,
-            trial.dynamics,
-            trial.mix,
-            gained,
-            trial.states,
-            trial.second,
-            trial.support,
-        )
+    def _link(self, problem: Problem, bandwidth: float, among: np.ndarray | slice) -> Links:
+        """Place centres among all sites or, for the paper's method, `among` some."""
+        layout = self.layout
+        kernel = Kernel(float(bandwidth), self.settings.gaussian, self.settings.cut)
+        if self.settings.published:
+            centres = kmeans_centres(layout.xy[among], kernel, layout.diagonal, self.rng)
+        else:
+            centres = grid_centres(layout.xy, kernel, self.rng)
+        return Links.to_centres(problem, centres)
+
+    def _tune(
+        self, candidate: CandidateScale, last: np.ndarray, kept: list[KeptScale], hurry: bool
+    ) -> np.ndarray:
+        """Tune from the last kept scale's parameters or, without one, from the `last` tried."""
+        strides: tuple[float, ...] = _FIRST_STRIDES
+        if kept:
+            last = kept[-1].point
+            strides = _LATER_STRIDES[:1] if hurry else _LATER_STRIDES
+        start = self.space.clipped(last, restart=True)
+        tuning = Tuning(self.space, start, strides, self.settings.tuning_blend)
+        return candidate.tune(self.tuning_chunk, tuning)

@@ -2,43 +2,74 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from xcfstm.engine.local_sums import Blend
+from xcfstm.engine.space.local_sums import Blend
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All that the engine asks of a method."""
+@dataclass(frozen=True, kw_only=True)
+class MethodSettings:
+    """All that the engine asks of a method. docs/method.md gives the reasons for the values."""
 
-    published: bool  # k-means centres, likelihood tuning, and eq. 9 to 12 for the variance.
+    # Whether to use k-means centres, likelihood tuning, eq. 8's blend and eq. 9 to 12's variance.
+    published: bool
+
     first_bandwidth: float  # As a share of the diagonal.
-    bandwidth_ratio: float
-    last_bandwidth: float  # In median spacings.
-    cut: float
-    gain: float  # Blending shrinks a scale twice over, which this makes up for.
-    fade: float
-    caution: float  # A scale is tuned as if added this many times over, so it errs on the low side.
-    patience: int
-    least_gain: float
-    free_scales: int  # Misses count only after this many scales,
-    free_spacings: float  # and only below this many median spacings.
-    gaussian: bool = False
-    holdout_share: float | None = None
-    fixed: Mapping[str, float] | None = None
+    bandwidth_ratio: float  # Each bandwidth over the one before: the paper's α.
+    last_bandwidth: float  # In median spacings of the sites.
+    cut: float  # The kernel ends where its exponent reaches this.
+    gaussian: bool = False  # Whether the kernel is Gaussian, and not exponential.
 
-    def blend(self, prior: float) -> Blend:
-        if self.published:
-            return Blend(self.gain, self.fade / prior, by_precision=True)
-        return Blend(self.gain, self.fade)
+    gain: float  # Gathering and blending each shrink a scale, and this factor makes up for it.
+    fade: float  # The weight of a centre that says zero, so that a scale fades far from the data.
+    caution: float  # A scale is tuned as if added this many times over, so it errs on the low side.
+
+    least_gain: float  # A scale that lowers the holdout deviance by a smaller share is a miss.
+    patience: int  # The search ends after this many misses in a row.
+    free_scales: int  # Misses count only after this many scales,
+    free_spacings: float  # and only at bandwidths below this many median spacings.
+
+    holdout_share: float | None = None  # Of the sites. None leaves it to `choose_folds`.
+    fixed: Mapping[str, float] | None = None  # Temporal parameters that are not to be tuned.
+
+    @property
+    def blend(self) -> Blend:
+        return Blend(gain=self.gain, fade=self.fade, by_precision=self.published)
 
     @property
     def tuning_blend(self) -> Blend:
-        return Blend(self.gain * self.caution, self.fade)
+        return Blend(gain=self.gain * self.caution, fade=self.fade)
 
 
-RECIPES = {
-    "adaptive": Recipe(False, 1 / 3, 0.8, 0.25, 4.5, 2.4, 0.5, 1.8, 3, 1e-3, 0, 4.0),
-    "paper": Recipe(True, 0.3, 0.9, 0.5, 6.9, 1.0, 1e-3, 1.0, 5, 0.0, 10, float("inf")),
+METHOD_SETTINGS = {
+    "adaptive": MethodSettings(
+        published=False,
+        first_bandwidth=1 / 3,
+        bandwidth_ratio=0.8,
+        last_bandwidth=0.25,
+        cut=4.5,
+        gain=2.4,
+        fade=0.5,
+        caution=1.8,
+        least_gain=1e-3,
+        patience=3,
+        free_scales=0,
+        free_spacings=4.0,
+    ),
+    "paper": MethodSettings(
+        published=True,
+        first_bandwidth=0.3,
+        bandwidth_ratio=0.9,
+        last_bandwidth=0.5,
+        cut=6.9,
+        gain=1.0,
+        fade=1e-3,
+        caution=1.0,
+        least_gain=0.0,
+        patience=5,
+        free_scales=10,
+        free_spacings=math.inf,
+    ),
 }

@@ -1,0 +1,1 @@
+"""The search from coarse scales to fine ones."""
