@@ -1,0 +1,204 @@
+"""What the trees are told about a row: its covariates, the fit so far, and its surroundings.
+
+They are never told the coordinates, which would put straight edges on the map. Every summary of
+the surroundings is a weighted mean whose weights fall to zero before a site drops out of it, so
+it changes smoothly from place to place.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from xcfstm.engine.compute.jit import reduction
+
+N_RIVALS = 3  # The first features are other estimates of what the field misses.
+N_RESPONSE_COLUMNS = 3  # In `SiteMeans.values`, after the covariates.
+
+_FEW_SITES = 12
+_MANY_SITES = 64
+_SITES_PER_DISTRICT = 32
+_DISTRICTS = 32
+_SIMILARITY_DECAY = 5.0  # A site's weight falls by exp(-5) for each sd by which covariates differ.
+_SIMILARITY_PRIOR = 0.003  # The weight of one more similar site, which differs in nothing.
+_RESOLUTION = 2**11  # Covariates are rounded to this fraction of their sd.
+
+
+class RowInputs(NamedTuple):
+    """Rows to correct. `field` and `eta` are in the engine's unit, and `eta` has no offset."""
+
+    location: np.ndarray  # (row,), into an array of coordinates.
+    step: np.ndarray  # (row,)
+    design: np.ndarray  # (row, term), in the user's units.
+    field: np.ndarray  # (row,): the sum of the spatial scales, less their regional change.
+    eta: np.ndarray  # (row,), less that too.
+
+    def take(self, chosen: np.ndarray) -> RowInputs:
+        return RowInputs(*(column[chosen] for column in self))
+
+
+@dataclass(frozen=True)
+class SiteMeans:
+    """The mean covariates and residuals at each site that the trees were trained on."""
+
+    xy: np.ndarray  # (site, 2), along a curve that keeps near sites together.
+    terms: np.ndarray  # The columns of the design that vary,
+    term_mean: np.ndarray  # their means,
+    term_sd: np.ndarray  # and their standard deviations.
+    eta_mean: float
+    # (site, len(terms) + 3): the standardised covariates; the working response less all but the
+    # field; its square; and the working response itself.
+    values: np.ndarray
+    weight: np.ndarray  # (site,), with mean 1.
+
+    @classmethod
+    def from_rows(
+        cls, xy: np.ndarray, rows: RowInputs, residual: np.ndarray, weight: np.ndarray
+    ) -> SiteMeans:
+        """Average rows by location, given their working residuals and weights."""
+        mean, sd = rows.design.mean(axis=0), rows.design.std(axis=0)
+        terms = np.flatnonzero(sd > 1e-5 * np.abs(mean))
+        covariates = _standardise(rows.design[:, terms], mean[terms], sd[terms])
+        eta_mean = float(rows.eta.mean())
+        columns = [*covariates.T, rows.field + residual, rows.eta - eta_mean + residual]
+        total = np.bincount(rows.location, weight)
+        *means, spatial, level = (np.bincount(rows.location, weight * c) / total for c in columns)
+        values = np.column_stack([*means, spatial, spatial**2, level]).astype(np.float32)
+        # A site with many rows is still one site: its lasting part does not average out.
+        site_weight = total / np.bincount(rows.location)
+        site_weight = (site_weight / site_weight.mean()).astype(np.float32)
+        return cls(xy, terms, mean[terms], sd[terms], eta_mean, values, site_weight)
+
+    @property
+    def n_features(self) -> int:
+        return N_RIVALS + 4 * len(self.terms) + 10
+
+    def build_features(
+        self, xy: np.ndarray, rows: RowInputs, leave_out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the (row, feature) array for rows at the (location, 2) coordinates `xy`.
+
+        For held-out rows, `leave_out` has each location's distance within which sites are unseen.
+        """
+        distance, site = _find_nearest(self._site_tree, xy, _MANY_SITES, leave_out)
+        few_weights = _taper(distance, _FEW_SITES) * self.weight[site[:, :_FEW_SITES]]
+        many_weights = _taper(distance, _MANY_SITES) * self.weight[site[:, :_MANY_SITES]]
+        few = _average(self.values, site, few_weights)[rows.location]
+        many = _average(self.values, site, many_weights)[rows.location]
+        broad = self._average_districts(xy)[rows.location]
+
+        n_terms = len(self.terms)
+        covariates = _standardise(rows.design[:, self.terms], self.term_mean, self.term_sd)
+        local_residual, local_square, local_level = many[:, n_terms:].T
+        similar_weight, similar_sum = _sum_similar(
+            self.values, site, many_weights, rows.location, covariates
+        )
+        similar_excess = similar_sum - similar_weight * local_residual
+        rivals = (
+            few[:, n_terms] - rows.field,
+            local_residual - rows.field,
+            similar_excess / (similar_weight + _SIMILARITY_PRIOR),
+        )
+        spacing = np.log1p(distance[:, _FEW_SITES])[rows.location]
+        own = covariates, rows.step, rows.field, rows.eta - self.eta_mean
+        contrast = covariates - few[:, :n_terms]
+        local_variance = local_square - local_residual**2
+        around = many[:, : n_terms + 1], local_variance, local_level, spacing, similar_weight
+        broader = broad[:, : n_terms + 1], broad[:, -1]
+        columns = (*rivals, *own, contrast, *around, *broader)
+        return np.hstack([c.reshape(len(rows.step), -1) for c in columns], dtype=np.float32)
+
+    def _average_districts(self, xy: np.ndarray) -> np.ndarray:
+        tree, values, weight = self._districts
+        distance, district = _find_nearest(tree, xy, _DISTRICTS, None)
+        weights = _taper(distance, _DISTRICTS) * weight[district[:, :_DISTRICTS]]
+        return _average(values, district, weights)
+
+    @cached_property
+    def _site_tree(self) -> cKDTree:
+        return cKDTree(self.xy)
+
+    @cached_property
+    def _districts(self) -> tuple[cKDTree, np.ndarray, np.ndarray]:
+        """Stretches of the curve stand in for their sites in means over a wide area."""
+        firsts = np.arange(0, len(self.xy), _SITES_PER_DISTRICT)
+        weight = np.add.reduceat(self.weight, firsts)
+        xy = np.add.reduceat(self.xy * self.weight[:, None].astype(float), firsts)
+        values = np.add.reduceat(self.values * self.weight[:, None], firsts)
+        centroids = xy / np.add.reduceat(self.weight.astype(float), firsts)[:, None]
+        return cKDTree(centroids), values / weight[:, None], weight
+
+
+def _standardise(columns: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Rounding keeps the trees from splitting on the noise of single floats."""
+    steps = np.rint((columns - mean) / sd * _RESOLUTION)
+    return np.ascontiguousarray(steps / _RESOLUTION, np.float32)
+
+
+def _find_nearest(
+    tree: cKDTree, xy: np.ndarray, count: int, leave_out: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distances and numbers of the `count` + 1 nearest points, by (location, rank).
+
+    Where there are too few points, the farthest is repeated.
+    """
+    n_unseen = np.zeros(len(xy), int)
+    if leave_out is not None:
+        n_unseen = tree.query_ball_point(xy, leave_out, return_length=True)
+    n_found = min(count + 1 + min(n_unseen.max(), count), tree.n)
+    distance, number = (found.reshape(len(xy), -1) for found in tree.query(xy, n_found))
+    if leave_out is None and n_found > count:
+        return distance, number
+    rank = np.minimum(n_unseen[:, None] + np.arange(count + 1), n_found - 1)
+    return np.take_along_axis(distance, rank, 1), np.take_along_axis(number, rank, 1)
+
+
+def _taper(distance: np.ndarray, count: int) -> np.ndarray:
+    """Weigh the `count` nearest points, from 1 at no distance to 0 at that of the next."""
+    share = distance[:, :count] / (distance[:, count, None] + 1e-3)
+    weights = ((1 - share) ** 2).astype(np.float32) + np.float32(1e-12)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+@reduction
+def _average(values: np.ndarray, site: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    means = np.zeros((len(weights), values.shape[1]), np.float32)
+    for location in range(len(weights)):
+        total = np.float32(1e-30)
+        for rank in range(weights.shape[1]):
+            weight, other = weights[location, rank], values[site[location, rank]]
+            total += weight
+            for column in range(len(other)):
+                means[location, column] += weight * other[column]
+        means[location] /= total
+    return means
+
+
+@reduction
+def _sum_similar(
+    values: np.ndarray,
+    site: np.ndarray,
+    weights: np.ndarray,
+    location: np.ndarray,
+    covariates: np.ndarray,
+) -> np.ndarray:
+    """Sum the weights and residuals of near sites, counting most those that resemble the row.
+
+    This is what a valuer does with comparable sales.
+    """
+    n_terms = covariates.shape[1]
+    sums = np.zeros((2, len(location)), np.float32)
+    decay = np.float32(_SIMILARITY_DECAY / np.sqrt(max(n_terms, 1)))
+    for row in range(len(location)):
+        for rank in range(weights.shape[1]):
+            other, square = values[site[location[row], rank]], np.float32(0)
+            for term in range(n_terms):
+                square += (covariates[row, term] - other[term]) ** 2
+            weight = weights[location[row], rank] * np.exp(-decay * np.sqrt(square))
+            sums[0, row] += weight
+            sums[1, row] += weight * other[n_terms]
+    return sums

@@ -1,0 +1,160 @@
+"""Trains trees on the errors that the fit made on held-out rows, one set for each fold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xcfstm._errors import InputError
+from xcfstm.engine.boosting.booster import Booster
+from xcfstm.engine.boosting.features import N_RIVALS, SiteMeans
+from xcfstm.engine.boosting.trees import MAX_DEPTH, Trees
+from xcfstm.engine.compute.runner import Runner
+from xcfstm.engine.compute.threads import count_threads
+from xcfstm.engine.families.distributions import Distribution
+
+MAX_ROUNDS = 1000
+_PATIENCE = 20  # Rounds without a gain on the fold before its trees stop.
+_HUBER_SDS = 1.345  # A residual of a linear family pulls no harder than one of this size.
+_LARGEST_FACTOR = 1.2
+_LEAST_GAIN = 0.01  # Of the held-out deviance,
+_LEAST_GAIN_ERRORS = 4.0  # and in standard errors, with each site as one case.
+_SETTINGS = {
+    "learning_rate": 0.1,
+    "num_leaves": 31,
+    "max_depth": MAX_DEPTH,
+    "min_data_in_leaf": 8,
+    "lambda_l2": 5.0,
+    "feature_fraction": 0.5,
+    "max_bin": 63,
+    "use_missing": False,
+    "feature_pre_filter": False,
+    "metric": "None",
+    "verbose": -1,
+    # The folds run side by side, each on one thread, so the machine never changes the result.
+    "num_threads": 1,
+    "force_col_wise": True,
+}
+
+
+def import_lightgbm() -> Any:
+    """Return the LightGBM module, or say how to get it."""
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:  # The second is a missing OpenMP library.
+        raise InputError(
+            f"boost=True needs LightGBM, which cannot be imported ({error}).",
+            "Install it with `pip install lightgbm`, or install xcfstm with the extra `boost`.",
+        ) from None
+    return lightgbm
+
+
+@dataclass(frozen=True)
+class HeldRows:
+    """Rows with the predictor of the fit that held each out. Arrays are (row,)."""
+
+    family: Distribution
+    response: np.ndarray
+    weight: np.ndarray
+    eta: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> HeldRows:
+        return HeldRows(self.family, self.response[chosen], self.weight[chosen], self.eta[chosen])
+
+    def add(self, correction: Any) -> HeldRows:
+        return replace(self, eta=self.eta + correction)
+
+    def compute_deviance(self) -> np.ndarray:
+        return self.weight * self.family.deviance(self.response, self.family.mean(self.eta))
+
+    def compute_working(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weighted working residuals and the working weights."""
+        if self.family.is_linear:
+            return self.weight * (self.response - self.eta), self.weight
+        score, weight = self.family.working(self.response, self.eta)
+        # More curvature at a large residual keeps one row from throwing a small leaf far.
+        weight = np.maximum(weight, 0.5 * np.abs(score))
+        return self.weight * score, self.weight * weight
+
+    def regress(self, columns: np.ndarray) -> np.ndarray:
+        """Return the coefficients of one Newton step on the (row, column) array."""
+        score, weight = self.compute_working()
+        information = np.einsum("ni,n,nj->ij", columns, weight, columns)
+        return np.linalg.lstsq(information, np.einsum("ni,n->i", columns, score), rcond=1e-8)[0]
+
+
+def train_boosters(
+    rows: HeldRows,
+    sites: SiteMeans,
+    features: np.ndarray,
+    site: np.ndarray,
+    fold: np.ndarray,
+    seed: int,
+) -> list[Booster]:
+    """Return a booster for each fold, which never saw it, or none if they do not clearly help."""
+    slopes = rows.regress(features[:, :N_RIVALS].astype(float))
+    start = rows.add(np.einsum("nf,f->n", features[:, :N_RIVALS], slopes))
+    held_by_fold = [fold == number for number in range(fold.max() + 1)]
+    if not all(held.any() and not held.all() for held in held_by_fold):
+        return []
+
+    def grow(number: int) -> Trees:
+        return _grow_trees(start, features, held_by_fold[number], seed + number)
+
+    grown = Runner(count_threads()).map(grow, range(len(held_by_fold)))
+
+    predicted = np.zeros(len(fold))
+    for trees, held in zip(grown, held_by_fold, strict=True):
+        predicted[held] = trees.predict(features[held])
+    constant = np.ones((len(fold), 1))
+    factor = np.clip(start.regress(np.column_stack([constant, predicted]))[1], 0, _LARGEST_FACTOR)
+    # Huber's loss leans towards the median, and the constant brings the mean back.
+    intercept = float(start.add(factor * predicted).regress(constant)[0])
+    if not _helps_clearly(rows, start.add(intercept + factor * predicted), site):
+        return []
+    return [Booster(sites, intercept, slopes, Trees.concatenate([t], factor)) for t in grown]
+
+
+def average_boosters(boosters: list[Booster]) -> Booster:
+    """Return the one booster that predicts the mean of the folds' boosters."""
+    trees = Trees.concatenate([booster.trees for booster in boosters], 1 / len(boosters))
+    return replace(boosters[0], trees=trees)
+
+
+def _grow_trees(rows: HeldRows, features: np.ndarray, held: np.ndarray, seed: int) -> Trees:
+    lightgbm = import_lightgbm()
+    training, stopping = rows.take(~held), rows.take(held)
+    first_score, first_weight = training.compute_working()
+    unit = first_weight.mean()  # LightGBM's penalty then counts in typical rows.
+    limit = np.inf
+    if rows.family.is_linear:
+        limit = _HUBER_SDS * np.sqrt(np.mean(first_score**2 / first_weight) * first_weight)
+
+    def find_gradients(predicted: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
+        score, weight = training.add(predicted).compute_working()
+        return np.clip(score, -limit, limit) / -unit, weight / unit
+
+    def measure_loss(predicted: np.ndarray, _: Any) -> tuple[str, float, bool]:
+        return "deviance", float(stopping.add(predicted).compute_deviance().sum()), False
+
+    training_set = lightgbm.Dataset(features[~held], training.response)
+    model = lightgbm.train(
+        _SETTINGS | {"objective": find_gradients, "seed": seed},
+        training_set,
+        MAX_ROUNDS,
+        valid_sets=[training_set.create_valid(features[held], stopping.response)],
+        feval=measure_loss,
+        callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)],
+        keep_training_booster=True,  # Otherwise it is written out and read back for nothing.
+    )
+    return Trees.from_lightgbm(model.model_to_string(num_iteration=model.best_iteration))
+
+
+def _helps_clearly(before: HeldRows, after: HeldRows, site: np.ndarray) -> bool:
+    loss = before.compute_deviance()
+    gain_by_site = np.bincount(site, loss - after.compute_deviance())
+    standard_error = np.sqrt(len(gain_by_site)) * gain_by_site.std()
+    needed = max(_LEAST_GAIN * loss.sum(), _LEAST_GAIN_ERRORS * standard_error)
+    return bool(gain_by_site.sum() > needed)
