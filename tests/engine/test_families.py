@@ -20,8 +20,8 @@ from scipy import special, stats
 
 import xcfstm
 from xcfstm import Family, InputError
-from xcfstm.engine.tweedie import TweedieLaw
-from xcfstm.inputs.family import distribution
+from xcfstm._options import resolve_family
+from xcfstm.engine.families.tweedie import TweedieDistribution
 
 LINKS = sm.families.links
 PEERS = {
@@ -59,9 +59,11 @@ def test_plain_glm_matches_statsmodels(family, extras):
 @every_peer
 def test_deviance_matches_statsmodels(family):
     rows = observed(family.name, 80, 5)
-    law, mean = distribution(family), rows.truth.to_numpy()
-    y = law.modelled(rows.y.to_numpy(float))
-    np.testing.assert_allclose(law.deviance(y, mean), PEERS[family].resid_dev(y, mean) ** 2, 1e-7)
+    distribution, mean = resolve_family(family), rows.truth.to_numpy()
+    y = distribution.modelled(rows.y.to_numpy(float))
+    np.testing.assert_allclose(
+        distribution.deviance(y, mean), PEERS[family].resid_dev(y, mean) ** 2, 1e-7
+    )
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
@@ -170,17 +172,22 @@ def test_crps_matches_sampling(name, mean, variance):
     draws = _sample(name, mean, variance)
     y = np.append(np.quantile(draws, [0.02, 0.5, 0.9]), 3 * draws.max())
     sampled = np.abs(draws - y[:, None]).mean(axis=1) - np.abs(np.diff(draws)).mean() / 2
-    law = distribution(Family(name, shape=POWER if name == "tweedie" else None))
-    np.testing.assert_allclose(law.crps(y, np.full(4, mean), np.full(4, variance)), sampled, 0.03)
+    family = resolve_family(Family(name, shape=POWER if name == "tweedie" else None))
+    np.testing.assert_allclose(
+        family.crps(y, np.full(4, mean), np.full(4, variance)), sampled, 0.03
+    )
 
 
 @pytest.mark.parametrize("mean", [0.02, 3.0, 2000.0])
 @pytest.mark.parametrize("size", [0.3, 5.0, np.inf])
 def test_crps_of_counts_matches_direct_summation(mean, size):
-    law = stats.poisson(mean) if np.isinf(size) else stats.nbinom(size, size / (size + mean))
-    y, counts = np.array([0, law.median(), law.ppf(0.999) + 2]), np.arange(law.ppf(1 - 1e-9) + 9)
-    summed = np.sum((law.cdf(counts) - (counts >= y[:, None])) ** 2, axis=1)
-    found = distribution("poisson").crps(y, np.full(3, mean), np.full(3, law.var()))
+    predictive = stats.poisson(mean) if np.isinf(size) else stats.nbinom(size, size / (size + mean))
+    y, counts = (
+        np.array([0, predictive.median(), predictive.ppf(0.999) + 2]),
+        np.arange(predictive.ppf(1 - 1e-9) + 9),
+    )
+    summed = np.sum((predictive.cdf(counts) - (counts >= y[:, None])) ** 2, axis=1)
+    found = resolve_family("poisson").crps(y, np.full(3, mean), np.full(3, predictive.var()))
     np.testing.assert_allclose(found, summed, rtol=2e-3, atol=1e-5)
 
 
@@ -188,11 +195,13 @@ def test_crps_of_counts_matches_direct_summation(mean, size):
 @pytest.mark.parametrize("dispersion", [1e-4, 0.05, 1.0, 8.0])
 def test_tweedie_cdf_and_quantiles_match_sampling(power, dispersion):
     draws = draw_tweedie(np.random.default_rng(0), np.full(200_000, 2.0), dispersion, power)
-    law = TweedieLaw(np.array([2.0]), np.array([dispersion * 2**power]), power)
+    predictive = TweedieDistribution(np.array([2.0]), np.array([dispersion * 2**power]), power)
     for value in (0.0, *np.quantile(draws, [0.1, 0.6, 0.97])):
-        assert law.cdf(np.array([value]))[0] == pytest.approx(np.mean(draws <= value), abs=0.005)
+        assert predictive.cdf(np.array([value]))[0] == pytest.approx(
+            np.mean(draws <= value), abs=0.005
+        )
     for probability in (0.025, 0.3, 0.5, 0.8, 0.975):
-        quantile = law.ppf(probability)[0]
+        quantile = predictive.ppf(probability)[0]
         assert np.mean(draws < quantile) - 0.005 < probability < np.mean(draws <= quantile) + 0.005
 
 

@@ -7,12 +7,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 from statsmodels.tsa.arima_process import arma_acf
 
-from xcfstm.engine.centres import Kernel, grid_centres, kmeans_centres
-from xcfstm.engine.local_sums import Blend, blend, blend_lanes, gather
-from xcfstm.engine.neighbours import find_neighbours
-from xcfstm.engine.runs import lay_out
-from xcfstm.engine.smoothing import Dynamics, from_lanes, gaps_between, to_lanes
-from xcfstm.engine.temporal import (
+from xcfstm.engine.compute.runs import lay_out
+from xcfstm.engine.space.centres import Kernel, grid_centres, kmeans_centres
+from xcfstm.engine.space.local_sums import Blend, blend, blend_lanes, gather
+from xcfstm.engine.space.neighbours import find_neighbours
+from xcfstm.engine.time.smoothing import Dynamics, from_lanes, gaps_between, to_lanes
+from xcfstm.engine.time.temporal import (
     Autoregressive,
     Independent,
     RandomWalk,
@@ -38,24 +38,26 @@ def test_neighbours_match_all_pairs(gaussian, bandwidth, kmeans):
     centres = (
         kmeans_centres(sites, kernel, 1100, rng) if kmeans else grid_centres(sites, kernel, rng)
     )
-    places = np.vstack([sites, rng.random((200, 2)) * 3000 - 1000 + 5e6, [[0, 1e12]]])
-    found = find_neighbours(places, centres)
-    sparse = np.zeros((len(places), len(centres)))
-    np.add.at(sparse, (np.repeat(range(len(places)), np.diff(found.start)), found.centre), found[2])
-    assert_allclose(sparse, dense_weights(places, centres), atol=3e-6)
+    locations = np.vstack([sites, rng.random((200, 2)) * 3000 - 1000 + 5e6, [[0, 1e12]]])
+    found = find_neighbours(locations, centres)
+    sparse = np.zeros((len(locations), len(centres)))
+    np.add.at(
+        sparse, (np.repeat(range(len(locations)), np.diff(found.start)), found.centre), found[2]
+    )
+    assert_allclose(sparse, dense_weights(locations, centres), atol=3e-6)
     assert_allclose(found.support, sparse.sum(axis=1), rtol=1e-5)
 
 
-@pytest.mark.parametrize(("n_rows", "paths"), [(60, 1), (900, 2), (4000, 5), (500, 16)])
-def test_gather_and_blend_match_dense_products(n_rows, paths):
+@pytest.mark.parametrize(("n_rows", "n_fits"), [(60, 1), (900, 2), (4000, 5), (500, 16)])
+def test_gather_and_blend_match_dense_products(n_rows, n_fits):
     rng = np.random.default_rng(1)
     sites, n_knots = rng.random((50, 2)), 45
     site, knot = np.divmod(np.sort(rng.integers(0, 50 * n_knots, n_rows)), n_knots)
     centres = grid_centres(sites, Kernel(0.07, False, 4.5), rng)
     neighbours, k = find_neighbours(sites, centres), dense_weights(sites, centres)[site]
     runs, slot = lay_out(site, knot)
-    values = np.zeros((2, paths, runs.start[-1]), np.float32)
-    values[:, :, slot] = rng.random((2, paths, n_rows))
+    values = np.zeros((2, n_fits, runs.start[-1]), np.float32)
+    values[:, :, slot] = rng.random((2, n_fits, n_rows))
 
     sums = gather(runs, neighbours, *values, len(centres), n_knots)
     expected = np.einsum("rc,rt,vpr->ctvp", k, np.eye(n_knots)[knot], values[:, :, slot])
@@ -67,7 +69,7 @@ def test_gather_and_blend_match_dense_products(n_rows, paths):
         found = blend(runs, neighbours, states, Blend(1.5, fade, by_precision))
         assert_allclose(found[0][:, slot], 1.5 * first / (total + fade), rtol=1e-4)
         assert_allclose(found[1][:, slot], second, rtol=1e-4)
-    if paths == 16:
+    if n_fits == 16:
         lanes = blend_lanes(runs, neighbours, states, Blend(1.5, fade))
         assert_allclose(lanes.T, found[0], rtol=1e-4)
 
@@ -118,9 +120,9 @@ MODELS = {
 TIMES = np.array([0, 1, 2, 3, 4, 7, 8, 9, 10, 21, 22, 23, 25, 26])
 
 
-def awkward_sums(paths):
+def awkward_sums(n_fits):
     rng = np.random.default_rng(2)
-    precision = np.exp(rng.normal(0, 2.5, (9, len(TIMES), paths)))
+    precision = np.exp(rng.normal(0, 2.5, (9, len(TIMES), n_fits)))
     precision[:, [0, 1, 6, 7, -1]] = precision[3] = 0  # Empty start, middle, end and series.
     return np.stack([precision * rng.normal(size=precision.shape), precision], 2).astype("f4")
 
@@ -131,7 +133,7 @@ def awkward_sums(paths):
 def test_smoother_matches_dense_conditioning(name, level, cuts):
     model, values, covariance = MODELS[name]
     dynamics = Dynamics.of(model, {**values, "level_variance": level})
-    sums, gaps = awkward_sums(paths=2), gaps_between(TIMES)
+    sums, gaps = awkward_sums(n_fits=2), gaps_between(TIMES)
     edges = zip([0, *cuts], [*cuts, len(TIMES)], strict=True)
     chunks = [(to_lanes(sums[:, a:b].copy()), gaps[a : b + 1]) for a, b in edges]
     ahead, behind, pieces = [None], None, []
@@ -145,10 +147,10 @@ def test_smoother_matches_dense_conditioning(name, level, cuts):
     prior = covariance(TIMES[:, None], TIMES) + level
     assert_allclose(dynamics.covariance(26)[TIMES], prior[0], atol=1e-9)
     assert_allclose(dynamics.variogram(26)[TIMES], (prior[0, 0] + prior.diagonal()) / 2 - prior[0])
-    for centre, path in np.ndindex(9, 2):
-        total, precision = sums[centre, :, :, path].T
+    for centre, fit in np.ndindex(9, 2):
+        total, precision = sums[centre, :, :, fit].T
         posterior = np.linalg.inv(np.linalg.inv(prior) + np.diag(precision))
-        mean, variance = states[centre, :, :, path].T
+        mean, variance = states[centre, :, :, fit].T
         assert_allclose(variance, posterior.diagonal(), rtol=1e-4)
         assert_allclose(mean, posterior @ total, atol=1e-4)
 
@@ -156,7 +158,7 @@ def test_smoother_matches_dense_conditioning(name, level, cuts):
 @pytest.mark.parametrize("name", MODELS)
 def test_likelihood_matches_the_multivariate_normal(name):
     model, values, covariance = MODELS[name]
-    series = awkward_sums(paths=1)[:1]
+    series = awkward_sums(n_fits=1)[:1]
     total, precision = series[0, :, :, 0].T.astype(float)
     seen = precision > 0
     spread = covariance(TIMES[seen, None], TIMES[seen]) + np.diag(1 / precision[seen])
@@ -168,8 +170,8 @@ def test_likelihood_matches_the_multivariate_normal(name):
 def test_neighbours_are_whole_when_the_sample_misses_a_crowd():
     rng = np.random.default_rng(2)
     centres = kmeans_centres(rng.random((400, 2)), Kernel(0.05, False, 6.9), 1.4, rng)
-    places = rng.random((300, 2))
-    places[::4] += 100  # The places that are sampled to size the lists.
-    found = find_neighbours(places, centres)
-    assert_allclose(found.support, dense_weights(places, centres).sum(axis=1), atol=1e-3)
+    locations = rng.random((300, 2))
+    locations[::4] += 100  # The locations that are sampled to size the lists.
+    found = find_neighbours(locations, centres)
+    assert_allclose(found.support, dense_weights(locations, centres).sum(axis=1), atol=1e-3)
     assert found.weight.sum() == pytest.approx(found.support.sum(), rel=1e-4)

@@ -1,133 +1,313 @@
-"""Turns the stages of a fit into what predicts."""
+"""Turns the stages of a fit into the model that predicts, and calibrates its variances."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.bridge import History
-from xcfstm.engine.calibration import Errors, calibrate, calibrate_as_published, calibrate_sites
-from xcfstm.engine.field import Field, Layer
-from xcfstm.engine.fitted import Fitted, Series
-from xcfstm.engine.glm import Residuals
-from xcfstm.engine.loop import Rung
-from xcfstm.engine.sandwich import coefficients_of
+from xcfstm.engine.compute.runner import fetch
+from xcfstm.engine.fitted.calibration import (
+    Calibration,
+    Errors,
+    calibrate,
+    calibrate_as_published,
+    calibrate_sites,
+)
+from xcfstm.engine.fitted.field import Field, Layer
+from xcfstm.engine.fitted.model import Fitted, Series
+from xcfstm.engine.fitted.sandwich import estimate_coefficients
+from xcfstm.engine.fitted.slopes import SpatialSlope, calibrate_slope, widen_covariance
+from xcfstm.engine.fitted.training import StepSmoother, Training, keep_rows
+from xcfstm.engine.fitted.uncertainty import Variances
+from xcfstm.engine.rows.glm import Residuals
+from xcfstm.engine.rows.predictors import Problem
+from xcfstm.engine.rows.validation_sample import ValidationSample
+from xcfstm.engine.search.scales import KeptScale
+from xcfstm.engine.search.slopes import VaryingSlope
+from xcfstm.engine.search.step_effects import StepEffect
 from xcfstm.engine.stages import Stages
-from xcfstm.engine.step_effects import StepEffect
-from xcfstm.engine.uncertainty import Uncertainty
-from xcfstm.engine.watched import Watched
+from xcfstm.engine.time.interpolation import History
+from xcfstm.engine.time.trend import SurfacePart, find_trends
 
-_EDGE = 0.9  # A total kernel weight: see `cells.unexplained`.
+_EDGE = 0.9  # See `Layer.edge`.
+# A smoother follows a row as far as it is unsure there, but trees follow much farther. In
+# simulations, 0.2 to 0.4 of that distance measured their error.
+_TREE_ERROR_SHARE = 0.35
+_SEEDS = 2**53  # A saved model holds no larger whole number.
+# Trial forecasts use the field at so many sites, over so many of the latest steps,
 _HISTORY_SITES = 48
 _HISTORY_STEPS = 4000
+_HISTORY_MODELS = 4  # and choose among the parameters of so many scales, if the model was given.
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What the variances were calibrated on."""
 
-    errors: Errors
-    left: np.ndarray  # The field's unexplained share at those rows.
+    errors: Errors  # Of the validation sample, with each row held out.
+    full_eta: np.ndarray  # The same rows' linear predictor in the full fit,
+    unexplained: np.ndarray  # and the field's unexplained share there when they are held out.
     field_variance: float
-    residuals: Residuals
+    residuals: Residuals  # Of all rows, in the full fit.
+    variances: Variances | None = None  # At the validation sample, once they are calibrated.
 
 
 def assemble(stages: Stages) -> tuple[Fitted, Evidence]:
-    start, rungs, layout = stages.start, stages.final.rungs, stages.ladder.layout
-    published, bandwidths = stages.ladder.recipe.published, [rung.bandwidth for rung in rungs]
-    coefficients = coefficients_of(stages.mapped, start.scaling, layout.xy, bandwidths, published)
-    own = [stages.site_effect] if stages.site_effect else []
-    field, sites = _field(stages, rungs, _shares(rungs, published)), _field(stages, own, np.ones(1))
-    evidence = _evidence(stages, field)
-    uncertainty, errors = _uncertainty(stages, evidence, sites, coefficients.covariance)
-    evidence = replace(evidence, errors=errors)
-    sample = np.unique(start.watched.site[:: len(start.watched.site) // _HISTORY_SITES + 1])
-    leading = sorted(rungs, key=lambda rung: -rung.gained)[:4]
-    near = uncertainty.field_share(evidence.left) * uncertainty.far
-    fitted = Fitted(
-        errors.family.net_of(errors.average(near)),
-        coefficients,
-        _series(stages, stages.common) if stages.common else None,
-        [_series(stages, effect) for effect in stages.varying],
-        field,
-        _history(stages, field, layout.xy[sample], leading),
-        sites,
-        _history(stages, sites, sample, own),
-        layout.rank,
-        start.watched.link_unit,
-        uncertainty,
+    """Build the fitted model, and keep what the report needs to know of its calibration."""
+    start = stages.start
+    layout = stages.sequence.layout
+    published = stages.sequence.settings.published
+    scales = stages.final.scales
+    site_effect = [stages.site_effect] if stages.site_effect else []
+
+    bandwidths = [scale.bandwidth for scale in scales]
+    coefficients = estimate_coefficients(
+        stages.mapped, start.scaling, layout.xy, bandwidths, published
     )
-    return fitted, evidence
+    field = build_field(stages.mapped.problem, scales, published)
+    sites = build_field(stages.mapped.problem, site_effect, published)
+
+    evidence = _gather_evidence(stages, field)
+    held_sites = start.validation.site
+    sample = np.unique(held_sites[:: len(held_sites) // _HISTORY_SITES + 1])
+    slopes = [
+        _build_slope(stages, found, coefficients.covariance, evidence.errors, layout.xy[sample])
+        for found in stages.slopes
+    ]
+    covariance = widen_covariance(coefficients.covariance, slopes)
+    uncertainty, family, variances = _calibrate(stages, evidence, sites, covariance)
+    field_error = uncertainty.field_share(evidence.unexplained) * uncertainty.far
+
+    leading = sorted(scales, key=lambda scale: -scale.gained)[:_HISTORY_MODELS]
+    fitted = Fitted(
+        family=family.correct_shape(evidence.errors.average(field_error)),
+        coefficients=coefficients,
+        common=_build_series(stages, stages.common) if stages.common else None,
+        varying=[_build_series(stages, effect) for effect in stages.varying],
+        field=field,
+        field_forecaster=_sample_history(stages, field, layout.xy[sample], leading),
+        sites=sites,
+        sites_forecaster=_sample_history(stages, sites, sample, site_effect),
+        site_rank=layout.rank,
+        link_unit=start.validation.link_unit,
+        uncertainty=uncertainty.with_near_share(evidence.unexplained),
+        spatial_slopes=slopes,
+        is_boosted=stages.boosting is not None,
+        booster=stages.boosting.booster if stages.boosting else None,
+        regional_change=stages.regional_change,
+    )
+    if not (stages.model_chosen or stages.period or len(stages.extreme_steps)):
+        fitted = _offer_trend(fitted, evidence.errors.average(field_error))
+    return fitted, replace(evidence, variances=variances)
 
 
-def _shares(rungs: list[Rung], published: bool) -> np.ndarray:
-    """Each scale's weight in the unexplained share of the whole field."""
-    if published or not rungs:
-        return np.ones(len(rungs)) / max(len(rungs), 1)
-    # A scale reaches much farther than it knows, so one of half its bandwidth speaks for it.
-    logs = np.log([rung.bandwidth for rung in rungs])
-    speaker = np.abs(logs[:, None] - np.log(2) - logs).argmin(axis=1)
-    gained = np.bincount(speaker, [rung.gained for rung in rungs], len(rungs))
+def keep_training(stages: Stages, errors: Errors, seed: int) -> Training:
+    """Keep the rows and the tuning, with which draws repeat the fit."""
+    start, layout = stages.start, stages.sequence.layout
+    problem = stages.mapped.problem
+    effects = ([stages.common] if stages.common else []) + stages.varying
+    scales = stages.final.scales + ([stages.site_effect] if stages.site_effect else [])
+    # The scales are listed from coarse to fine, but lasting ones were fitted before the others.
+    tried = [bandwidth for bandwidth, _, _ in stages.search.tried]
+    turn = [tried.index(scale.bandwidth) for scale in stages.final.scales]
+    # Under the other links the mean error is mostly skew, which the prediction allows for.
+    bias = errors.average(errors.residual) if problem.family.is_linear else 0.0
+    return Training(
+        rows=problem.map(keep_rows, stages.with_sites.eta),
+        sites=layout.xy,
+        diagonal=float(layout.diagonal),
+        spacing=float(layout.spacing),
+        basis=np.ascontiguousarray(start.scaling.basis),  # As it is once loaded.
+        level=problem.level,
+        ridge=float(problem.ridge),
+        dispersion=float(start.dispersion),
+        bias=bias / start.scaling.link_unit,
+        step_smoothers=[
+            StepSmoother(each.dynamics, each.trust, each.regressor.sd if each.regressor else 1.0)
+            for each in effects
+        ],
+        scale_dynamics=[scale.dynamics for scale in scales],
+        scale_order=np.argsort(turn),
+        seed=int(seed) % _SEEDS,
+    )
+
+
+def _weigh_scales(scales: list[KeptScale], published: bool) -> np.ndarray:
+    """Find each scale's weight in the unexplained share of the whole field."""
+    if published or len(scales) < 2:  # Eq. 9 sums the variances, and the scales have one prior.
+        return np.ones(len(scales)) / max(len(scales), 1)
+    # A scale's kernel reaches much farther than its data inform it. So the loss that it gained
+    # goes to the scale of half its bandwidth.
+    logs = np.log([scale.bandwidth for scale in scales])
+    half_as_wide = np.abs(logs[:, None] - np.log(2) - logs).argmin(axis=1)
+    gained = np.bincount(half_as_wide, [scale.gained for scale in scales], len(scales))
     return gained / gained.sum()
 
 
-def _field(stages: Stages, rungs: list[Rung], shares: np.ndarray) -> Field:
-    problem, edge = stages.mapped.problem, 0.0 if stages.ladder.recipe.published else _EDGE
+def build_field(problem: Problem, scales: list[KeptScale], published: bool) -> Field:
+    """Put the states of some scales, or of the site effect, in the form that predicts."""
+    shares = _weigh_scales(scales, published)
+    edge = 0.0 if published else _EDGE
     layers = [
-        Layer(r.centres, r.stride, r.mix, r.prior, edge if r.centres else 0.0, float(share))
-        for r, share in zip(rungs, shares, strict=False)
+        Layer(
+            centres=scale.centres,
+            stride=scale.stride,
+            mix=scale.mix,
+            prior=scale.prior,
+            edge=edge if scale.centres else 0.0,
+            share=float(share),
+        )
+        for scale, share in zip(scales, shares, strict=True)
     ]
-    by_chunk = [[rung.states[chunk] for rung in rungs] for chunk in range(len(problem.chunks))]
-    states = problem.runner.map(list, by_chunk) if rungs else by_chunk
+    by_chunk = [[scale.states[chunk] for scale in scales] for chunk in range(len(problem.chunks))]
+    states = problem.runner.map(list, by_chunk) if scales else by_chunk
     return Field(layers, states, problem.steps, problem.edges)
 
 
-def _evidence(stages: Stages, field: Field) -> Evidence:
-    watched, family = stages.start.watched, stages.mapped.problem.family
-    judged = stages.search.paths if stages.ladder.recipe.published else stages.mapped
-    eta = watched.eta(judged)[0]
-    family = family.refined(watched.observed, family.mean(eta), watched.weight)
-    left = np.full(len(eta), float(not field.layers))
-    for layer, rung in zip(field.layers, stages.search.rungs, strict=True):
-        left += layer.left(rung.second, rung.support)
-    errors = Errors(watched, eta, family)
-    return Evidence(errors, left, stages.field_variance(), Residuals.of(stages.mapped))
+def _gather_evidence(stages: Stages, field: Field) -> Evidence:
+    rows = stages.start.validation
+    eta, full_eta = rows.eta(stages.mapped)
+    field_variance = _measure_field_variance(stages, full_eta)
+    if stages.corrected is not stages.mapped:
+        field_leverage = full_eta - eta
+        eta, full_eta = rows.eta(stages.corrected)
+        tree_leverage = full_eta - eta - field_leverage
+        full_eta = eta + field_leverage + _TREE_ERROR_SHARE * tree_leverage
+    if stages.sequence.settings.published:  # Its final pass puts centres at held-out sites too.
+        eta, _ = rows.eta(stages.search.predictors)
+    family = stages.mapped.problem.family
+    family = family.refined(rows.observed, family.mean(eta), rows.weight)
+    unexplained = np.full(len(eta), float(not field.layers))
+    for layer, scale in zip(field.layers, stages.search.scales, strict=True):
+        unexplained += layer.unexplained_part(scale.second, scale.support)
+    return Evidence(
+        errors=Errors(rows, eta, family),
+        full_eta=full_eta,
+        unexplained=unexplained,
+        field_variance=field_variance,
+        residuals=Residuals.of(stages.mapped),
+    )
 
 
-def _uncertainty(
+def _measure_field_variance(stages: Stages, full_eta: np.ndarray) -> float:
+    """Measure the mean square of the spatial scales' sum, on the user's link scale."""
+    rows = stages.start.validation
+    coefficients = stages.start.scaling.coefficients
+    _, eta_before = rows.eta(stages.before_scales)
+    shift = coefficients(stages.mapped.beta[0]) - coefficients(stages.before_scales.beta[0])
+    field = full_eta - eta_before - np.einsum("np,p->n", rows.design, shift)
+    field -= rows.link_unit * sum(slope.effect for slope in stages.slopes)
+    # An extreme step's rows have next to no weight, so the scales are free to stray there.
+    is_ordinary = ~np.isin(stages.mapped.problem.steps, stages.extreme_steps)[rows.occupied]
+    return float(np.mean(field**2, where=is_ordinary | ~is_ordinary.any()))
+
+
+def _calibrate(
     stages: Stages, evidence: Evidence, sites: Field, covariance: np.ndarray
-) -> tuple[Uncertainty, Errors]:
-    start, ladder, problem = stages.start, stages.ladder, stages.mapped.problem
-    errors, left, n_steps = evidence.errors, evidence.left, len(problem.steps)
-    if ladder.recipe.published:
-        noise = evidence.residuals.noise * start.watched.link_unit**2
-        return calibrate_as_published(errors, left, noise, len(covariance), n_steps)
-    full = start.watched.eta(stages.mapped)[1]
-    rest = evidence.field_variance, covariance, ladder.n_rows, n_steps, ladder.layout.xy, ladder.rng
-    found, errors = calibrate(errors, full, left, *rest)
-    if (own := stages.site_effect) is None:
-        return found, errors
-    hidden = Watched.of(problem, start.scaling, hidden=True)
-    at_sites = Errors(hidden, hidden.eta(stages.with_sites)[0], errors.family)
-    left = sites.layers[0].left(own.second, own.support)
-    return calibrate_sites(found, at_sites, left, own.prior / ladder.space.unit, covariance), errors
+) -> Calibration:
+    start = stages.start
+    sequence = stages.sequence
+    problem = stages.mapped.problem
+    if sequence.settings.published:
+        return calibrate_as_published(
+            evidence.errors,
+            unexplained=evidence.unexplained,
+            noise=evidence.residuals.noise * start.validation.link_unit**2,
+            n_terms=len(covariance),
+            n_steps=len(problem.steps),
+        )
+    uncertainty, family, variances = calibrate(
+        evidence.errors,
+        full_eta=evidence.full_eta,
+        unexplained=evidence.unexplained,
+        field_variance=evidence.field_variance,
+        covariance=covariance,
+        n_rows=sequence.n_rows,
+        n_steps=len(problem.steps),
+        xy=sequence.layout.xy,
+        rng=sequence.rng,
+    )
+    effect = stages.site_effect
+    if effect is not None:
+        hidden = ValidationSample.of(problem, start.scaling, hidden=True)
+        eta, _ = hidden.eta(stages.with_sites)
+        uncertainty = calibrate_sites(
+            uncertainty,
+            Errors(hidden, eta, family),
+            unexplained=sites.layers[0].unexplained_part(effect.second, effect.support),
+            prior=effect.prior / sequence.space.unit,
+            covariance=covariance,
+        )
+    return Calibration(uncertainty, family, variances)
 
 
-def _history(stages: Stages, field: Field, places: np.ndarray, leading: list[Rung]) -> History:
+def _sample_history(
+    stages: Stages, field: Field, locations: np.ndarray, scales: list[KeptScale]
+) -> History:
+    """Evaluate a field's past at some locations, for trial forecasts."""
     occupied = np.arange(len(field.steps))[-_HISTORY_STEPS:]
-    step, place = np.divmod(np.arange(len(occupied) * len(places)), len(places))
-    values = field.at_rows(places, place, occupied[step])[0].reshape(len(occupied), -1)
-    models = [rung.dynamics for rung in leading] * stages.model_chosen
-    series = stages.start.watched.link_unit * values.astype(float)
-    return History(field.steps[occupied], series, stages.period, models)
+    step, location = np.divmod(np.arange(len(occupied) * len(locations)), len(locations))
+    values, _ = field.at_rows(locations, location, occupied[step])
+    series = stages.start.validation.link_unit * values.reshape(len(occupied), -1).astype(float)
+    models = [scale.dynamics for scale in scales] if stages.model_chosen else []
+    return History(field.steps[occupied], series, stages.period, models, stages.extreme_steps)
 
 
-def _series(stages: Stages, effect: StepEffect) -> Series:
-    start, regressor, recent = stages.start, effect.regressor, slice(-_HISTORY_STEPS, None)
-    term, centre, sd = (regressor.term, regressor.mean, regressor.sd) if regressor else (None, 0, 1)
+def _offer_trend(fitted: Fitted, field_error: float) -> Fitted:
+    """Let the terms of the surface forecast by a damped trend, if that would have won."""
+    common = fitted.common
+    histories: list[Any] = [fitted.field_forecaster, fitted.sites_forecaster]
+    parts = [SurfacePart(history.series, field_error) for history in histories]
+    if common is not None:
+        histories.append(common.forecaster)
+        parts.append(SurfacePart(histories[-1].series, common.variance.mean()))
+    trends = find_trends(histories[0].steps, parts)
+    field, sites, *others = (
+        replace(history, models=[trend]) if trend else history
+        for history, trend in zip(histories, trends, strict=True)
+    )
+    if common is not None:
+        common = replace(common, forecaster=others[0])
+    return replace(fitted, field_forecaster=field, sites_forecaster=sites, common=common)
+
+
+def _build_slope(
+    stages: Stages, found: VaryingSlope, covariance: np.ndarray, errors: Errors, sample: np.ndarray
+) -> SpatialSlope:
+    """Put a slope's scales in the form that predicts. `sample` holds sites for trial forecasts."""
+    regressor = found.regressor
+    field = build_field(stages.mapped.problem, [kept.scale for kept in found.scales], False)
+    field = replace(field, states=fetch(field.states))
+    slope = SpatialSlope(
+        term=regressor.term,
+        centre=regressor.mean,
+        sd=regressor.sd,
+        field=field,
+        local_means=[kept.local_mean for kept in found.scales],
+        forecaster=_sample_history(stages, field, sample, scales=[]),
+        far=float(covariance[regressor.term, regressor.term]),
+        power=1.0,
+    )
+    return calibrate_slope(slope, found, errors)
+
+
+def _build_series(stages: Stages, effect: StepEffect) -> Series:
+    """Put the common effect, or a varying coefficient, on the user's link scale."""
+    start = stages.start
+    regressor = effect.regressor
+    sd = regressor.sd if regressor else 1.0
     mean = effect.mean[:, 0].astype(float) * start.scaling.link_unit / sd
-    variance = effect.variance.astype(float) * start.variance_unit / sd**2
-    models = [effect.dynamics] * stages.model_chosen
-    past = History(start.paths.problem.steps[recent], mean[recent, None], stages.period, models)
-    return Series(term, float(centre), mean, variance, past)
+    steps = start.predictors.problem.steps
+    recent = slice(-_HISTORY_STEPS, None)
+    models = [effect.dynamics] if stages.model_chosen else []
+    return Series(
+        term=regressor.term if regressor else None,
+        centre=float(regressor.mean) if regressor else 0.0,
+        mean=mean,
+        variance=effect.variance.astype(float) * start.variance_unit / sd**2,
+        forecaster=History(
+            steps[recent], mean[recent, None], stages.period, models, stages.extreme_steps
+        ),
+    )

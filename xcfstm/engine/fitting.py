@@ -1,4 +1,4 @@
-"""The whole fit, in order: plain GLM, effects of the step, scales, site effect, variances."""
+"""The fit, in order: plain GLM, effects of the step, scales, trees, site effect, variances."""
 
 from __future__ import annotations
 
@@ -8,98 +8,193 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xcfstm._errors import InputError
-from xcfstm.engine.assembly import assemble
-from xcfstm.engine.families import Distribution
-from xcfstm.engine.fitted import Fitted
-from xcfstm.engine.holdout import Split
-from xcfstm.engine.loop import Ladder, Rung
-from xcfstm.engine.paths import Paths
-from xcfstm.engine.preparation import Start, prepare
-from xcfstm.engine.recipes import Recipe
+from xcfstm.engine.assembly import assemble, build_field, keep_training
+from xcfstm.engine.boosting.stage import fit_booster
+from xcfstm.engine.compute.threads import limit_blas
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
 from xcfstm.engine.reporting import report_on
-from xcfstm.engine.season import find_period
-from xcfstm.engine.sites import Layout, choose_folds
-from xcfstm.engine.smoothing import LEVEL, gaps_between
-from xcfstm.engine.stages import Stages
-from xcfstm.engine.step_effects import (
+from xcfstm.engine.rows.holdout import HoldoutSplit
+from xcfstm.engine.rows.predictors import Predictors
+from xcfstm.engine.rows.preparation import Start, prepare
+from xcfstm.engine.rows.table import Table
+from xcfstm.engine.rows.validation_sample import MAX_VALIDATION_ROWS
+from xcfstm.engine.search.common_effect import fit_common_effect
+from xcfstm.engine.search.loop import ROUNDING_GAIN, BandwidthSequence, Search
+from xcfstm.engine.search.sampled_area import find_moving_area, shift_sites
+from xcfstm.engine.search.settings import MethodSettings
+from xcfstm.engine.search.slopes import SlopeSearch
+from xcfstm.engine.search.step_effects import (
     Regressor,
-    StepEffect,
-    new_effect,
-    new_varying_effect,
-    step_sums,
-    updated,
+    fit_varying_effect,
+    sum_by_step,
+    update_effect,
 )
-from xcfstm.engine.table import Table
-from xcfstm.engine.temporal import Autoregressive, Independent, Seasonal, TemporalModel
-from xcfstm.engine.tuning import Space, most_likely
-from xcfstm.engine.watched import MOST_WATCHED
+from xcfstm.engine.space.sites import Layout, choose_folds
+from xcfstm.engine.stages import Stages
+from xcfstm.engine.time.season import find_period
+from xcfstm.engine.time.smoothing import LEVEL
+from xcfstm.engine.time.temporal import Autoregressive, Independent, Seasonal, TemporalModel
+from xcfstm.engine.time.tuning import Space
 
 # With this many of both, one fold judges a scale as well as four.
 _MANY_SITES = 750
 _MANY_ROWS = 10_000
+_ROWS_FOR_SITE_EFFECT = 2  # For each site, on average.
+_KEPT_BYTES = 30 * 2**20  # Just under the most that glibc will learn to keep.
 
 
 @dataclass(frozen=True)
 class Options:
+    """What the user asked of a fit, checked and in the engine's terms."""
+
     family: Distribution
-    recipe: Recipe
+    settings: MethodSettings
     temporal: TemporalModel | None  # None leaves it to the method.
     calendar: Sequence[float] | None  # The periods that a season may have; None for any.
-    varying: Sequence[int]
-    holdout_sites: np.ndarray | None
+    varying: Sequence[int]  # The terms whose coefficients vary in time.
+    holdout_sites: np.ndarray | None  # Indices into `Table.sites`.
     seed: int
+    boost: bool = False
+    spatial_varying: Sequence[int] = ()  # The terms whose coefficients vary in space and time.
 
 
+@limit_blas()
 def fit_table(
     table: Table, options: Options, advance: Callable[[float], None]
 ) -> tuple[Fitted, Report]:
+    """Fit eq. 2 to a table. `advance` is told each share of the work that is done."""
     _keep_freed_memory()
-    recipe, rng = options.recipe, np.random.default_rng(options.seed)
-    adaptive, n_steps = not recipe.published, len(table.steps)
-    layout = Layout.of(table.sites)
-    rotate = adaptive and (len(layout.xy) < _MANY_SITES or table.n_rows < _MANY_ROWS)
-    fold = choose_folds(layout, recipe.holdout_share, options.holdout_sites, rotate, rng)
-    repeated = adaptive and table.n_rows >= 2 * len(fold)
-    watched_share = MOST_WATCHED / (table.n_rows * np.mean(fold >= 0))
-    split = Split(fold, repeated, watched_share, int(rng.integers(2**32)))
-    start = prepare(table, options.family, layout, split, hold_level=adaptive)
-    if not len(start.watched.site):
-        raise InputError("No row is left at the held-out sites. Hold out more of them.")
+    stages = _run_stages(table, options, advance)
+    fitted, evidence = assemble(stages)
+    if not options.settings.published:
+        fitted = replace(fitted, training=keep_training(stages, evidence.errors, options.seed))
+    return fitted, report_on(stages, fitted, evidence)
 
-    paths, unit = start.paths, 1 / start.residuals.mean_weight
-    sums = step_sums(paths, None)
-    model, period = _temporal_model(options, table.steps, sums)
+
+def _run_stages(table: Table, options: Options, advance: Callable[[float], None]) -> Stages:
+    settings = options.settings
+    is_adaptive = not settings.published
+    rng = np.random.default_rng(options.seed)
+    layout = Layout.of(table.sites, table.original_site)
+    split = _split_rows(table, layout, options, rng)
+    start = prepare(table, options.family, layout, split, hold_level=is_adaptive)
+    if not len(start.validation.site):
+        raise InputError("No row is left at the held-out sites.", "Hold out more of them.")
+
+    has_time = is_adaptive and len(table.steps) > 1
+    moving_area = find_moving_area(start, layout) if has_time else None
+    predictors = start.predictors
+    if moving_area:  # The effects of the step are fitted beside a rough field, which then leaves.
+        predictors = shift_sites(predictors, moving_area.lasting_field)
+    unit = 1 / start.residuals.mean_weight  # The variance of one row's noise, over the dispersion.
+    step_sums = sum_by_step(predictors)
+    model, period = _choose_temporal_model(options, table.steps, step_sums)
     common = None
-    if adaptive and n_steps > 1:
-        own = model if options.temporal or period is None else Seasonal(period)
-        paths, common = _common_effect(paths, sums, Space(own, False, unit), start)
+    if has_time:
+        common_model = model if options.temporal or period is None else Seasonal(period)
+        common_space = Space(common_model, has_level=False, unit=unit)
+        trial, effect = fit_common_effect(predictors, step_sums, common_space, start, period)
+        if trial.loss < predictors.loss * (1 - ROUNDING_GAIN):
+            predictors, common = trial, effect
     varying = []
     for term in options.varying:
-        regressor = _regressor(start, term)
-        paths, effect = updated(paths, new_varying_effect(paths, regressor, unit, start.dispersion))
+        regressor = Regressor.for_term(start, term)
+        predictors, effect = fit_varying_effect(predictors, regressor, unit, start.dispersion)
         varying.append(effect)
+    if moving_area:
+        predictors = shift_sites(predictors, -moving_area.lasting_field)
 
-    space = _space(model, adaptive and n_steps > 1, unit, recipe, start)
-    fullest = int(np.argmax(np.add.reduceat(table.rows_per_step, paths.problem.edges[:-1])))
-    ladder = Ladder(
-        layout, fold != 0, recipe, space, start.dispersion, table.n_rows, fullest, rng, advance
+    rows_per_chunk = np.add.reduceat(table.rows_per_step, predictors.problem.edges[:-1])
+    sequence = BandwidthSequence(
+        layout=layout,
+        training=split.fold != 0,
+        settings=settings,
+        space=_fix_parameters(Space(model, has_level=has_time, unit=unit), settings, start),
+        dispersion=start.dispersion,
+        n_rows=table.n_rows,
+        tuning_chunk=int(np.argmax(rows_per_chunk)),
+        rng=rng,
+        advance=advance,
     )
-    search = ladder.descend(paths)
-    final = search if adaptive else ladder.repeat(paths, search.rungs)
-    mapped = final.paths
-    for i, first in enumerate(varying):  # Sharper with the field gone, but no surer than before.
-        mapped, effect = updated(mapped, first)
-        varying[i] = replace(effect, variance=first.variance)
-    with_sites: tuple[Paths, Rung | None] = mapped, None
-    if repeated:
-        with_sites = ladder.site_effect(mapped, replace(space, fixed={}))
-    chosen = options.temporal is not None or recipe.published
-    stages = Stages(
-        start, ladder, period, chosen, paths, common, varying, search, final, mapped, *with_sites
+    slopes = _plan_slopes(options, start, sequence, split) if options.spatial_varying else None
+    search = _search_scales(predictors, sequence, slopes, is_moving=moving_area is not None)
+    final = search if is_adaptive else sequence.repeat(predictors, search.scales)
+
+    mapped = final.predictors
+    for i, first in enumerate(varying):
+        mapped, effect = update_effect(mapped, first)
+        # The path is sharper with the field gone. How far that moved it shows how far the field
+        # may still mislead it.
+        moved = np.var(effect.mean[:, 0] - first.mean[:, 0]) / start.dispersion
+        varying[i] = replace(effect, variance=first.variance + moved)
+    boosting = regional_change = None
+    if options.boost:
+        field = build_field(mapped.problem, final.scales, settings.published)
+        assert final.regional is not None
+        regional_change = field.extract_changes(final.regional.bandwidth)
+        boosting = fit_booster(
+            mapped,
+            field.at_rows,
+            regional_change.at_rows,
+            final.regional,
+            start.scaling,
+            layout,
+            table.n_rows,
+            options.seed,
+        )
+    with_sites, site_effect = boosting.predictors if boosting else mapped, None
+    if split.hides_rows:
+        with_sites, site_effect = sequence.fit_site_effect(with_sites)
+    return Stages(
+        start=start,
+        confounded_steps=moving_area.confounded_steps if moving_area else np.empty(0, np.int64),
+        period=period,
+        model_chosen=options.temporal is not None or settings.published,
+        common=common,
+        varying=varying,
+        before_scales=predictors,
+        sequence=sequence,
+        search=search,
+        final=final,
+        slopes=slopes.slopes if slopes else [],
+        mapped=mapped,
+        boosting=boosting,
+        regional_change=regional_change if boosting and boosting.booster else None,
+        site_effect=site_effect,
+        with_sites=with_sites,
     )
-    fitted, evidence = assemble(stages)
-    return fitted, report_on(stages, fitted, evidence)
+
+
+def _plan_slopes(
+    options: Options, start: Start, sequence: BandwidthSequence, split: HoldoutSplit
+) -> SlopeSearch:
+    has_time = sequence.space.has_level
+    model = Autoregressive() if has_time else Independent()
+    return SlopeSearch(
+        [Regressor.for_term(start, term) for term in options.spatial_varying],
+        settings=options.settings,
+        space=Space(model, has_level=has_time, unit=sequence.space.unit),
+        n_rows=sequence.n_rows,
+        n_held_rows=sequence.n_rows * float(np.mean(split.fold >= 0)),
+        tuning_chunk=sequence.tuning_chunk,
+    )
+
+
+def _search_scales(
+    predictors: Predictors, sequence: BandwidthSequence, slopes: SlopeSearch | None, is_moving: bool
+) -> Search:
+    """Choose the scales of the field, and those of any slopes that vary in space."""
+    lasting = None
+    if is_moving and LEVEL not in sequence.space.fixed:
+        # A coarse scale, too, would take the moving area for a change in time, if it came first.
+        lasting = sequence.make_lasting().descend(predictors)
+        predictors = lasting.predictors
+    if slopes and sequence.space.has_level:
+        predictors = slopes.try_in_time(predictors, sequence.layout)
+    search = sequence.descend(predictors, slopes)
+    return search.merge(lasting) if lasting else search
 
 
 def _keep_freed_memory() -> None:
@@ -107,57 +202,66 @@ def _keep_freed_memory() -> None:
 
     Otherwise each scale's arrays go back to the system, and the next pays to get them again.
     """
-    np.empty(30 * 2**20, np.uint8)
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
-def _temporal_model(
-    options: Options, steps: np.ndarray, sums: np.ndarray
+def _split_rows(
+    table: Table, layout: Layout, options: Options, rng: np.random.Generator
+) -> HoldoutSplit:
+    """Choose the sites that each fold holds out, and whether to hide rows for a site effect."""
+    is_adaptive = not options.settings.published
+    n_sites = len(layout.xy)
+    is_small = n_sites < _MANY_SITES or table.n_rows < _MANY_ROWS
+    fold = choose_folds(
+        layout,
+        share=options.settings.holdout_share,
+        given=options.holdout_sites,
+        rotate=options.boost or (is_adaptive and is_small),  # Trees need every row held out.
+        rng=rng,
+    )
+    n_held_rows = table.n_rows * np.mean(fold >= 0)
+    return HoldoutSplit(
+        fold=fold,
+        hides_rows=is_adaptive and table.n_rows >= _ROWS_FOR_SITE_EFFECT * n_sites,
+        validation_share=MAX_VALIDATION_ROWS / n_held_rows,
+        salt=int(rng.integers(2**32)),
+        original=layout.original,
+    )
+
+
+def _choose_temporal_model(
+    options: Options, steps: np.ndarray, step_sums: np.ndarray
 ) -> tuple[TemporalModel, float | None]:
-    """The model for the spatial scales, and the period of any season."""
-    model, series = options.temporal, sums[:, 0, 0] / np.maximum(sums[:, 1, 0], 1e-30)
+    """Return the spatial scales' temporal model (eq. 6), and the period of any season."""
     if len(steps) == 1:
         return Independent(), None
+    model = options.temporal
+    mean_residual = step_sums[:, 0, 0] / np.maximum(step_sums[:, 1, 0], 1e-30)
     if model is None:
-        period = find_period(steps, series, options.calendar)
-        # The published method has no common effect to carry a season.
-        return Seasonal(period) if period and options.recipe.published else Autoregressive(), period
+        period = find_period(steps, mean_residual, options.calendar)
+        if period and options.settings.published:  # It has no common effect to carry a season.
+            return Seasonal(period), period
+        return Autoregressive(), period
     if not isinstance(model, Seasonal):
         return model, None
-    period = model.period or find_period(steps, series, options.calendar, strict=False)
+    period = model.period or find_period(steps, mean_residual, options.calendar, strict=False)
     period = period or min(options.calendar or (), default=None)
     if period is None:
         raise InputError(
-            f"No season can be found in these {len(steps):,} steps. Give its length in steps, "
-            "as in temporal=xcfstm.Seasonal(period=12)."
+            f"No season can be found in these {len(steps):,} steps.",
+            "Give its length in steps, as in temporal=xcfstm.Seasonal(period=12).",
         )
     return replace(model, period=period), period
 
 
-def _common_effect(
-    paths: Paths, sums: np.ndarray, space: Space, start: Start
-) -> tuple[Paths, StepEffect | None]:
-    gaps = gaps_between(paths.problem.steps)
-    point = most_likely(sums[None, :, :, 0], gaps, space, start.residuals.dispersion)
-    trial, effect = updated(paths, new_effect(paths, None, space, point))
-    return (trial, effect) if trial.loss < paths.loss * (1 - 1e-6) else (paths, None)
-
-
-def _regressor(start: Start, term: int) -> Regressor:
-    column = start.watched.design[:, term]
-    mix = np.linalg.inv(start.scaling.basis)[:, term]
-    mean = float(column.mean())
-    return Regressor(term, mix, mean, float(max(column.std(), 1e-6 * np.linalg.norm(mix))))
-
-
-def _space(
-    model: TemporalModel, has_level: bool, unit: float, recipe: Recipe, start: Start
-) -> Space:
-    space, fixed = Space(model, has_level, unit), {}
-    for name, value in (recipe.fixed or {}).items():
+def _fix_parameters(space: Space, settings: MethodSettings, start: Start) -> Space:
+    """Check the user's `temporal_parameters`, and take them out of the space to be searched."""
+    fixed = {}
+    for name, value in (settings.fixed or {}).items():
         kind = space.kinds.get(name)
         if kind is None:
             raise InputError(
-                f"temporal_parameters has {name!r}, but here the parameters of {model} are "
+                f"temporal_parameters has {name!r}, but here the parameters of {space.model} are "
                 f"{list(space.kinds)}."
             )
         lowest, highest = (0.0, np.inf) if kind == "variance" else (-1.0, 1.0)

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.smoothing import Dynamics
+from xcfstm.engine.time.smoothing import Dynamics
 
 
 @dataclass(frozen=True)
 class ScaleReport:
+    """One component: the common time effect or a spatial scale."""
+
     bandwidth: float  # Infinite for the common effect.
     n_centres: int
     parameters: dict[str, float]  # Variances are on the user's link scale.
-    loss_gained: float  # Share of the holdout deviance that it found.
+    loss_gained: float  # The share of the plain GLM's holdout deviance that it removed.
     variance: float  # Its part of the fitted field's variance.
     dynamics: Dynamics
 
 
 @dataclass(frozen=True)
+class SlopeReport:
+    """How one of the model's `spatial_slopes` varies."""
+
+    percentiles: np.ndarray  # The 5th, 50th and 95th of the whole slope, at the validation rows.
+    loss_gained: float  # The share of the plain GLM's holdout deviance that its scales removed.
+
+
+@dataclass(frozen=True)
 class HeldOut:
-    """Some held-out rows, with the mean and variance that the model and the plain GLM claimed."""
+    """The validation sample by row, with the model's and the plain GLM's predictive moments."""
 
     xy: np.ndarray
     step: np.ndarray
@@ -31,23 +42,35 @@ class HeldOut:
     variance: np.ndarray
     glm_mean: np.ndarray
     glm_variance: np.ndarray
+    position: np.ndarray | None  # In the user's frame. A model of format 1 lacks it.
 
 
 @dataclass(frozen=True)
 class Report:
+    """The figures behind the summary, its checks and the diagnostic plots."""
+
     n_rows: int
     n_sites: int
-    temporal: str
-    user_written: bool  # The temporal model.
+    lowest_response: float  # Of all rows. NaN if it is not known.
+    temporal: str  # The temporal model, in words.
+    user_written: bool  # Whether the temporal model is the user's own.
     scales: list[ScaleReport]
+    slopes: Sequence[SlopeReport]
     tried: np.ndarray  # (scale, 3): bandwidth, holdout deviance over the plain GLM's, and if kept.
     exhausted: bool  # The search ran out of bandwidths before it ran out of patience.
-    rho: float | None
+    rho: float | None  # The field's correlation between consecutive steps.
     process_sd: float  # Of one step's shock to the field.
     noise_sd: float  # Of a row's working residual.
     held_out: HeldOut
     glm_estimate: np.ndarray
     glm_dispersion: float
     separated: np.ndarray  # Terms that the data set no bound on.
-    wild: np.ndarray  # Positions of rows left out for lying absurdly far from all others,
-    suspect: np.ndarray  # and of rows kept although they lie very far from the fit.
+    # Positions of the rows left out for lying absurdly far from all others,
+    excluded_outliers: np.ndarray
+    # and of those kept although they lie very far from the fit.
+    flagged_outliers: np.ndarray
+    # The share of the holdout deviance that the trees removed.
+    boost_gain: float
+    # By term, the share of the held-out squared error that still depends on it.
+    nonlinearity: np.ndarray | None
+    confounded_steps: np.ndarray  # Those at which a change in time may be a change of place.

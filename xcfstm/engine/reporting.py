@@ -7,138 +7,209 @@ from dataclasses import replace
 import numpy as np
 
 from xcfstm.engine.assembly import Evidence
-from xcfstm.engine.bridge import History
-from xcfstm.engine.calibration import Errors
-from xcfstm.engine.fitted import Fitted
-from xcfstm.engine.glm import separated_direction
-from xcfstm.engine.preparation import Start
-from xcfstm.engine.report import HeldOut, Report, ScaleReport
-from xcfstm.engine.smoothing import LEVEL, Dynamics
+from xcfstm.engine.boosting.nonlinearity import measure_nonlinearity
+from xcfstm.engine.fitted.calibration import Errors
+from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.report import HeldOut, Report, ScaleReport, SlopeReport
+from xcfstm.engine.rows.glm import find_separated_directions
+from xcfstm.engine.rows.preparation import Start
 from xcfstm.engine.stages import Stages
-from xcfstm.engine.temporal import Autoregressive
+from xcfstm.engine.time.interpolation import Forecaster, History
+from xcfstm.engine.time.smoothing import LEVEL, Dynamics
+from xcfstm.engine.time.temporal import Autoregressive
 
-_LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
+_LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])  # At which the field's correlation is matched.
+# A row is flagged when its residual is this many times the next largest, and this many sd.
+_FLAG_BEYOND_FIT = (1.7, 15.0)
+_FLAG_BEYOND_GLM = (1.9, 10.0)
+_SEPARATED_SHARE = 0.2  # Of the largest term's part in a direction without bound.
 
 
 def report_on(stages: Stages, fitted: Fitted, evidence: Evidence) -> Report:
-    start, ladder, errors = stages.start, stages.ladder, evidence.errors
-    plain = Errors(start.watched, start.watched.eta(start.paths)[0], fitted.family)
-    glm_dispersion, plain_loss = plain.dispersion(0.0), max(start.paths.loss, 1e-300)
-    held_out, latent = _held_out(stages, fitted, evidence, plain.eta, glm_dispersion)
-    scales, tried = _spatial_scales(stages, evidence.field_variance), list(stages.search.tried)
-    rho, shock = _persistence(stages, scales)
-    if not (stages.model_chosen or ladder.space.fixed) and (own := _measured(fitted.field_past)):
+    """Describe a fit: its scales, its persistence, its held-out rows and what looks wrong."""
+    start = stages.start
+    sequence = stages.sequence
+    glm_eta, _ = start.validation.eta(start.predictors)
+    glm_dispersion = Errors(start.validation, glm_eta, fitted.family).fit_dispersion(0.0)
+    glm_loss = max(start.predictors.loss, 1e-300)
+    held_out = _predict_held_out(stages, fitted, evidence, glm_eta, glm_dispersion)
+
+    scales = _describe_scales(stages, evidence.field_variance)
+    rho, shock = _average_persistence(stages, scales)
+    if not (stages.model_chosen or sequence.space.fixed):
         # Tuned parameters say how much to smooth. The field's own persistence is another matter.
-        scales = [replace(scale, dynamics=own) for scale in scales]
-        rho, shock = float(own.covariance(1)[1]), own.shock * evidence.field_variance
+        measured = _measure_persistence(fitted.field_forecaster)
+        if measured is not None:
+            scales = [replace(scale, dynamics=measured) for scale in scales]
+            rho = float(measured.covariance(1)[1])
+            shock = measured.shock * evidence.field_variance
+
+    tried = list(stages.search.tried)
     if stages.common and fitted.common:
-        loss, effect = stages.before_scales.loss, stages.common
-        found = _described(stages, effect.parameters), 1 - loss / plain_loss
-        scales.insert(0, ScaleReport(np.inf, 1, *found, fitted.common.mean.var(), effect.dynamics))
+        loss = stages.before_scales.loss
+        common = ScaleReport(
+            bandwidth=np.inf,
+            n_centres=1,
+            parameters=_convert_parameters(stages, stages.common.parameters),
+            loss_gained=1 - loss / glm_loss,
+            variance=fitted.common.mean.var(),
+            dynamics=stages.common.dynamics,
+        )
+        scales.insert(0, common)
         tried.insert(0, (np.inf, loss, True))
-    noise = errors.mean_square - errors.average(latent)
-    if ladder.recipe.published:
-        noise = evidence.residuals.noise * start.watched.link_unit**2
-    temporal = str(ladder.space.model)
+
+    if sequence.settings.published:
+        noise = evidence.residuals.noise * start.validation.link_unit**2
+    else:
+        assert evidence.variances is not None
+        errors = evidence.errors
+        noise = errors.mean_square - errors.average(evidence.variances.link_variance)
+    temporal = str(sequence.space.model)
     if stages.period and "season" not in temporal:
         temporal += f", and a season of {stages.period:g} steps"
     return Report(
         n_rows=evidence.residuals.n_rows,
-        n_sites=len(ladder.layout.xy),
+        n_sites=len(sequence.layout.xy),
+        lowest_response=start.scaling.lowest_response,
         temporal=temporal,
-        user_written=type(ladder.space.model).__module__ != Autoregressive.__module__,
+        user_written=not sequence.space.model._is_built_in,
         scales=scales,
-        tried=np.array(tried, float).reshape(-1, 3) / [1, plain_loss, 1],
+        slopes=_describe_slopes(stages, fitted),
+        tried=np.array(tried, float).reshape(-1, 3) / [1, glm_loss, 1],
         exhausted=stages.search.exhausted,
         rho=rho,
         process_sd=float(np.sqrt(shock)),
         noise_sd=float(np.sqrt(max(noise, 0))),
         held_out=held_out,
-        glm_estimate=start.scaling.coefficients(start.paths.beta[0]),
+        glm_estimate=start.scaling.coefficients(start.predictors.beta[0]),
         glm_dispersion=glm_dispersion,
-        separated=_separated_terms(start),
-        wild=start.wild,
-        suspect=_suspects(start, evidence),
+        separated=_find_separated_terms(start),
+        excluded_outliers=start.excluded_outliers,
+        confounded_steps=stages.confounded_steps,
+        flagged_outliers=_flag_outliers(start, evidence),
+        boost_gain=1 - stages.corrected.loss / max(stages.mapped.loss, 1e-300),
+        nonlinearity=measure_nonlinearity(
+            start.validation.design,
+            evidence.errors.residual,
+            evidence.errors.weight,
+            start.validation.site,
+        ),
     )
 
 
-def _described(stages: Stages, parameters: dict[str, float]) -> dict[str, float]:
-    kinds, unit = stages.ladder.space.kinds, stages.start.variance_unit
-    return {k: v if kinds.get(k) == "correlation" else v * unit for k, v in parameters.items()}
+def _convert_parameters(stages: Stages, parameters: dict[str, float]) -> dict[str, float]:
+    """Put the variances among some temporal parameters on the user's link scale."""
+    kinds = stages.sequence.space.kinds
+    unit = stages.start.variance_unit
+    return {
+        name: value if kinds.get(name) == "correlation" else value * unit
+        for name, value in parameters.items()
+    }
 
 
-def _spatial_scales(stages: Stages, variance: float) -> list[ScaleReport]:
-    rungs = stages.final.rungs
+def _describe_scales(stages: Stages, field_variance: float) -> list[ScaleReport]:
+    """Describe the spatial scales, sharing the field's variance by the loss that each gained."""
+    scales = stages.final.scales
+    total_gain = sum(scale.gained for scale in scales)
     return [
         ScaleReport(
-            rung.bandwidth,
-            len(rung.centres or ()),
-            _described(stages, rung.parameters),
-            rung.gained / stages.start.paths.loss,
-            variance * rung.gained / sum(other.gained for other in rungs),
-            rung.dynamics,
+            bandwidth=scale.bandwidth,
+            n_centres=len(scale.centres or ()),
+            parameters=_convert_parameters(stages, scale.parameters),
+            loss_gained=scale.gained / stages.start.predictors.loss,
+            variance=field_variance * scale.gained / total_gain,
+            dynamics=scale.dynamics,
         )
-        for rung in rungs
+        for scale in scales
     ]
 
 
-def _persistence(stages: Stages, scales: list[ScaleReport]) -> tuple[float | None, float]:
-    """The scales' average rho, and the variance of one step's shock."""
+def _describe_slopes(stages: Stages, fitted: Fitted) -> list[SlopeReport]:
+    rows = stages.start.validation
+    paths = {series.term: series.mean[rows.occupied] for series in fitted.varying}
+    reports = []
+    for found in stages.slopes:
+        term = found.regressor.term
+        departure = rows.link_unit * found.departure / found.regressor.sd
+        whole = fitted.coefficients.estimate[term] + paths.get(term, 0.0) + departure
+        gained = sum(kept.scale.gained for kept in found.scales)
+        loss_gained = gained / max(stages.start.predictors.loss, 1e-300)
+        reports.append(SlopeReport(np.percentile(whole, [5, 50, 95]), loss_gained))
+    return reports
+
+
+def _average_persistence(stages: Stages, scales: list[ScaleReport]) -> tuple[float | None, float]:
+    """Average the scales' rho, and sum the variance of their shocks in one step."""
     if not scales:
         return None, 0.0
-    rho, gains = None, [scale.loss_gained for scale in scales]
+    rho = None
     if "rho" in scales[0].parameters:
+        gains = [scale.loss_gained for scale in scales]
         rho = float(np.average([scale.parameters["rho"] for scale in scales], weights=gains))
-    if stages.ladder.recipe.published:
+    if stages.sequence.settings.published:
         return rho, scales[0].dynamics.shock * stages.start.variance_unit
-    return rho, sum(s.variance * s.dynamics.shock / s.dynamics.prior[0] for s in scales)
+    shocks = (scale.variance * scale.dynamics.shock / scale.dynamics.prior[0] for scale in scales)
+    return rho, sum(shocks)
 
 
-def _measured(past: object) -> Dynamics | None:
-    """The level plus AR(1), of variance 1, whose correlations are nearest a fitted field's."""
-    if not isinstance(past, History) or len(past.steps) < 2 or not past.series.any():
+def _measure_persistence(history: Forecaster) -> Dynamics | None:
+    """Find the level plus AR(1), of variance 1, whose correlations are nearest a fitted field's."""
+    if not isinstance(history, History) or len(history.steps) < 2 or not history.series.any():
         return None
-    steps, series = past.steps, past.series / np.abs(past.series).max()
-    lags, correlations = _LAGS[max(len(steps) // 2, 1) >= _LAGS], []
+    steps = history.steps
+    series = history.series / np.abs(history.series).max()
+    lags = _LAGS[max(len(steps) // 2, 1) >= _LAGS]
+    correlations = []
     for lag in lags:
         early, late = series[:-lag], series[lag:]
         correlations.append(2 * np.sum(early * late) / (np.sum(early**2 + late**2) + 1e-300))
-    apart = [np.median(steps[lag:] - steps[:-lag]).round() for lag in lags]
+    steps_apart = [np.median(steps[lag:] - steps[:-lag]).round() for lag in lags]
+
     level, rho = np.meshgrid(np.arange(20) / 20, np.tanh(np.arange(-20, 80) / 20))
-    implied = level[..., None] + (1 - level[..., None]) * rho[..., None] ** apart
-    best = np.argmin(np.sum((implied - correlations) ** 2 / lags, axis=-1) + 1e-4 * level)
+    implied = level[..., None] + (1 - level[..., None]) * rho[..., None] ** steps_apart
+    misfit = np.sum((implied - correlations) ** 2 / lags, axis=-1)
+    best = np.argmin(misfit + 1e-4 * level)  # A tie goes to the smaller level.
     values = {LEVEL: level.flat[best], "variance": 1 - level.flat[best], "rho": rho.flat[best]}
     return Dynamics.of(Autoregressive(), values)
 
 
-def _held_out(
+def _predict_held_out(
     stages: Stages, fitted: Fitted, evidence: Evidence, glm_eta: np.ndarray, glm_dispersion: float
-) -> tuple[HeldOut, np.ndarray]:
-    """The watched rows with both models' claims, and the variance of our linear predictor."""
-    rows, family, uncertainty = stages.start.watched, fitted.family, fitted.uncertainty
-    sites, own = np.unique(rows.site, return_inverse=True)
-    xy, ratio = stages.ladder.layout.xy[sites], uncertainty.step_ratio[rows.occupied]
-    if uncertainty.roughness is not None:
-        ratio = ratio * uncertainty.roughness.at_places(xy)[own]
-    slopes = uncertainty.slopes(rows.design, fitted.coefficients.covariance)
-    latent, dispersion = uncertainty.at_new_places(evidence.left, slopes, ratio)
-    claim = family.moments(evidence.errors.eta, latent, dispersion, rows.weight)[::2]
-    glm_claim = family.moments(glm_eta, np.zeros(len(own)), glm_dispersion, rows.weight)[::2]
-    step = fitted.field.steps[rows.occupied]
-    return HeldOut(xy[own], step, rows.observed, rows.weight, *claim, *glm_claim), latent
+) -> HeldOut:
+    """Give the validation sample both models' predictive moments."""
+    assert evidence.variances is not None
+    rows = stages.start.validation
+    family = fitted.family
+    own = family.moments(evidence.errors.eta, *evidence.variances, rows.weight)
+    glm = family.moments(glm_eta, np.zeros(len(glm_eta)), glm_dispersion, rows.weight)
+    return HeldOut(
+        xy=stages.sequence.layout.xy[rows.site],
+        step=fitted.field.steps[rows.occupied],
+        observed=rows.observed,
+        weight=rows.weight,
+        mean=own.mean,
+        variance=own.observation_variance,
+        glm_mean=glm.mean,
+        glm_variance=glm.observation_variance,
+        position=rows.position.astype(np.int64),
+    )
 
 
-def _suspects(start: Start, evidence: Evidence) -> np.ndarray:
-    """Rows far from the finished fit or, since a fit bends towards them, from the plain GLM."""
+def _flag_outliers(start: Start, evidence: Evidence) -> np.ndarray:
+    """Find rows far from the finished fit or, since a fit bends towards them, from the GLM."""
     if not evidence.errors.family.is_linear:
         return np.empty(0, np.int64)
-    return np.union1d(evidence.residuals.wild(1.7, 15.0), start.residuals.wild(1.9, 10.0))
+    return np.union1d(
+        evidence.residuals.find_outliers(*_FLAG_BEYOND_FIT),
+        start.residuals.find_outliers(*_FLAG_BEYOND_GLM),
+    )
 
 
-def _separated_terms(start: Start) -> np.ndarray:
-    directions = separated_direction(start.paths)
+def _find_separated_terms(start: Start) -> np.ndarray:
+    """Find the user's terms that make up the directions in which the data set no bound."""
+    directions = find_separated_directions(start.predictors)
     if directions is None:
         return np.empty(0, np.int64)
-    size = np.linalg.norm(np.linalg.inv(start.scaling.basis), axis=0)
-    effect = np.abs(start.scaling.basis @ directions) * size[:, None]
-    return np.flatnonzero(np.any(effect > 0.2 * effect.max(axis=0), axis=1))
+    term_size = np.linalg.norm(np.linalg.inv(start.scaling.basis), axis=0)
+    effect = np.abs(start.scaling.basis @ directions) * term_size[:, None]
+    return np.flatnonzero(np.any(effect > _SEPARATED_SHARE * effect.max(axis=0), axis=1))

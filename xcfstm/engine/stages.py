@@ -6,30 +6,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.loop import Ladder, Rung, Search
-from xcfstm.engine.paths import Paths
-from xcfstm.engine.preparation import Start
-from xcfstm.engine.step_effects import StepEffect
+from xcfstm.engine.boosting.stage import Boosting
+from xcfstm.engine.fitted.field import Field
+from xcfstm.engine.rows.predictors import Predictors
+from xcfstm.engine.rows.preparation import Start
+from xcfstm.engine.search.loop import BandwidthSequence, Search
+from xcfstm.engine.search.scales import KeptScale
+from xcfstm.engine.search.slopes import VaryingSlope
+from xcfstm.engine.search.step_effects import StepEffect
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stages:
-    start: Start
-    ladder: Ladder
-    period: float | None
-    model_chosen: bool  # By the user or the paper. If not, the fitted field's own past decides.
-    before_scales: Paths
+    """The stages of one fit, in the order in which they were reached."""
+
+    start: Start  # The plain GLM.
+    confounded_steps: np.ndarray  # Those at which a change in time may be one of place.
+    period: float | None  # Of the season, in steps.
+    # Whether the user or the paper chose the temporal model. If not, empty steps are filled by
+    # whichever model best forecasts the fitted field.
+    model_chosen: bool
     common: StepEffect | None
     varying: list[StepEffect]
-    search: Search  # The one that chose the scales,
-    final: Search  # and the one whose states are kept.
-    mapped: Paths  # All that maps show.
-    with_sites: Paths
-    site_effect: Rung | None
+    before_scales: Predictors
+    sequence: BandwidthSequence
+    search: Search  # The pass that chose the scales,
+    final: Search  # and the one whose states are kept. Only the paper's method has two.
+    slopes: list[VaryingSlope]  # Their scales were chosen along with the field's.
+    mapped: Predictors  # With all that maps show, but for the trees.
+    boosting: Boosting | None = None
+    regional_change: Field | None = None  # See `Fitted`.
+    site_effect: KeptScale | None
+    with_sites: Predictors
 
-    def field_variance(self) -> float:
-        """Of the spatial scales' sum, on the user's link scale."""
-        watched, coefficients = self.start.watched, self.start.scaling.coefficients
-        shift = coefficients(self.mapped.beta[0]) - coefficients(self.before_scales.beta[0])
-        change = watched.eta(self.mapped)[1] - watched.eta(self.before_scales)[1]
-        return float(np.mean((change - np.einsum("np,p->n", watched.design, shift)) ** 2))
+    @property
+    def corrected(self) -> Predictors:
+        """With all that maps show."""
+        return self.boosting.predictors if self.boosting else self.mapped
+
+    @property
+    def extreme_steps(self) -> np.ndarray:
+        """The steps that have a level of their own, and so say nothing of any other."""
+        steps = self.mapped.problem.steps
+        return steps[self.common.is_extreme] if self.common else steps[:0]

@@ -1,120 +1,187 @@
-"""The fitted scales, evaluated at rows or at the cells of a map, on steps that have data."""
+"""The fitted scales and their sum (eq. 8 and 9), at rows or at a map's cells, on occupied steps."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from xcfstm.engine.cells import Tiles, blend_tiles, unexplained
-from xcfstm.engine.centres import Centres
-from xcfstm.engine.local_sums import Blend, blend
-from xcfstm.engine.neighbours import Neighbours, find_neighbours
-from xcfstm.engine.runner import fetch, runner_of
-from xcfstm.engine.runs import lay_out, sorted_by_place, z_order
-from xcfstm.engine.scales import Knots
+from xcfstm.engine.compute.runner import fetch, find_runner
+from xcfstm.engine.compute.runs import lay_out, sort_by_location, z_order
+from xcfstm.engine.search.knots import Knots
+from xcfstm.engine.space.cells import Tiles, blend_tiles, unexplained
+from xcfstm.engine.space.centres import Centres
+from xcfstm.engine.space.local_sums import Blend, blend
+from xcfstm.engine.space.neighbours import Neighbours, find_neighbours
 
 
 @dataclass(frozen=True)
 class Layer:
-    """One scale, or with no centres the site effect. Its states are in the engine's units."""
+    """How to evaluate one scale from its states, which are in the engine's units.
+
+    Attributes
+    ----------
+    centres : Centres or None
+        None for the site effect, which has a state for each site.
+    stride : int
+        The number of steps that share a state.
+    mix : Blend
+        How the centres' states are averaged.
+    prior : float
+        The variance of a state that no data inform.
+    edge : float
+        The total kernel weight under which a location counts as past the edge of the data.
+    share : float
+        This scale's weight in the unexplained share of the whole field.
+    """
 
     centres: Centres | None
     stride: int
     mix: Blend
     prior: float
     edge: float
-    share: float  # Its weight in the field's unexplained share.
+    share: float
 
-    def at_tiles(
-        self, tiles: Tiles, states: np.ndarray, knots: np.ndarray, out: Sequence[np.ndarray]
+    def add_at_tiles(
+        self,
+        tiles: Tiles,
+        states: np.ndarray,
+        knots: np.ndarray,
+        mean: np.ndarray,
+        unexplained_share: np.ndarray,
     ) -> None:
+        """Add this scale's parts, at some knots, to two arrays by (knot, cell)."""
         assert self.centres is not None
         constants = self.mix.gain, self.mix.fade, self.prior, self.edge, self.share
-        blend_tiles(tiles, self.centres, states, knots, constants, self.mix.by_precision, *out)
+        by_precision = self.mix.by_precision
+        blend_tiles(
+            tiles, self.centres, states, knots, constants, by_precision, mean, unexplained_share
+        )
 
-    def left(self, second: np.ndarray, support: np.ndarray) -> np.ndarray:
-        rest = unexplained(second, support, self.prior, self.edge, self.mix.by_precision)
-        return self.share * rest
+    def unexplained_part(self, second: np.ndarray, support: np.ndarray) -> np.ndarray:
+        """Compute this scale's part of the field's unexplained share, from the blend's sums."""
+        own = unexplained(second, support, self.prior, self.edge, self.mix.by_precision)
+        return self.share * own
 
 
 @dataclass(frozen=True)
 class Field:
-    """Layers that add up, with their states in chunks of time."""
+    """Layers that add up, with their states in chunks of time.
+
+    The field's *unexplained share* at a location and step runs from 0, where the data leave no
+    doubt, to 1, where they say nothing.
+    """
 
     layers: list[Layer]
     states: list  # For each chunk, a handle of a list of (centre, knot, 2) arrays.
-    steps: np.ndarray
-    edges: np.ndarray
+    steps: np.ndarray  # The occupied steps, ascending.
+    edges: np.ndarray  # Indices into `steps` that bound the chunks.
 
     @cached_property
     def _knots(self) -> dict[int, Knots]:
         return {layer.stride: Knots(self.steps, self.edges, layer.stride) for layer in self.layers}
 
+    def _knot_of_step(self, layer: Layer, chunk: int) -> np.ndarray:
+        return self._knots[layer.stride].within(chunk)
+
     def chunk_of(self, occupied: np.ndarray) -> np.ndarray:
+        """Find the chunk that holds each index into `steps`."""
         return np.searchsorted(self.edges, occupied, side="right") - 1
+
+    def extract_changes(self, bandwidth: float) -> Field:
+        """Return the layers down to a bandwidth, less their means over time, in this process."""
+        numbers = [
+            number
+            for number, layer in enumerate(self.layers)
+            if layer.centres is not None and layer.centres.kernel.bandwidth >= bandwidth
+        ]
+        states = fetch(find_runner(self.states).map(_copy_states, self.states, numbers=numbers))
+        for by_chunk in zip(*states, strict=True):
+            lasting = np.hstack([own[..., 0] for own in by_chunk]).mean(axis=1, keepdims=True)
+            for own in by_chunk:
+                own[..., 0] -= lasting
+        return replace(self, layers=[self.layers[number] for number in numbers], states=states)
 
     def at_tiles(
         self, tiles: Tiles, occupied: np.ndarray, layers: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sum of some layers, and what they leave unexplained, at ascending occupied steps."""
-        mean, left = tiles.zeros(len(occupied)), tiles.zeros(len(occupied))
+        """Evaluate the sum of some layers, and their unexplained share, by (step, cell).
+
+        `occupied` holds ascending indices into `steps`.
+        """
+        mean = tiles.zeros(len(occupied))
+        share = tiles.zeros(len(occupied))
         chunks = self.chunk_of(occupied)
         for chunk in np.unique(chunks).tolist() if len(layers) else ():
             rows = slice(*np.searchsorted(chunks, [chunk, chunk + 1]))
             states = fetch([self.states[chunk]])[0]
             for number in layers:
                 layer = self.layers[number]
-                knots = self._knots[layer.stride].within(chunk)[occupied[rows] - self.edges[chunk]]
-                layer.at_tiles(tiles, states[number], knots, (mean[rows], left[rows]))
-        return mean[:, : tiles.n_cells], left[:, : tiles.n_cells]
+                knots = self._knot_of_step(layer, chunk)[occupied[rows] - self.edges[chunk]]
+                layer.add_at_tiles(tiles, states[number], knots, mean[rows], share[rows])
+        return mean[:, : tiles.n_cells], share[:, : tiles.n_cells]
 
-    def at_rows(self, places: np.ndarray, place: np.ndarray, occupied: np.ndarray) -> np.ndarray:
-        """The same two, for rows. `places` are coordinates, or for a site effect site numbers."""
-        result = np.zeros((2, len(place)), np.float32)
-        if not self.layers or not len(place):
+    def at_rows(
+        self, locations: np.ndarray, location: np.ndarray, occupied: np.ndarray
+    ) -> np.ndarray:
+        """Evaluate the field and its unexplained share, as an array (2, row).
+
+        `locations` holds coordinates (n, 2) or, for a site effect, site numbers (n,). Each row
+        has an index into it in `location`, and an index into `steps` in `occupied`.
+        """
+        result = np.zeros((2, len(location)), np.float32)
+        if not self.layers or not len(location):
             return result
-        if places.ndim == 2:
-            order = z_order(places)
-            places, place = places[order], np.argsort(order)[place]
+        if locations.ndim == 2:  # Neighbours are found faster along a space-filling curve.
+            order = z_order(locations)
+            locations = locations[order]
+            location = np.argsort(order)[location]
         chunk_of_row = self.chunk_of(np.arange(len(self.steps))).astype(np.uint16)[occupied]
-        order, sizes = np.argsort(chunk_of_row, kind="stable"), np.bincount(chunk_of_row)
+        sizes = np.bincount(chunk_of_row)
         chunks = np.flatnonzero(sizes).tolist()
-        groups = np.split(order, np.cumsum(sizes[chunks])[:-1])
-        values = runner_of(self.states).map(
-            _at_rows,
+        groups = np.split(np.argsort(chunk_of_row, kind="stable"), np.cumsum(sizes[chunks])[:-1])
+        values = find_runner(self.states).map(
+            _evaluate_chunk,
             [self.states[chunk] for chunk in chunks],
-            [place[rows] for rows in groups],
+            [location[rows] for rows in groups],
             [occupied[rows] - self.edges[c] for c, rows in zip(chunks, groups, strict=True)],
-            [[self._knots[layer.stride].within(c) for layer in self.layers] for c in chunks],
+            [[self._knot_of_step(layer, chunk) for layer in self.layers] for chunk in chunks],
             layers=self.layers,
-            places=places,
+            locations=locations,
         )
         for rows, value in zip(groups, fetch(values), strict=True):
             result[:, rows] = value
         return result
 
 
-def _at_rows(
+def _copy_states(states: list[np.ndarray], numbers: list[int]) -> list[np.ndarray]:
+    return [states[number].copy() for number in numbers]
+
+
+def _evaluate_chunk(
     states: list[np.ndarray],
-    place: np.ndarray,
+    location: np.ndarray,
     step: np.ndarray,
     knots: list[np.ndarray],
     layers: list[Layer],
-    places: np.ndarray,
+    locations: np.ndarray,
 ) -> np.ndarray:
-    order, own, used = sorted_by_place(place, step)
+    """Do the work of `Field.at_rows` for one chunk, where its states are."""
+    order, own, used = sort_by_location(location, step)
     runs, slot = lay_out(own, step[order])
-    places, slot_place = places[used], runs.by_slot()[0]
+    locations = locations[used]
+    slot_location = runs.by_slot()[0]
     total = np.zeros((2, runs.start[-1]), np.float32)
     for layer, state, knot in zip(layers, states, knots, strict=True):
-        centres = layer.centres
-        neighbours = Neighbours.own(places) if centres is None else find_neighbours(places, centres)
+        if layer.centres is None:
+            neighbours = Neighbours.own(locations)
+        else:
+            neighbours = find_neighbours(locations, layer.centres)
         mean, second = blend(runs.on_knots(knot), neighbours, state[..., None], layer.mix)
         total[0] += mean[0]
-        total[1] += layer.left(second[0], neighbours.support[slot_place])
-    result = np.empty((2, len(place)), np.float32)
+        total[1] += layer.unexplained_part(second[0], neighbours.support[slot_location])
+    result = np.empty((2, len(location)), np.float32)
     result[:, order] = total[:, slot]
     return result

@@ -1,246 +1,479 @@
-"""A finished fit: all that predicts, at any place and step."""
+"""A finished fit: all that predicts, at any location and step."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.bridge import Bridge, History
-from xcfstm.engine.cells import Tiles
-from xcfstm.engine.families import Distribution
-from xcfstm.engine.field import Field
-from xcfstm.engine.prediction import Prediction
-from xcfstm.engine.runner import Bulky, fetch, is_remote
-from xcfstm.engine.sandwich import Coefficients
-from xcfstm.engine.uncertainty import Uncertainty
+from xcfstm.engine.boosting.booster import Booster
+from xcfstm.engine.boosting.features import RowInputs
+from xcfstm.engine.compute.runner import SizedForCluster, fetch, is_remote
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.fitted.field import Field
+from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.engine.fitted.sandwich import Coefficients
+from xcfstm.engine.fitted.slopes import SlopeValues, SpatialSlope, widen_covariance
+from xcfstm.engine.fitted.training import Training
+from xcfstm.engine.fitted.uncertainty import Uncertainty, discount_added_variance
+from xcfstm.engine.space.cells import Tiles
+from xcfstm.engine.time.interpolation import Forecaster, Stencil
+
+_SUPPORT_ROWS = 2000  # Enough for a median.
 
 
-def _reach(past: History | Bridge, steps: np.ndarray, targets: np.ndarray) -> list[tuple]:
-    if not len(targets):
-        return []
-    return (past.bridge if isinstance(past, History) else past).reach(steps, targets)
+@dataclass(frozen=True)
+class TargetSteps:
+    """The steps to predict, placed among the occupied ones."""
+
+    steps: np.ndarray
+    nearest: np.ndarray  # For each, the index of the nearest occupied step.
+    empty: np.ndarray  # Indices of those without data.
+
+    @classmethod
+    def among(cls, occupied: np.ndarray, steps: np.ndarray) -> TargetSteps:
+        steps = np.asarray(steps, np.int64)
+        nearest = np.searchsorted((occupied[1:] + occupied[:-1]) / 2, steps)
+        return cls(steps, nearest, np.flatnonzero(occupied[nearest] != steps))
+
+    def find_stencils(self, forecaster: Forecaster, occupied: np.ndarray) -> list[Stencil]:
+        """Find how each empty step is made from the occupied ones."""
+        if not len(self.empty):  # Choosing an interpolator takes time, and most uses need none.
+            return []
+        return forecaster.find_stencils(occupied, self.steps[self.empty])
+
+    def find_sources(
+        self, field: Field, forecaster: Forecaster
+    ) -> tuple[np.ndarray, list[Stencil]]:
+        """Find the occupied steps that a field needs for these, and the empty ones' stencils."""
+        stencils = self.find_stencils(forecaster, field.steps) if field.layers else []
+        sources = [stencil.sources for stencil in stencils]
+        return np.unique(np.concatenate([self.nearest, *sources])), stencils
 
 
 @dataclass(frozen=True)
 class Series:
     """The common time effect, or a coefficient's departures from its mean, by occupied step."""
 
-    term: int | None
+    term: int | None  # None for the common effect.
     centre: float  # The value of the term at which a departure has no effect.
     mean: np.ndarray
     variance: np.ndarray
-    past: History | Bridge
+    forecaster: Forecaster
 
-    def at(self, steps: np.ndarray, when: When) -> tuple[np.ndarray, np.ndarray]:
-        """The mean at some steps, and the variance that an empty one adds."""
-        mean, added = self.mean[when.nearest], np.zeros(len(when.steps))
-        reached = _reach(self.past, steps, when.steps[when.empty])
-        for i, (sources, weights, variance) in zip(when.empty, reached, strict=True):
-            mean[i], added[i] = weights @ self.mean[sources], variance
+    def at(self, occupied: np.ndarray, when: TargetSteps) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate the mean at some steps, and the variance that an empty one adds."""
+        mean = self.mean[when.nearest]
+        added = np.zeros(len(when.steps))
+        stencils = when.find_stencils(self.forecaster, occupied)
+        for i, stencil in zip(when.empty, stencils, strict=True):
+            mean[i] = stencil.weights @ self.mean[stencil.sources]
+            added[i] = stencil.variance
         return mean, added
 
 
 @dataclass(frozen=True)
-class When:
-    steps: np.ndarray
-    nearest: np.ndarray  # Index of the nearest occupied step.
-    empty: np.ndarray  # Indices of the steps without data.
+class Locations(SizedForCluster):
+    """A map's cells, with what is the same there at every step."""
 
-    @classmethod
-    def among(cls, occupied: np.ndarray, steps: np.ndarray) -> When:
-        steps = np.asarray(steps, np.int64)
-        nearest = np.searchsorted((occupied[1:] + occupied[:-1]) / 2, steps)
-        return cls(steps, nearest, np.flatnonzero(occupied[nearest] != steps))
-
-
-@dataclass(frozen=True)
-class Places(Bulky):
+    xy: np.ndarray  # (cell, 2)
     tiles: Tiles
-    ratio: Any
+    ratio: Any  # The error variance at each cell over the usual one.
+
+
+class _Terms(NamedTuple):
+    """The parts of a prediction besides the field, the site effect and the trees."""
+
+    fixed: np.ndarray  # The offset and the covariates' effects.
+    common: Any
+    added_variance: Any  # What an empty step adds to the variance of those two.
+    slope_variance: np.ndarray
+    slopes: list[SlopeValues]
+
+
+class _FieldValues(NamedTuple):
+    mean: np.ndarray  # On the user's link scale.
+    unexplained: np.ndarray
+    added_variance: np.ndarray  # What an empty step adds where the data explain the field.
+
+
+_EvaluateField = Callable[[Field, Forecaster], _FieldValues]  # At the rows or cells in hand.
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """The fitted terms of eq. 2, and what gives their variance."""
+
     family: Distribution
     coefficients: Coefficients
     common: Series | None
     varying: list[Series]
     field: Field
-    field_past: History | Bridge
-    sites: Field  # The site effect, if it was kept.
-    sites_past: History | Bridge
-    site_rank: np.ndarray
-    link_unit: float
+    field_forecaster: Forecaster
+    sites: Field  # The site effect. It has no layer unless it was kept.
+    sites_forecaster: Forecaster
+    site_rank: np.ndarray  # Each site's row in the site effect's states.
+    link_unit: float  # One unit of the states, on the user's link scale.
     uncertainty: Uncertainty
+    spatial_slopes: Sequence[SpatialSlope] = ()
+    is_boosted: bool = False  # Whether trees were asked for,
+    booster: Booster | None = None  # and those that were kept.
+    regional_change: Field | None = None  # The part of the field that the trees never see.
+    training: Training | None = None  # Only draws need it.
 
     @property
     def bandwidths(self) -> np.ndarray:
+        """Each component's bandwidth in metres. The common effect's is infinite."""
         spatial = [layer.centres.kernel.bandwidth for layer in self.field.layers if layer.centres]
         return np.array([np.inf] * (self.common is not None) + spatial)
 
-    def when(self, steps: np.ndarray) -> When:
-        return When.among(self.field.steps, steps)
+    def when(self, steps: np.ndarray) -> TargetSteps:
+        """Place some steps among the occupied ones."""
+        return TargetSteps.among(self.field.steps, steps)
 
     def predict_rows(
         self,
-        places: np.ndarray,
-        site_of_place: np.ndarray,
-        place: np.ndarray,
+        locations: np.ndarray,
+        site_of_location: np.ndarray,
+        location: np.ndarray,
         step: np.ndarray,
         design: np.ndarray,
         offset: np.ndarray | None,
     ) -> Prediction:
-        """Rows at fitted sites, whose places have a site number, get those sites' own effects."""
-        steps, which = _distinct(step)
-        when, uncertainty = self.when(steps), self.uncertainty
-        fixed, common, added, slopes = self._terms(
-            when, lambda values: values[which], design, offset
-        )
-        mean, left, moved = self._rows(self.field, self.field_past, places, place, when, which)
-        ratio = uncertainty.step_ratio[when.nearest][which]
-        rough = (
-            1.0 if uncertainty.roughness is None else uncertainty.roughness.at_places(places)[place]
-        )
-        latent, dispersion = uncertainty.at_new_places(left, slopes, ratio * rough)
-        known = np.flatnonzero(site_of_place[place] >= 0)
-        latent += moved * (1 - left.clip(0, 1))
-        if self.sites.layers and len(known):
-            ranks = self.site_rank[site_of_place]
-            own, own_left, own_moved = self._rows(
-                self.sites, self.sites_past, ranks, place[known], when, which[known]
-            )
-            mean[known] += own
-            own_latent, dispersion[known] = uncertainty.at_fitted_sites(
-                own_left, slopes[known], ratio[known]
-            )
-            latent[known] = own_latent + own_moved + moved[known]
-        return Prediction(self.family, fixed, fixed + common + mean, latent + added, dispersion)
+        """Predict rows. Those at fitted sites get their sites' own effects.
 
-    def locate(self, xy: np.ndarray) -> Places:
-        """Prepare the cells of a map, which is quickest if every 16 in a row lie together."""
-        tiles, roughness = Tiles.of(xy), self.uncertainty.roughness
-        return Places(tiles, 1.0 if roughness is None else roughness.at_tiles(tiles))
+        Parameters
+        ----------
+        locations : ndarray, shape (location, 2)
+            Coordinates in metres.
+        site_of_location : ndarray, shape (location,)
+            The number of the fitted site there, or -1.
+        location, step : ndarray, shape (row,)
+            Each row's index into `locations`, and its step.
+        design : ndarray, shape (row, term)
+        offset : ndarray, shape (row,), or None
+        """
+        uncertainty = self.uncertainty
+        steps, step_index = _find_distinct(step)
+        when = self.when(steps)
+
+        def evaluate(field: Field, forecaster: Forecaster) -> _FieldValues:
+            return self._evaluate_rows(field, forecaster, locations, location, when, step_index)
+
+        terms = self._evaluate_terms(when, step_index, design, offset, evaluate)
+        field = evaluate(self.field, self.field_forecaster)
+        eta = terms.fixed + terms.common + field.mean
+        boosted = self._evaluate_trees(
+            locations, location, step, design, offset, field.mean, eta, evaluate
+        )
+        eta += boosted
+        step_ratio = uncertainty.step_ratio[when.nearest][step_index]
+        ratio = step_ratio
+        if uncertainty.roughness is not None:
+            ratio = step_ratio * uncertainty.roughness.at_locations(locations)[location]
+        link_variance, dispersion = uncertainty.at_new_locations(
+            eta, field.unexplained, terms.slope_variance, ratio
+        )
+        added = discount_added_variance(field.added_variance, field.unexplained)
+        link_variance += added
+
+        unexplained = field.unexplained
+        at_site = site_of_location[location] >= 0
+        has_site_effects = bool(self.sites.layers and at_site.any())
+        if has_site_effects:
+            own = self._evaluate_rows(
+                self.sites,
+                self.sites_forecaster,
+                self.site_rank[site_of_location],
+                location[at_site],
+                when,
+                step_index[at_site],
+            )
+            others = terms.fixed + terms.common + boosted
+            eta[at_site] = others[at_site] + (field.mean[at_site] + own.mean)
+            own_variance, dispersion[at_site] = uncertainty.at_fitted_sites(
+                eta[at_site], own.unexplained, terms.slope_variance[at_site], step_ratio[at_site]
+            )
+            field_added = field.added_variance[at_site]
+            link_variance[at_site] = own_variance + own.added_variance + field_added
+            added[at_site] = own.added_variance + field_added
+            unexplained = unexplained.copy()
+            unexplained[at_site] = own.unexplained
+        return Prediction(
+            family=self.family,
+            uncertainty=uncertainty,
+            fixed=terms.fixed,
+            eta=eta,
+            link_variance=link_variance + terms.added_variance,
+            dispersion=dispersion,
+            field_unexplained=field.unexplained if self.field.layers else None,
+            field_added_variance=field.added_variance,
+            unexplained=unexplained,
+            empty_step_variance=added + terms.added_variance,
+            at_site=at_site if has_site_effects else None,
+            boosted=boosted,
+            slopes=terms.slopes,
+        )
+
+    def measure_support(self, xy: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Compute `Prediction.support` alone, for coordinates (row, 2) and steps (row,)."""
+        steps, step_index = _find_distinct(step)
+        location = np.arange(len(step))
+        field = self._evaluate_rows(
+            self.field, self.field_forecaster, xy, location, self.when(steps), step_index
+        )
+        unexplained = field.unexplained if self.field.layers else None
+        return np.broadcast_to(self.uncertainty.support(unexplained, field.added_variance), len(xy))
+
+    def with_support(self, xy: np.ndarray, step: np.ndarray) -> Fitted:
+        """Give support to a model that was saved without it, from some fitted rows (row, 2)."""
+        if self.uncertainty.near_share is not None:
+            return self
+        some = slice(None, None, len(step) // _SUPPORT_ROWS + 1)
+        occupied = self.when(step[some]).nearest
+        _, unexplained = self.field.at_rows(xy[some], np.arange(len(occupied)), occupied)
+        return replace(self, uncertainty=self.uncertainty.with_near_share(unexplained))
+
+    def locate(self, xy: np.ndarray) -> Locations:
+        """Prepare a map's cells (cell, 2). It is quickest if every 16 in a row lie together."""
+        tiles = Tiles.of(xy)
+        roughness = self.uncertainty.roughness
+        ratio = 1.0 if roughness is None else roughness.at_tiles(tiles)
+        return Locations(xy, tiles, ratio)
 
     def predict_cells(
-        self, places: Places, steps: np.ndarray, design: np.ndarray, offset: np.ndarray | None
+        self, locations: Locations, steps: np.ndarray, design: np.ndarray, offset: np.ndarray | None
     ) -> Prediction:
-        """For `design` (step or 1, cell, term) and `offset` (step or 1, cell)."""
-        when, uncertainty = self.when(steps), self.uncertainty
-        fixed, common, added, slopes = self._terms(
-            when, lambda values: values[:, None], design, offset
-        )
-        mean, left, moved = self._cells(places, when, range(len(self.field.layers)))
-        ratio = uncertainty.step_ratio[when.nearest, None].astype(np.float32) * places.ratio
-        latent, dispersion = uncertainty.at_new_places(left, slopes, ratio)
-        if len(when.empty):
-            latent = latent + added + moved[:, None] * (1 - left.clip(0, 1))
-        eta = fixed + common + mean
-        latent = latent + 0 * eta  # What cannot be predicted has no variance either.
-        return Prediction(self.family, np.broadcast_to(fixed, eta.shape), eta, latent, dispersion)
+        """Predict by (step, cell), for `design` (step or 1, cell, term) and a like `offset`."""
+        uncertainty = self.uncertainty
+        when = self.when(steps)
 
-    def sum_scales(self, places: Places, steps: np.ndarray, scales: Sequence[int]) -> np.ndarray:
-        """The sum of some components, by (step, cell)."""
-        when, first = self.when(steps), int(self.common is not None)
-        total = self._cells(places, when, [scale - first for scale in scales if scale >= first])[0]
+        def evaluate(field: Field, forecaster: Forecaster) -> _FieldValues:
+            layers = range(len(field.layers))
+            return self._evaluate_cells(field, forecaster, locations, when, layers)
+
+        terms = self._evaluate_terms(when, np.s_[:, None], design, offset, evaluate)
+        field = evaluate(self.field, self.field_forecaster)
+        eta = terms.fixed + terms.common + field.mean
+        boosted: Any = 0.0
+        if self.booster is not None:
+            cell, step = np.arange(eta.shape[1]), when.steps[:, None]
+            boosted = self._evaluate_trees(
+                locations.xy, cell, step, design, offset, field.mean, eta, evaluate
+            )
+            eta += boosted
+        ratio = uncertainty.step_ratio[when.nearest, None].astype(np.float32) * locations.ratio
+        link_variance, dispersion = uncertainty.at_new_locations(
+            eta, field.unexplained, terms.slope_variance, ratio
+        )
+        added = 0.0
+        if len(when.empty):
+            field_added = discount_added_variance(field.added_variance, field.unexplained)
+            link_variance = link_variance + terms.added_variance + field_added
+            added = terms.added_variance + field_added
+        return Prediction(
+            family=self.family,
+            uncertainty=uncertainty,
+            fixed=np.broadcast_to(terms.fixed, eta.shape),
+            eta=eta,
+            link_variance=link_variance + 0 * eta,  # What has no prediction has no variance either.
+            dispersion=dispersion,
+            field_unexplained=field.unexplained if self.field.layers else None,
+            field_added_variance=field.added_variance,
+            unexplained=field.unexplained,
+            empty_step_variance=added,
+            boosted=boosted,
+            slopes=terms.slopes,
+        )
+
+    def sum_scales(
+        self, locations: Locations, steps: np.ndarray, scales: Sequence[int]
+    ) -> np.ndarray:
+        """Sum some components, numbered as in `bandwidths`, by (step, cell)."""
+        when = self.when(steps)
+        first_spatial = int(self.common is not None)
+        layers = [scale - first_spatial for scale in scales if scale >= first_spatial]
+        total = self._evaluate_cells(
+            self.field, self.field_forecaster, locations, when, layers
+        ).mean
         if self.common is not None and 0 in scales:
-            total += self.common.at(self.field.steps, when)[0][:, None]
+            common, _ = self.common.at(self.field.steps, when)
+            total += common[:, None]
         return total
 
-    def _terms(
-        self, when: When, spread: Callable[..., Any], design: np.ndarray, offset: np.ndarray | None
-    ) -> tuple[Any, ...]:
-        """Fixed part, common effect, the variance that empty steps add to them, and x'Σx."""
+    def _evaluate_terms(
+        self,
+        when: TargetSteps,
+        step_index: Any,
+        design: np.ndarray,
+        offset: np.ndarray | None,
+        evaluate: _EvaluateField,
+    ) -> _Terms:
+        """Evaluate the terms. `step_index` spreads values by step over rows or cells."""
         occupied = self.field.steps
         fixed = np.einsum("...p,p->...", design, self.coefficients.estimate)
-        fixed = fixed if offset is None else fixed + offset
-        slopes = self.uncertainty.slopes(design, self.coefficients.covariance)
-        common, added = (
-            (0.0, 0.0) if self.common is None else map(spread, self.common.at(occupied, when))
-        )
+        if offset is not None:
+            fixed = fixed + offset
+        covariance = widen_covariance(self.coefficients.covariance, self.spatial_slopes)
+        slope_variance = self.uncertainty.slope_variance(design, covariance)
+        common: Any = 0.0
+        added: Any = 0.0
+        if self.common is not None:
+            common, added = (values[step_index] for values in self.common.at(occupied, when))
+        paths = {}
         for series in self.varying:
-            departure, variance = map(spread, series.at(occupied, when))
+            departure, variance = (values[step_index] for values in series.at(occupied, when))
             column = design[..., series.term] - series.centre
-            fixed, added = fixed + departure * column, added + variance * column**2
-            slopes = slopes + spread(series.variance[when.nearest]) * column**2
-        return fixed, common, added, slopes
+            fixed = fixed + departure * column
+            added = added + variance * column**2
+            slope_variance = slope_variance + series.variance[when.nearest][step_index] * column**2
+            paths[series.term] = departure, variance + series.variance[when.nearest][step_index]
+        slopes = []
+        for slope in self.spatial_slopes:
+            own = evaluate(slope.field, slope.forecaster)
+            if slope.field.layers:
+                column = (design[..., slope.term] - slope.centre) / slope.sd
+                fixed = fixed + own.mean * column - evaluate(slope.centring, slope.forecaster).mean
+            path, path_variance = paths.get(slope.term, (0.0, 0.0))
+            whole = self.coefficients.estimate[slope.term] + path + own.mean / slope.sd
+            variance = path_variance + own.added_variance / slope.sd**2
+            slopes.append(SlopeValues(slope, whole, own.unexplained, variance))
+        return _Terms(fixed, common, added, slope_variance, slopes)
 
-    def _rows(
+    def _evaluate_trees(
+        self,
+        xy: np.ndarray,
+        location: np.ndarray,
+        step: np.ndarray,
+        design: np.ndarray,
+        offset: np.ndarray | None,
+        field: np.ndarray,
+        eta: np.ndarray,
+        evaluate: _EvaluateField,
+    ) -> Any:
+        """Evaluate the trees' part, in the shape of `eta`, to which all but `xy` broadcast."""
+        if self.booster is None or self.regional_change is None:
+            return 0.0
+        change = evaluate(self.regional_change, self.field_forecaster).mean
+        field, eta = field - change, eta - change
+        n_terms = design.shape[-1]
+        rows = RowInputs(
+            location=np.broadcast_to(location, eta.shape).ravel(),
+            step=np.broadcast_to(step, eta.shape).ravel(),
+            design=np.broadcast_to(design, (*eta.shape, n_terms)).reshape(eta.size, n_terms),
+            field=field.ravel() / self.link_unit,
+            eta=(eta if offset is None else eta - offset).ravel() / self.link_unit,
+        )
+        return self.link_unit * self.booster.predict(xy, rows).reshape(eta.shape)
+
+    def _evaluate_rows(
         self,
         field: Field,
-        past: History | Bridge,
-        places: np.ndarray,
-        place: np.ndarray,
-        when: When,
-        which: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A field's mean, its unexplained share, and the variance that an empty step adds."""
-        mean, left = field.at_rows(places, place, when.nearest[which]).astype(float)
-        moved = np.zeros(len(place))
-        if len(when.empty) and field.layers:
-            order = np.argsort(which, kind="stable")
-            cuts = np.searchsorted(which[order], [when.empty, when.empty + 1])
-            reached, pieces = _reach(past, field.steps, when.steps[when.empty]), []
-            for first, end, (sources, weights, variance) in zip(*cuts, reached, strict=True):
-                rows = order[first:end]
-                mean[rows], moved[rows] = 0.0, variance
-                tiled = (np.tile(values, len(rows)) for values in (sources, weights))
-                pieces.append((np.repeat(rows, len(sources)), *tiled))
-            row, source, weight = map(np.concatenate, zip(*pieces, strict=True))
-            mean += np.bincount(
-                row, weight * field.at_rows(places, place[row], source)[0], len(mean)
-            )
-        return self.link_unit * mean, left if field.layers else left + 1, moved
+        forecaster: Forecaster,
+        locations: np.ndarray,
+        location: np.ndarray,
+        when: TargetSteps,
+        step_index: np.ndarray,
+    ) -> _FieldValues:
+        """Evaluate the spatial field or the site effect at rows, on any steps."""
+        nearest = when.nearest[step_index]
+        mean, unexplained = field.at_rows(locations, location, nearest).astype(float)
+        added = np.zeros(len(location))
+        if not field.layers:
+            return _FieldValues(mean, unexplained + 1, added)
+        if len(when.empty):
+            # Each row at an empty step becomes one row for each of that step's sources.
+            order = np.argsort(step_index, kind="stable")
+            starts, ends = np.searchsorted(step_index[order], [when.empty, when.empty + 1])
+            stencils = when.find_stencils(forecaster, field.steps)
+            rows, sources, weights = [], [], []
+            for start, end, stencil in zip(starts, ends, stencils, strict=True):
+                own = order[start:end]
+                mean[own] = 0.0
+                added[own] = stencil.variance
+                rows.append(np.repeat(own, len(stencil.sources)))
+                sources.append(np.tile(stencil.sources, len(own)))
+                weights.append(np.tile(stencil.weights, len(own)))
+            row = np.concatenate(rows)
+            values, _ = field.at_rows(locations, location[row], np.concatenate(sources))
+            mean += np.bincount(row, np.concatenate(weights) * values, len(mean))
+        return _FieldValues(self.link_unit * mean, unexplained, added)
 
-    def _cells(
-        self, places: Places, when: When, layers: Sequence[int]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `_rows`, by (step, cell)."""
-        needed, reached = self._needed(when)
-        values, left = self.field.at_tiles(places.tiles, needed, layers)
-        own = np.searchsorted(needed, when.nearest)
-        mean, moved = values[own], np.zeros(len(own))
-        for i, (sources, weights, variance) in zip(when.empty, reached, strict=False):
-            mean[i] = np.einsum("s,sn->n", weights, values[np.searchsorted(needed, sources)])
-            moved[i] = variance
-        return self.link_unit * mean, left[own] + (not self.field.layers), moved
+    def _evaluate_cells(
+        self,
+        field: Field,
+        forecaster: Forecaster,
+        locations: Locations,
+        when: TargetSteps,
+        layers: Sequence[int],
+    ) -> _FieldValues:
+        """Evaluate some layers of a field by (step, cell), on any steps."""
+        needed, stencils = when.find_sources(field, forecaster)
+        values, unexplained = field.at_tiles(locations.tiles, needed, layers)
+        nearest = np.searchsorted(needed, when.nearest)
+        mean = values[nearest]
+        added = np.zeros((len(nearest), 1))
+        for i, stencil in zip(when.empty, stencils, strict=False):
+            sources = values[np.searchsorted(needed, stencil.sources)]
+            mean[i] = np.einsum("s,sn->n", stencil.weights, sources)
+            added[i] = stencil.variance
+        unexplained = unexplained[nearest] + (not field.layers)
+        return _FieldValues(self.link_unit * mean, unexplained, added)
 
-    def _needed(self, when: When) -> tuple[np.ndarray, list[tuple]]:
-        """The occupied steps that some steps draw on, and how the empty ones do."""
-        empty = when.steps[when.empty] if self.field.layers else when.empty[:0]
-        reached = _reach(self.field_past, self.field.steps, empty)
-        return np.unique(np.concatenate([when.nearest, *(found[0] for found in reached)])), reached
+    @property
+    def _is_remote(self) -> bool:
+        return any(map(is_remote, self.field.states))
 
     def remote_states(self, steps: np.ndarray) -> dict[int, Any]:
-        """The futures, by chunk, that maps of some steps need. Empty off a cluster."""
-        if not any(map(is_remote, self.field.states)):
+        """List by chunk the futures that maps of some steps need. There are none off a cluster."""
+        if not self._is_remote:
             return {}
-        chunks = np.unique(self.field.chunk_of(self._needed(self.when(steps))[0]))
+        needed, _ = self.when(steps).find_sources(self.field, self.field_forecaster)
+        chunks = np.unique(self.field.chunk_of(needed))
         return {int(chunk): self.field.states[chunk] for chunk in chunks}
 
     def without_states(self) -> Fitted:
-        if not any(map(is_remote, self.field.states)):
+        """Drop the futures, so that a task depends only on those that `with_states` gives it."""
+        if not self._is_remote:
             return self
         nothing = [None] * len(self.field.states)
-        field, sites = (replace(part, states=nothing) for part in (self.field, self.sites))
-        return replace(self, field=field, sites=sites)
+        field = replace(self.field, states=nothing)
+        return replace(self, field=field, sites=replace(self.sites, states=nothing))
 
     def with_states(self, states: dict[int, Any]) -> Fitted:
+        """Put in the spatial field's states for some chunks."""
         merged = [states.get(chunk, own) for chunk, own in enumerate(self.field.states)]
         return replace(self, field=replace(self.field, states=merged))
 
     def gathered(self) -> Fitted:
-        """With all states in this process."""
-        field, sites = (
-            replace(part, states=fetch(part.states)) for part in (self.field, self.sites)
+        """Bring all states and rows into this process."""
+        return self.with_chunks(*map(fetch, self.chunks))
+
+    def without_rows(self) -> Fitted:
+        """Drop all that only draws need."""
+        return replace(self, training=None)
+
+    @property
+    def chunks(self) -> tuple[list, list, list]:
+        """All that a cluster may hold: the states of the field and of the sites, and the rows."""
+        return self.field.states, self.sites.states, self.training.rows if self.training else []
+
+    def with_chunks(self, field_states: list, site_states: list, rows: list) -> Fitted:
+        """Put other handles, or their values, in the place of `chunks`."""
+        return replace(
+            self,
+            field=replace(self.field, states=field_states),
+            sites=replace(self.sites, states=site_states),
+            training=replace(self.training, rows=rows) if self.training else None,
         )
-        return replace(self, field=field, sites=sites)
 
 
-def _distinct(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _find_distinct(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `np.unique` with its inverse, but without sorting where the steps are dense."""
     if not len(step) or np.ptp(step) > 4 * len(step):
         return np.unique(step, return_inverse=True)
-    used = np.bincount(step - step.min()) > 0
-    return np.flatnonzero(used) + step.min(), (np.cumsum(used) - 1)[step - step.min()]
+    first = step.min()
+    used = np.bincount(step - first) > 0
+    return np.flatnonzero(used) + first, (np.cumsum(used) - 1)[step - first]

@@ -2,26 +2,76 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from xcfstm.engine.families import Distribution
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.error_shape import ErrorShape
+from xcfstm.engine.fitted.slopes import SlopeValues
+from xcfstm.engine.fitted.uncertainty import Uncertainty
+
+
+class _Group(NamedTuple):
+    """Rows or cells whose errors have one shape. The arrays are flat, in double floats."""
+
+    mask: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    shape: ErrorShape | None  # None for the family's own.
+    strength: Any
 
 
 @dataclass(frozen=True)
 class Prediction:
+    """The linear predictor by (row,) or (step, cell). All else is computed when it is asked for.
+
+    Attributes
+    ----------
+    family : Distribution
+    uncertainty : Uncertainty
+    fixed : ndarray
+        The part of `eta` from the offset and the covariates.
+    eta, link_variance : ndarray
+        The linear predictor, and the variance of its error.
+    dispersion : ndarray or float
+    field_unexplained : ndarray or None
+        The spatial field's unexplained share, if the model has such a field.
+    field_added_variance : ndarray
+        What an empty step adds to its variance where the data explain it.
+    unexplained : ndarray
+        As `field_unexplained` or, for rows with a site effect, that effect's share.
+    empty_step_variance : ndarray or float
+        The part of `link_variance` that is there because a step has no data.
+    at_site : ndarray or None
+        Marks the rows with a site effect, if any have one.
+    boosted : ndarray or float
+        The part of `eta` from the trees.
+    slopes : sequence of SlopeValues
+        One for each of the model's `spatial_slopes`. Their effect is in `fixed`.
+    """
+
     family: Distribution
+    uncertainty: Uncertainty
     fixed: np.ndarray
     eta: np.ndarray
-    latent: np.ndarray  # Variance of `eta`.
+    link_variance: np.ndarray
     dispersion: Any
+    field_unexplained: np.ndarray | None
+    field_added_variance: np.ndarray
+    unexplained: np.ndarray
+    empty_step_variance: Any = 0.0
+    at_site: np.ndarray | None = None
+    boosted: Any = 0.0
+    slopes: Sequence[SlopeValues] = ()
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, ...]:
-        mean, spread, total = self.family.moments(self.eta, self.latent, self.dispersion)
+        mean, spread, total = self.family.moments(self.eta, self.link_variance, self.dispersion)
         return mean, np.sqrt(spread), np.sqrt(total)
 
     @property
@@ -41,16 +91,89 @@ class Prediction:
         with np.errstate(divide="ignore"):
             return self.sd / np.abs(self.mean)
 
+    @property
+    def support(self) -> np.ndarray:
+        """How well the data inform the field: 1 as amid the sites, and 0 not at all."""
+        support = self.uncertainty.support(self.field_unexplained, self.field_added_variance)
+        return np.where(np.isnan(self.eta), np.nan, support)
+
+    def predictive_moments(self, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Compute the predictive mean and variance of observations of some weight."""
+        moments = self.family.moments(self.eta, self.link_variance, self.dispersion, weight)
+        return moments.mean, moments.observation_variance
+
     def mean_quantile(self, probability: float) -> np.ndarray:
-        return self.family.mean_quantile(probability, self.eta, self.latent, self.dispersion)
+        """Compute a quantile of the true mean."""
+        return self.family.mean_quantile(probability, self.eta, self.link_variance, self.dispersion)
+
+    def mean_exceedance(self, threshold: float) -> np.ndarray:
+        """Compute the probability that the true mean lies above a threshold."""
+        return self.family.mean_exceedance(threshold, self.eta, self.link_variance, self.dispersion)
 
     def observation_quantile(self, probability: float) -> np.ndarray:
-        known = np.isfinite(self.mean)
-        quantile = np.full(known.shape, np.nan)
-        mean, sd = self.mean[known].astype(float), self.sd_observation[known].astype(float)
-        quantile[known] = self.family.law(mean, sd**2).ppf(probability)
+        """Compute a quantile of a new observation of weight 1."""
+        family = self.family
+        quantile = np.full(self.eta.shape, np.nan)
+        for mask, mean, variance, shape, strength in self._group_by_shape():
+            if shape is None:
+                quantile[mask] = family.predictive(mean, variance).ppf(probability)
+            else:
+                score = shape.to_actual(ndtri(probability), strength)
+                quantile[mask] = family.from_normal_score(score, mean, variance)
         return quantile
 
-    def claim(self, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance claimed for observations of some weight."""
-        return self.family.moments(self.eta, self.latent, self.dispersion, weight)[::2]
+    def observation_exceedance(self, threshold: float) -> np.ndarray:
+        """Compute the probability that a new observation of weight 1 lies above a threshold."""
+        family = self.family
+        above = np.full(self.eta.shape, np.nan)
+        for mask, mean, variance, shape, strength in self._group_by_shape():
+            if shape is None:
+                above[mask] = family.predictive(mean, variance).sf(threshold)
+            else:
+                score = family.to_normal_score(threshold, mean, variance)
+                above[mask] = ndtr(-shape.to_normal(score, strength))
+        return above
+
+    def reshape_probabilities(self, probability: np.ndarray) -> np.ndarray:
+        """Turn observations' cdf under the family's own shape into that behind the quantiles."""
+        reshaped = probability.astype(float)
+        for mask, _, _, shape, strength in self._group_by_shape():
+            if shape is not None:
+                reshaped[mask] = ndtr(shape.to_normal(ndtri(reshaped[mask]), strength))
+        return reshaped
+
+    def reshape_observations(self, values: np.ndarray) -> np.ndarray:
+        """Turn draws from the family's own shape into draws from that behind the quantiles.
+
+        `values` has the shape of `eta`, after any leading axes. Their ranks do not change.
+        """
+        reshaped = values.astype(float)
+        for mask, mean, variance, shape, strength in self._group_by_shape():
+            if shape is not None:
+                normal = self.family.to_normal_score(reshaped[..., mask], mean, variance)
+                score = shape.to_actual(normal, strength)
+                reshaped[..., mask] = self.family.from_normal_score(score, mean, variance)
+        return reshaped
+
+    def _group_by_shape(self) -> Iterator[_Group]:
+        known = np.isfinite(self.mean)
+        groups = [(known, self.uncertainty.error_shape)]
+        if self.at_site is not None:
+            groups = [
+                (known & ~self.at_site, self.uncertainty.error_shape),
+                (known & self.at_site, self.uncertainty.site_error_shape),
+            ]
+        for mask, shape in groups:
+            mean = self.mean[mask].astype(float)
+            variance = self.sd_observation[mask].astype(float) ** 2
+            strength = 1.0
+            if shape is not None and np.any(self.empty_step_variance):
+                strength = self._calibrated_share[mask]
+            yield _Group(mask, mean, variance, shape, strength)
+
+    @cached_property
+    def _calibrated_share(self) -> np.ndarray:
+        """The share of an observation's variance that held-out rows, all at occupied steps, had."""
+        link_variance = np.maximum(self.link_variance - self.empty_step_variance, 0)
+        moments = self.family.moments(self.eta, link_variance, self.dispersion)
+        return np.minimum(moments.observation_variance / self.sd_observation**2, 1)

@@ -1,0 +1,1 @@
+"""Joint draws, by simulating the error of the fit."""

@@ -1,0 +1,99 @@
+"""The rows or cells to draw at, cut into pieces whose draws stay in the cache."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xcfstm.engine.compute.hashing import derive_key
+from xcfstm.engine.compute.runs import z_order
+from xcfstm.engine.families.distributions import Moments
+from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.engine.simulation.slots import Slots
+
+_SLOTS_IN_PIECE = 2**14
+
+
+class Targets(NamedTuple):
+    """Rows or cells to draw at, with all their arrays by slot."""
+
+    slots: Slots
+    design: np.ndarray  # (slot, term)
+    repeat: np.ndarray | int  # How many earlier slots have the same location and step.
+    moments: Moments
+    unexplained: np.ndarray
+    link_variance: np.ndarray
+    added_variance: np.ndarray  # The part of it that comes from the step's being empty.
+
+    def take(self, chosen: np.ndarray) -> Targets:
+        """Keep the slots at some ascending indices."""
+        return Targets(
+            slots=self.slots.take(chosen),
+            design=self.design[chosen],
+            repeat=np.broadcast_to(self.repeat, len(self.slots))[chosen],
+            moments=Moments(*(moment[chosen] for moment in self.moments)),
+            unexplained=self.unexplained[chosen],
+            link_variance=self.link_variance[chosen],
+            added_variance=self.added_variance[chosen],
+        )
+
+
+def split_cells(
+    xy: np.ndarray, steps: np.ndarray, design: np.ndarray, prediction: Prediction
+) -> Iterator[tuple[slice, Targets]]:
+    """Cut a prediction by (step, cell) into ranges of cells, each with slots by (cell, step)."""
+    shape = (len(steps), len(xy))
+    design = np.broadcast_to(design, (*shape, design.shape[-1]))
+    values = [np.broadcast_to(part, shape) for part in _list_values(prediction)]
+    size = max(_SLOTS_IN_PIECE // len(steps), 1)
+    for first in range(0, len(xy), size):
+        cells = slice(first, first + size)
+        slots = Slots.of_cells(xy[cells], steps)
+        own_design = design[:, cells].swapaxes(0, 1).reshape(len(slots), -1)
+        own = [part[:, cells].T.ravel() for part in values]
+        yield cells, Targets(slots, own_design, 0, Moments(*own[:3]), *own[3:])
+
+
+def split_rows(
+    locations: np.ndarray,
+    rank_of_location: np.ndarray,
+    location: np.ndarray,
+    step: np.ndarray,
+    design: np.ndarray,
+    prediction: Prediction,
+) -> Iterator[tuple[np.ndarray, Targets]]:
+    """Cut rows into pieces, each with the row of every slot. A rank is that of a site, or -1."""
+    order = np.lexsort((step, np.argsort(z_order(locations))[location]))
+    all_slots = Slots.of_rows(locations, rank_of_location, location[order], step[order])
+    repeat = _count_repeats(
+        derive_key(all_slots.location_keys()[all_slots.location], all_slots.step)
+    )
+    values = [np.broadcast_to(part, step.shape) for part in _list_values(prediction)]
+    for first in range(0, len(order), _SLOTS_IN_PIECE):
+        piece = slice(first, first + _SLOTS_IN_PIECE)
+        rows = order[piece]
+        slots = Slots.of_rows(locations, rank_of_location, location[rows], step[rows])
+        own = [part[rows] for part in values]
+        yield rows, Targets(slots, design[rows], repeat[piece], Moments(*own[:3]), *own[3:])
+
+
+def _list_values(prediction: Prediction) -> list[np.ndarray]:
+    """List what `Targets` keeps of a prediction, from its moments on."""
+    return [
+        prediction.mean,
+        prediction.sd**2,
+        prediction.sd_observation**2,
+        prediction.unexplained,
+        prediction.link_variance,
+        prediction.empty_step_variance,
+    ]
+
+
+def _count_repeats(keys: np.ndarray) -> np.ndarray:
+    """Count for each key how often it has come before."""
+    order = np.argsort(keys, kind="stable")
+    repeats = np.empty(len(keys), np.int64)
+    repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return repeats
