@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.inputs.formula import Design, formula_columns
+from xcfstm.formula.design import Design, formula_columns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

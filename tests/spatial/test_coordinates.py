@@ -6,7 +6,7 @@ import shapely
 from numpy.testing import assert_array_equal
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.places import distinct_rows, frame_crs, point_coordinates
+from xcfstm.spatial.coordinates import distinct_rows, frame_crs, point_coordinates
 
 
 def test_missing_empty_and_infinite_geometry_is_nan_and_height_is_ignored():

@@ -8,7 +8,7 @@ from made_up_points import panel, placed, read
 from numpy.testing import assert_allclose
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.crs import Projection, distortion, local_crs, metric_crs, parse_crs
+from xcfstm.spatial.crs import Projection, distortion, local_crs, metric_crs, parse_crs
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 GEOD = pyproj.Geod(ellps="WGS84")
@@ -115,7 +115,7 @@ def test_only_an_extent_too_large_for_one_plane_is_warned_of():
 @pytest.mark.parametrize(
     ("box", "crs", "message"),
     [
-        ((7, 11, 48, 53), 32632, r"x 7\.\d+ to 10\.\d+.* look like degrees.* longitudes 6° to 12°"),
+        ((7, 11, 48, 53), 32632, r"x 7\.\d+ to 10\.\d+.* look like degrees.* longitudes 6 to 12"),
         ((-109, -102, 37, 41), 3857, "look like degrees"),
         ((35, 36, 139, 140), 6677, "look like degrees"),
         ((35, 36, 139, 140), 4326, "axes look swapped"),

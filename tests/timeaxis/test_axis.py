@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.inputs.times import TimeAxis, find_times
+from xcfstm.timeaxis.axis import TimeAxis
+from xcfstm.timeaxis.columns import find_times
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -86,6 +87,8 @@ MONTH_FORMS = {
     "text": MONTHS.strftime("%Y-%m"),
     "names": MONTHS.strftime("%b %Y"),
     "compact": MONTHS.strftime("%Y%m%d"),
+    "packed days": MONTHS.strftime("%Y%m%d").astype(int),
+    "packed months": MONTHS.strftime("%Y%m").astype(int),
     "categorical": pd.Categorical(MONTHS),
     "categorical text": pd.Categorical(MONTHS.strftime("%Y-%m-%d")),
     "arrow": MONTHS.astype("timestamp[ms][pyarrow]"),
@@ -125,6 +128,20 @@ def test_years_stay_numbers_and_a_missed_survey_keeps_its_step(dtype):
     assert axis.labels([0]).dtype == np.int64
     assert axis.describe() == "5 steps of 2, 2003 to 2011"
     assert find_times(frame.reindex([0, 99]), None)[1].isna().tolist() == [False, True]
+
+
+def test_packed_dates_stay_numbers_where_freq_or_their_gaps_say_so():
+    assert axis_of([20201230, 20210101]).describe() == "2 steps of 2 days, 2020-12-30 to 2021-01-01"
+    assert axis_of([20201201, 20201202], "D").describe().startswith("2 daily steps")
+    assert axis_of([20201201, 20201202]).is_numeric
+    assert axis_of([202012, 202101], 1).n_steps == 90
+
+
+@pytest.mark.parametrize("word", ["", "?", "n.a.", "NaT", "#DIV/0!", "—"])
+def test_words_for_a_missing_value_are_missing_times(word):
+    for time in ("2020", "2020-01-31"):
+        _, times = find_times(pd.DataFrame({"time": [time, word]}), None)
+        assert times.isna().tolist() == [False, True]
 
 
 # The step
@@ -354,9 +371,8 @@ def test_times_that_name_no_one_step_are_refused(times, grid, message):
         (dates("2020-01-01 00:00:01", "2020-01-01 08:00:00", "2020-06-01 00:00:00"), "freq"),
         (np.arange(0, 10**6, 2).tolist(), "limit is 200,000.*freq=10000"),
         (np.random.default_rng(0).uniform(2000, 2020, 500), "no regular step.*freq=1"),
-        ([20201230, 20201231, 20210101], "%Y%m%d"),
-        ([202011, 202012, 202101], "'%Y%m'"),
-        ([2020.11, 2020.12, 2021.01], r"%Y\.%m"),
+        ([20210227, 20210230, 20210301], "20210230 is no day"),
+        ([2020.11, 2020.12, 2021.01], r"\(times \* 100\)\.round"),
         (pd.to_datetime([2019, 2020]), "first second of 1970"),
         ([1.0, np.inf], "infinite"),
         ([np.nan], "No row has a time"),
@@ -378,6 +394,20 @@ def test_a_step_far_finer_than_the_data_is_questioned():
     with pytest.warns(DataWarning, match="have observations.*freq='D'"):
         TimeAxis.from_times(times, None)
     assert axis_of(times, "D").n_steps == 30
+
+
+@pytest.mark.parametrize(("unit", "span"), [("ms", 10**6), ("s", 10**6), ("min", 10**7)])
+def test_the_step_that_an_error_advises_is_taken(unit, span):
+    times = pd.Timestamp("2020") + pd.to_timedelta(np.arange(0, span, span // 500 + 1), unit)
+    times = times.append(times[:1] + pd.Timedelta(1, unit))
+    with pytest.raises(InputError, match="the limit is") as error:
+        TimeAxis.from_times(times)
+    assert 10 <= axis_of(times, error.value.hint.split("'")[1]).n_steps < 1000
+
+
+def test_years_and_months_as_decimals_are_read_once_converted_as_advised():
+    times = pd.Series([2020.09, 2020.1, 2020.12, 2021.01], dtype="float32")
+    assert axis_of((times * 100).round()).describe() == "5 monthly steps, 2020-09 to 2021-01"
 
 
 def test_two_campaigns_are_not_far_off():

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from xcfstm._errors import InputError
-from xcfstm.inputs.time_parsing import parse_dates
+from xcfstm._errors import DataWarning, InputError
+from xcfstm.timeaxis.parsing import parse_dates
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -66,6 +66,39 @@ def test_offsets_that_change_with_the_season_keep_the_days_and_the_hours():
     assert_array_equal(parse_dates(days.astype(str)), days.tz_localize(None))
     hours = pd.date_range("2021-10-31", periods=5, freq="h", tz="Europe/Berlin")
     assert (parse_dates(hours.astype(str)) == hours).all()
+
+
+@pytest.mark.parametrize(
+    "zone",
+    ["Europe/Vienna", "Europe/Lisbon", "America/Toronto", "Australia/Lord_Howe", "Asia/Tehran"],
+)
+def test_offsets_that_follow_summer_time_keep_the_wall_clock_and_the_instant(zone):
+    times = pd.date_range("2020-01-01", "2021-12-31", freq="55h", tz=zone)
+    parsed = parse_dates([time.isoformat() for time in times])
+    assert (parsed == times).all()
+    assert_array_equal(parsed.tz_localize(None), times.tz_localize(None))
+
+
+def test_abbreviations_of_zones_are_offsets():
+    times = pd.date_range("2021-11-07", periods=4, freq="h", tz="America/New_York")
+    assert (parse_dates(times.strftime("%Y-%m-%d %H:%M %Z")) == times).all()
+
+
+def test_offsets_of_several_zones_become_utc_with_a_warning():
+    with pytest.warns(DataWarning, match=r"\(-0500, -0800\).*converted to UTC"):
+        parsed = parse_dates(["2021-01-05T10:00-05:00", "2021-01-05T11:00-08:00"])
+    assert parsed.astype(str).tolist() == ["2021-01-05 15:00:00+00:00", "2021-01-05 19:00:00+00:00"]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["%d.%m.%Y", "%d-%m-%y", "%d/%m/%Y %H:%M", "%d/%m/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M%z"],
+)
+def test_the_format_that_an_error_advises_reads_the_dates(spelling):
+    times = pd.DatetimeIndex(["2020-02-01 14:30", "2020-04-03 09:15"], tz="UTC")
+    with pytest.raises(InputError, match="ambiguous") as error:
+        parse_dates(times.strftime(spelling))
+    assert f"format={spelling!r}" in error.value.hint
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """From a formula and columns to a response and a design matrix, the same way every time.
 
 formulaic supplies the grammar, the transforms and the contrasts. The matrix is put together here,
-so that all a design has learned is plain data, and no row is dropped or recoded unnoticed.
+so that a fitted design is plain data, and no row is dropped or recoded unnoticed.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
@@ -17,40 +17,43 @@ import numpy as np
 import pandas as pd
 
 from xcfstm import _errors
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula_factors import Factor, Values
-from xcfstm.inputs.formula_parsing import ParsedFormula, aliases_in, parse_formula
-from xcfstm.inputs.formula_terms import (
-    Block,
+from xcfstm._errors import InputError
+from xcfstm._text import count, format_list
+from xcfstm.formula.factors import Factor, Values
+from xcfstm.formula.parsing import ParsedFormula, find_aliases, parse_formula
+from xcfstm.formula.terms import (
+    CodedTerm,
     build_matrix,
     check_rank,
     check_widths,
-    column_names,
-    plan_blocks,
+    code_terms,
+    name_columns,
 )
-from xcfstm.inputs.formula_trust import untrusted_part
-from xcfstm.inputs.formula_values import (
+from xcfstm.formula.trust import find_untrusted_part
+from xcfstm.formula.values import (
     Column,
     Kind,
     convert,
     factorize,
-    kind_of,
-    ordered_levels,
-    pick,
-    take,
-    unusable,
+    find_kind,
+    find_missing,
+    order_levels,
+    select_columns,
+    take_rows,
 )
 
 Source: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 _LOG_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
+_PERCENTILES = np.array([1, *range(5, 100, 5), 99])
+_TYPICAL_ROWS = 2000
 _CATEGORY_OF_COLUMN = re.compile(r"(_c\d+)|C\((_c\d+)(?:,.*)?\)")
 
 
 def formula_columns(formula: str, available: Iterable[str]) -> tuple[list[str], list[str]]:
-    """The columns that the response and the right-hand side read, available or not."""
+    """List the columns that the response and the right-hand side read, available or not."""
     parsed = parse_formula(formula, set(available))
-    return parsed.columns_in([parsed.response]), parsed.columns_in(parsed.factors)
+    return parsed.find_columns([parsed.response]), parsed.find_columns(parsed.factors)
 
 
 @dataclass(frozen=True)
@@ -59,45 +62,47 @@ class Design:
 
     formula: str
     kinds: dict[str, Kind]  # Of every column that it reads.
-    outcome: Factor
+    response_factor: Factor
     factors: list[Factor]
-    blocks: list[Block]
+    coded_terms: list[CodedTerm]
     ranges: dict[str, tuple[float, float]]  # Of the numeric covariates.
     levels: dict[str, list[Any]]  # Of the categorical ones.
+    typical: dict[str, list[Any]]  # A number's percentiles, or a category's commonest level.
 
     @classmethod
     def fit(cls, formula: str, frame: pd.DataFrame) -> tuple[Design, np.ndarray, np.ndarray]:
-        """The design, the response and the matrix.
+        """Fit a formula. Also returns the response (rows,) and the matrix (rows, terms).
 
-        Rows that cannot be computed come back as NaN, and the design learns nothing from them.
+        Rows that cannot be computed come back as NaN, and have no say in the knots and levels.
         """
         parsed = parse_formula(formula, set(frame.columns))
-        picked = pick(frame, parsed.columns_in([parsed.response, *parsed.factors]))
-        kinds = {name: kind_of(values) for name, values in picked.items()}
+        picked = select_columns(frame, parsed.find_columns([parsed.response, *parsed.factors]))
+        kinds = {name: find_kind(values) for name, values in picked.items()}
         columns = {name: convert(name, values, kinds[name]) for name, values in picked.items()}
         n_rows = len(frame)
         if not n_rows:
             raise InputError("There are no rows to fit the formula to.")
 
-        kept = np.arange(0)
+        kept = None  # The positions of the rows still in use, once any have been left out.
         while True:
-            size = kept.size or n_rows
-            used = take(columns, kept) if kept.size else columns
-            design, response, matrix, bad = cls._learn(formula, parsed, kinds, used, size)
+            size = n_rows if kept is None else len(kept)
+            used = columns if kept is None else take_rows(columns, kept)
+            design, response, matrix, bad = cls._try_fit(formula, parsed, kinds, used, size)
             if bad is None:
                 break
             if bad.all():
                 raise InputError(
-                    f"No row is left to fit: {design.explain_non_finite(used, bad)} "
-                    "Correct the data or the formula."
+                    f"No row is left to fit: {design.explain_non_finite(used, bad)}",
+                    "Correct the data or the formula.",
                 )
-            kept = kept[~bad] if kept.size else np.flatnonzero(~bad)
-        if kept.size:
-            response, matrix = _spread(response, kept, n_rows), _spread(matrix, kept, n_rows)
+            kept = np.flatnonzero(~bad) if kept is None else kept[~bad]
+        if kept is not None:
+            response = _restore_rows(response, kept, n_rows)
+            matrix = _restore_rows(matrix, kept, n_rows)
         return design, response, matrix
 
     @classmethod
-    def _learn(
+    def _try_fit(
         cls,
         formula: str,
         parsed: ParsedFormula,
@@ -105,36 +110,41 @@ class Design:
         columns: dict[str, Column],
         n_rows: int,
     ) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray | None]:
-        """One attempt. The last result marks the rows that cannot be computed, if there are any."""
+        """Fit once. The last result marks the rows that cannot be computed, if there are any."""
 
-        def learn(code: str) -> tuple[Factor, Values]:
-            inputs = {f"_c{i}": parsed.columns[i] for i in aliases_in(code)}
+        def fit_factor(code: str) -> tuple[Factor, Values]:
+            inputs = {f"_c{i}": parsed.columns[i] for i in find_aliases(code)}
             booleans = [alias for alias, name in inputs.items() if kinds[name] == "boolean"]
-            return Factor.learn(parsed.spell(code), code, inputs, booleans, columns)
+            return Factor.fit(parsed.spell(code), code, inputs, booleans, columns)
 
         _check_response(parsed, kinds, columns)
-        outcome, observed = learn(parsed.response)
-        if outcome.levels is not None or observed.array.shape[1] != 1:
-            raise InputError(f"The response {outcome.name} must be one number for each row.")
+        response_factor, observed = fit_factor(parsed.response)
+        if response_factor.levels is not None or observed.array.shape[1] != 1:
+            raise InputError(
+                f"The response {response_factor.name} must be one number for each row."
+            )
         codes = parsed.factors
-        learned = [learn(code) for code in codes]
-        factors, values = [pair[0] for pair in learned], [pair[1] for pair in learned]
-        blocks = plan_blocks([[codes.index(c) for c in term] for term in parsed.terms], factors)
-        covariates = {name: columns[name] for name in parsed.columns_in(codes)}
-        ranges, levels = _describe(covariates, kinds, factors)
-        design = cls(formula, kinds, outcome, factors, blocks, ranges, levels)
+        fitted = [fit_factor(code) for code in codes]
+        factors = [factor for factor, _ in fitted]
+        values = [value for _, value in fitted]
+        coded_terms = code_terms([[codes.index(c) for c in term] for term in parsed.terms], factors)
+        covariates = {name: columns[name] for name in parsed.find_columns(codes)}
+        ranges, levels = _describe_covariates(covariates, kinds, factors)
+        typical = _find_typical_values(covariates, ranges, levels)
+        design = cls(formula, kinds, response_factor, factors, coded_terms, ranges, levels, typical)
 
-        response, matrix = observed.array[:, 0], build_matrix(blocks, factors, values, n_rows)
+        response = observed.array[:, 0]
+        matrix = build_matrix(coded_terms, factors, values, n_rows)
         with np.errstate(all="ignore"):
             gram = matrix.T @ matrix
             total = gram.trace() + response.sum() + sum(map(sum, ranges.values()))
         # A finite total vouches for every number, which spares clean data a search by row.
-        suspects = [v.bad_rows() for v in values if v.array.ndim == 1]
-        suspects += [unusable(c) for name, c in covariates.items() if name not in ranges]
+        masks = [v.find_bad_rows() for v in values if v.array.ndim == 1]
+        masks += [find_missing(c) for name, c in covariates.items() if name not in ranges]
         if not np.isfinite(total):
-            suspects += [~np.isfinite(response), ~np.isfinite(matrix).all(axis=1)]
-            suspects += [unusable(covariates[name]) for name in ranges]
-        bad = _any_of(suspects, n_rows)
+            masks += [~np.isfinite(response), ~np.isfinite(matrix).all(axis=1)]
+            masks += [find_missing(covariates[name]) for name in ranges]
+        bad = _combine_masks(masks, n_rows)
         if bad is None:
             check_rank(matrix, gram, design.terms)
         return design, response, matrix, bad
@@ -142,7 +152,7 @@ class Design:
     @property
     def terms(self) -> list[str]:
         """The names of the matrix's columns."""
-        return column_names(self.blocks, self.factors)
+        return name_columns(self.coded_terms, self.factors)
 
     @property
     def columns(self) -> list[str]:
@@ -152,72 +162,86 @@ class Design:
 
     @property
     def response_name(self) -> str:
-        return self.outcome.name
+        return self.response_factor.name
 
     @property
     def response_log_base(self) -> float | None:
         """The base, if the response is a logarithm and nothing more: not log(y + 1)."""
         operand = r"(?:_c\d+|[\d.]+(?:e[+-]?\d+)?)"
         product = rf"{operand}(?: [*/] {operand})*"
-        match = re.fullmatch(rf"(?:np\.)?(log|log2|log10)\({product}\)", self.outcome.code)
+        match = re.fullmatch(rf"(?:np\.)?(log|log2|log10)\({product}\)", self.response_factor.code)
         return _LOG_BASES[match[1]] if match else None
 
     def matrix(self, columns: Source, n_rows: int, *, warn: bool = True) -> np.ndarray:
-        """The design matrix of new rows. A scalar, or an array of one value, stands for all rows.
+        """Build the (rows, terms) matrix of new rows.
 
-        A row is all NaN if an input is missing, a level is new, or a term is not finite. With
-        `warn`, the last two are counted in a warning.
+        A scalar, or an array of one value, stands for all rows. A row is all NaN if an input is
+        missing, a level is new, or a term is not finite. With `warn`, the last two are counted in
+        a warning.
         """
         inputs = self._read(columns, self.columns, n_rows)
-        missing = _any_of(map(unusable, inputs.values()), n_rows)
+        missing = _combine_masks(map(find_missing, inputs.values()), n_rows)
         if not n_rows or (missing is not None and missing.all()):
             return np.full((n_rows, len(self.terms)), np.nan, order="F")
         if missing is not None and not self._is_plain:
             kept = np.flatnonzero(~missing)
-            return _spread(self.matrix(take(inputs, kept), kept.size, warn=warn), kept, n_rows)
+            return _restore_rows(
+                self.matrix(take_rows(inputs, kept), kept.size, warn=warn), kept, n_rows
+            )
 
         values = [factor.evaluate(inputs) for factor in self.factors]
-        matrix = build_matrix(self.blocks, self.factors, values, n_rows)
-        bad = missing if self._is_plain else _any_of((v.bad_rows() for v in values), n_rows)
+        matrix = build_matrix(self.coded_terms, self.factors, values, n_rows)
+        bad = (
+            missing
+            if self._is_plain
+            else _combine_masks((v.find_bad_rows() for v in values), n_rows)
+        )
         if bad is not None:
             np.copyto(matrix, np.nan, where=bad[:, None])
             if warn and not self._is_plain:
-                causes = _causes(self.factors, values, inputs, n_rows)
+                causes = _explain_bad_rows(self.factors, values, inputs, n_rows)
                 rows = count(int(bad.sum()), "row")
                 _errors.warn(f"The prediction is NaN in {rows}: {'; '.join(causes)}.")
         return matrix
 
     def response(self, frame: Source) -> np.ndarray:
-        """The response of each row: not finite where it cannot be computed."""
-        inputs = self._read(frame, list(self.outcome.inputs.values()), None)
+        """Compute the response of each row, which is not finite where it cannot be computed."""
+        inputs = self._read(frame, list(self.response_factor.inputs.values()), None)
         if not all(map(len, inputs.values())):
             return np.zeros(0)
-        return self.outcome.evaluate(inputs).array[:, 0]
+        return self.response_factor.evaluate(inputs).array[:, 0]
 
     def explain_non_finite(self, frame: Source, bad_mask: np.ndarray) -> str:
-        """A sentence on why the marked rows cannot be computed, with a count for each cause."""
+        """Say why the marked rows cannot be computed, with a count for each cause."""
         rows = np.flatnonzero(bad_mask)
-        factors = [self.outcome, *self.factors]
-        inputs = take(self._read(frame, list(self.kinds), None), rows)
+        factors = [self.response_factor, *self.factors]
+        inputs = take_rows(self._read(frame, list(self.kinds), None), rows)
         computed, values = [], []
         for factor in factors:
             try:
                 value = factor.evaluate(inputs)
             except InputError:  # A row that is bad for one term may lie outside another's spline.
                 continue
-            if not value.unseen:  # Nor were its levels learned, which is effect and not cause.
+            if not value.unseen:  # Nor were its levels fitted: an effect, and not a cause.
                 computed.append(factor)
                 values.append(value)
-        causes = _causes(computed, values, inputs, rows.size)
+        causes = _explain_bad_rows(computed, values, inputs, rows.size)
         return (
             "; ".join(causes or [f"the formula is not finite in {count(rows.size, 'row')}"]) + "."
         )
 
     def to_dict(self) -> dict[str, Any]:
-        data = asdict(self)
-        data["blocks"] = [[list(part) for part in block] for block in self.blocks]
-        data["ranges"] = {name: list(ends) for name, ends in self.ranges.items()}
-        return data
+        """Return plain JSON data. Saved models hold these keys, and the fields of `Factor`."""
+        return {
+            "formula": self.formula,
+            "kinds": dict(self.kinds),
+            "outcome": asdict(self.response_factor),
+            "factors": [asdict(factor) for factor in self.factors],
+            "blocks": [[list(part) for part in term] for term in self.coded_terms],
+            "ranges": {name: list(ends) for name, ends in self.ranges.items()},
+            "levels": copy.deepcopy(self.levels),
+            "typical": copy.deepcopy(self.typical),
+        }
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], trusted: bool = False) -> Design:
@@ -225,19 +249,27 @@ class Design:
         try:
             data = copy.deepcopy(data)
             design = cls(
-                str(data["formula"]),
-                dict(data["kinds"]),
-                Factor.from_dict(data["outcome"]),
-                [Factor.from_dict(factor) for factor in data["factors"]],
-                [[(int(i), bool(reduced)) for i, reduced in block] for block in data["blocks"]],
-                {name: (float(low), float(high)) for name, (low, high) in data["ranges"].items()},
-                dict(data["levels"]),
+                formula=str(data["formula"]),
+                kinds=dict(data["kinds"]),
+                response_factor=Factor.from_dict(data["outcome"]),
+                factors=[Factor.from_dict(factor) for factor in data["factors"]],
+                coded_terms=[
+                    [(int(i), bool(reduced)) for i, reduced in term] for term in data["blocks"]
+                ],
+                ranges={
+                    name: (float(low), float(high)) for name, (low, high) in data["ranges"].items()
+                },
+                levels={name: list(known) for name, known in data["levels"].items()},
+                typical=_read_typical_values(data.get("typical", {})),  # Version 1 has none.
             )
-            factors = [design.outcome, *design.factors]
-            refused = [(factor, untrusted_part(factor.code)) for factor in factors]
+            factors = [design.response_factor, *design.factors]
             if not all(name in design.kinds for f in factors for name in f.inputs.values()):
                 raise ValueError("a term reads an unknown column")
-            check_widths(design.blocks, design.factors)
+            refused = [
+                (factor, find_untrusted_part(factor.code, _list_text_inputs(factor, design.kinds)))
+                for factor in factors
+            ]
+            check_widths(design.coded_terms, design.factors)
         except (
             LookupError,
             TypeError,
@@ -245,9 +277,10 @@ class Design:
             AttributeError,
             SyntaxError,
             RecursionError,
-        ) as e:
+        ) as error:
             raise InputError(
-                f"The saved formula is damaged ({type(e).__name__}: {e}). Save the model again."
+                f"The saved formula is damaged ({type(error).__name__}: {error}).",
+                "Save the model again.",
             ) from None
         for factor, part in refused:
             if part is not None and not trusted:
@@ -255,8 +288,9 @@ class Design:
                     part = name.join(re.split(rf"\b{re.escape(alias)}\b", part))
                 raise InputError(
                     f"The saved formula would run {part!r}, which is more than columns, "
-                    "arithmetic, NumPy's elementwise functions and formulaic's transforms. A "
-                    "formula is code: pass trusted=True only if you trust where the file came from."
+                    "modest arithmetic, NumPy's elementwise functions and formulaic's transforms.",
+                    "A formula is code: pass trusted=True only if you trust where the file came "
+                    "from.",
                 )
         return design
 
@@ -267,15 +301,21 @@ class Design:
 
     def _read(self, source: Source, names: Sequence[str], n_rows: int | None) -> dict[str, Column]:
         columns = {
-            n: convert(n, values, self.kinds[n]) for n, values in pick(source, names).items()
+            n: convert(n, values, self.kinds[n])
+            for n, values in select_columns(source, names).items()
         }
         for name, column in columns.items():
             if n_rows is not None and len(column) not in (1, n_rows):
                 raise InputError(
-                    f"{name!r} has {count(len(column), 'value')} for {count(n_rows, 'row')}. "
-                    "Give one for each row, or one for all."
+                    f"{name!r} has {count(len(column), 'value')} for {count(n_rows, 'row')}.",
+                    "Give one for each row, or one for all.",
                 )
         return columns
+
+
+def _list_text_inputs(factor: Factor, kinds: Mapping[str, Kind]) -> list[str]:
+    numeric = ("number", "boolean")
+    return [alias for alias, name in factor.inputs.items() if kinds[name] not in numeric]
 
 
 def _check_response(
@@ -284,18 +324,34 @@ def _check_response(
     name = parsed.spell(parsed.response)
     if kinds.get(name) in ("label", "date"):
         texts = columns[name].drop_duplicates().astype(str)
-        example = texts.iloc[np.argmax(pd.to_numeric(texts, errors="coerce").isna().to_numpy())]
+        is_text = pd.to_numeric(texts, errors="coerce").isna().to_numpy()
+        example = texts.iloc[np.argmax(is_text)]
+        hint = f"For a yes or no, write I({parsed.spellings[0]} == {example!r})."
         raise InputError(
-            f"The response {name!r} must hold numbers, but holds values such as {example!r}. "
-            f"Convert it with pandas.to_numeric, or for a yes or no, write "
-            f"I({parsed.spellings[0]} == {example!r})."
+            f"The response {name!r} must hold numbers, but holds values such as {example!r}.",
+            hint if is_text.all() else _advise_conversion(name, example),
         )
 
 
-def _describe(
+def _advise_conversion(name: str, example: str) -> str:
+    """Give the line that turns a column of numbers and text into numbers."""
+    column = f"points[{name!r}]"
+    if example.lstrip().startswith("<"):
+        return (
+            "To count a reading below the detection limit as half that limit, run: "
+            f"text = {column}.astype(str).str.strip(); {column} = "
+            "pd.to_numeric(text.str.lstrip('<'), errors='coerce') / (1 + text.str.startswith('<'))"
+        )
+    return (
+        "Correct them or, to leave their rows out, run: "
+        f"{column} = pd.to_numeric({column}, errors='coerce')"
+    )
+
+
+def _describe_covariates(
     covariates: Mapping[str, Column], kinds: Mapping[str, Kind], factors: Sequence[Factor]
 ) -> tuple[dict[str, tuple[float, float]], dict[str, list[Any]]]:
-    """The range of each covariate that is used as a number, and the levels of the others."""
+    """Give the range of each covariate that is used as a number, and the others' levels."""
     levels: dict[str, list[Any]] = {}
     computed_with: set[str] = set()
     for factor in factors:
@@ -309,16 +365,40 @@ def _describe(
         if isinstance(column, np.ndarray) and name in computed_with:
             ranges[name] = (float(column.min()), float(column.max()))
         elif kinds[name] == "label" and name not in levels:
-            levels[name] = ordered_levels(column, factorize(column)[1])
+            levels[name] = order_levels(column, factorize(column)[1])
     return ranges, levels
 
 
-def _causes(
+def _find_typical_values(
+    covariates: Mapping[str, Column], numeric: Collection[str], categorical: Collection[str]
+) -> dict[str, list[Any]]:
+    """Summarise each covariate from evenly spaced rows. The middle value is the typical one."""
+    typical = {}
+    for name, column in covariates.items():
+        some = column[:: len(column) // _TYPICAL_ROWS + 1]
+        if name in categorical:
+            codes, levels = factorize(some)
+            if levels:
+                typical[name] = [levels[np.bincount(codes[codes >= 0]).argmax()]]
+        elif name in numeric:
+            typical[name] = np.sort(some)[_PERCENTILES * len(some) // 100].tolist()
+    return typical
+
+
+def _read_typical_values(data: Mapping[str, Any]) -> dict[str, list[Any]]:
+    typical = {name: list(values) for name, values in data.items()}
+    for values in typical.values():
+        if not 0 < len(values) <= len(_PERCENTILES) or not all(map(np.isscalar, values)):
+            raise ValueError("a covariate's typical values are malformed")
+    return typical
+
+
+def _explain_bad_rows(
     factors: Sequence[Factor], values: Sequence[Values], inputs: Mapping[str, Column], n_rows: int
 ) -> list[str]:
     causes = []
     for factor, value in zip(factors, values, strict=True):
-        bad = np.broadcast_to(value.bad_rows(), n_rows)
+        bad = np.broadcast_to(value.find_bad_rows(), n_rows)
         if not bad.any():
             continue
         rows = count(int(bad.sum()), "row")
@@ -326,10 +406,13 @@ def _causes(
             unseen = sorted(value.unseen, key=str)
             causes.append(
                 f"{factor.name} has {count(len(unseen), 'level')} that the fit never saw "
-                f"({_listed(unseen)}) in {rows}, and knows only {_listed(factor.levels or [])}"
+                f"({format_list(unseen, 8)}) in {rows}, and knows only "
+                f"{format_list(factor.levels or [], 8)}"
             )
             continue
-        first = take({name: inputs[name] for name in factor.inputs.values()}, np.flatnonzero(bad))
+        first = take_rows(
+            {name: inputs[name] for name in factor.inputs.values()}, np.flatnonzero(bad)
+        )
         example = " and ".join(
             f"{name} is {column[0]:g}"
             if isinstance(column, np.ndarray)
@@ -342,12 +425,8 @@ def _causes(
     return causes
 
 
-def _listed(levels: Sequence[Any]) -> str:
-    return ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
-
-
-def _any_of(masks: Iterable[np.ndarray], n_rows: int) -> np.ndarray | None:
-    """The rows that any mask marks, or None if there are none."""
+def _combine_masks(masks: Iterable[np.ndarray], n_rows: int) -> np.ndarray | None:
+    """Mark the rows that any mask marks, or return None if there are none."""
     marked = None
     for mask in masks:
         if mask.any():
@@ -355,7 +434,7 @@ def _any_of(masks: Iterable[np.ndarray], n_rows: int) -> np.ndarray | None:
     return marked
 
 
-def _spread(values: np.ndarray, rows: np.ndarray, n_rows: int) -> np.ndarray:
+def _restore_rows(values: np.ndarray, rows: np.ndarray, n_rows: int) -> np.ndarray:
     """Put values back among all the rows, with NaN between them."""
     full = np.full((n_rows, *values.shape[1:]), np.nan, order="F")
     for target, column in zip(np.atleast_2d(full.T), np.atleast_2d(values.T), strict=True):

@@ -1,4 +1,4 @@
-"""One expression of a formula, with all that it learned from the observations."""
+"""One expression of a formula, with all that it took from the observations."""
 
 from __future__ import annotations
 
@@ -11,18 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula_code import MAX_COLUMNS, Basis, Category, count_stateful, run
-from xcfstm.inputs.formula_parsing import bare_alias
-from xcfstm.inputs.formula_values import (
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.formula.code import count_stateful, run_expression
+from xcfstm.formula.parsing import parse_bare_alias
+from xcfstm.formula.transforms import MAX_COLUMNS, Basis, Category
+from xcfstm.formula.values import (
     Column,
     as_floats,
     factorize,
-    kind_of,
-    ordered_levels,
-    plain,
-    take,
+    find_kind,
+    normalise_level,
+    order_levels,
+    take_rows,
 )
+
+_FEW_LEVELS = 20  # So many are allowed however few the rows.
+_ROUNDING = 1e-9
+_TRIAL_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -33,20 +39,35 @@ class Coding:
     picks: list[int] | None  # For each column, the level that it marks or the column it copies.
     weights: list[list[float]] | None = None  # Else for each column, its value at each level.
 
+    def check(self, levels: list[Any] | None, n_columns: int) -> None:
+        """Raise ValueError unless a restored coding fits these levels, or this many numbers."""
+        n_choices = n_columns if levels is None else len(set(levels))
+        if self.weights is None:
+            columns: list[Any] = self.picks or []
+            fits = all(type(pick) is int and 0 <= pick < n_choices for pick in columns)
+        else:
+            columns = self.weights
+            fits = levels is not None and all(
+                np.shape(column) == (n_choices,) and np.isfinite(column).all() for column in columns
+            )
+        if not fits or len(columns) != len(self.suffixes):
+            raise ValueError("a term's columns do not match its names or levels")
+
 
 @dataclass(frozen=True)
 class Values:
     """A factor's value in each row: numbers (rows, columns), or positions among its levels."""
 
     array: np.ndarray
-    unseen: list[Any] = field(
-        default_factory=list
-    )  # Levels that the fit never saw; their rows: -1.
+    # Levels that the fit never saw. Their rows have the position -1.
+    unseen: list[Any] = field(default_factory=list)
 
-    def bad_rows(self) -> np.ndarray:
+    def find_bad_rows(self) -> np.ndarray:
+        """Mark the rows that have no known level, or are not finite."""
         return self.array < 0 if self.array.ndim == 1 else ~np.isfinite(self.array).all(axis=1)
 
-    def column(self, coding: Coding, number: int) -> np.ndarray:
+    def code_column(self, coding: Coding, number: int) -> np.ndarray:
+        """Compute the values of one column of a coding."""
         if coding.weights is not None:
             return np.asarray(coding.weights[number], dtype=np.float64)[self.array]
         assert coding.picks is not None
@@ -62,13 +83,13 @@ class Factor:
     code: str
     inputs: dict[str, str]  # The column that each alias in the code stands for.
     booleans: list[str]  # The aliases of columns that are true or false.
-    states: list[Any]  # What each stateful transform in the code learned.
+    states: list[Any]  # What each stateful transform in the code took from the fit.
     levels: list[Any] | None
     full: Coding
     reduced: Coding | None  # Without the constant, if the full coding spans it.
 
     @classmethod
-    def learn(
+    def fit(
         cls,
         name: str,
         code: str,
@@ -76,16 +97,20 @@ class Factor:
         booleans: list[str],
         columns: Mapping[str, Column],
     ) -> tuple[Factor, Values]:
-        factor = cls(name, code, inputs, booleans, [], None, Coding([""], [0]), None)
-        result = factor._run(columns, learn=True)
+        """Fit the expression to the observations, and return its values there too."""
+        one_column = Coding(suffixes=[""], picks=[0])
+        factor = cls(
+            name, code, inputs, booleans, states=[], levels=None, full=one_column, reduced=None
+        )
+        result = factor._run(columns, fitting=True)
         if isinstance(result, Category):
-            factor, values = factor._learn_levels(result)
+            factor, values = factor._fit_levels(result)
         else:
-            values = factor._values(result)
+            values = factor._to_values(result)
             if isinstance(result, Basis):
-                factor = factor._learn_basis(result)
-        if bare_alias(code) is None:
-            factor._check_rows_stand_alone(columns, values)
+                factor = factor._fit_basis(result)
+        if parse_bare_alias(code) is None:
+            factor._check_rows_independent(columns, values)
         return factor, values
 
     @classmethod
@@ -94,42 +119,43 @@ class Factor:
         reduced = data["reduced"] and Coding(**data["reduced"])
         factor = cls(**{**data, "full": Coding(**data["full"]), "reduced": reduced})
         # An input under any other name could stand in for a function that the code calls.
-        if not factor.inputs or any(bare_alias(alias) is None for alias in factor.inputs):
+        if not factor.inputs or any(parse_bare_alias(alias) is None for alias in factor.inputs):
             raise ValueError("a term's inputs are misnamed")
         if len(factor.states) != count_stateful(factor.code):
             raise ValueError("a transform has lost its state")
         for coding in filter(None, (factor.full, factor.reduced)):
-            if len(coding.weights or coding.picks or []) != len(coding.suffixes):
-                raise ValueError("a term's columns do not match their names")
+            coding.check(factor.levels, len(factor.full.suffixes))
         return factor
 
     def evaluate(self, columns: Mapping[str, Column]) -> Values:
-        """One value for each row, or one in all if each column that it reads has only one."""
-        return self._values(self._run(columns, learn=False))
+        """Give one value for each row, or one in all if each column that it reads has only one."""
+        return self._to_values(self._run(columns, fitting=False))
 
-    def _run(self, columns: Mapping[str, Column], *, learn: bool) -> Category | Basis | np.ndarray:
+    def _run(
+        self, columns: Mapping[str, Column], *, fitting: bool
+    ) -> Category | Basis | np.ndarray:
         used = {alias: columns[name] for alias, name in self.inputs.items()}
         n_rows = max(map(len, used.values()))
         try:
             if self.code in used:
                 result = used[self.code]
             else:
-                series = {alias: self._series(alias, c, n_rows) for alias, c in used.items()}
-                result = run(self.code, series, self.states, learn=learn)
-            return self._classify(result, n_rows, learn)
+                series = {alias: self._to_series(alias, c, n_rows) for alias, c in used.items()}
+                result = run_expression(self.code, series, self.states, fitting=fitting)
+            return self._classify(result, n_rows, fitting)
         except InputError as error:
-            raise InputError(f"Cannot compute {self.name}. {error}") from None
+            raise error.with_context(f"Cannot compute {self.name}.") from None
         except MemoryError:
             raise
         except Exception as error:  # The expression is the user's code, and may raise anything.
-            cure = "Write powers with **." if "^" in self.code else self._advice(used)
+            hint = "Write powers with **." if "^" in self.code else self._suggest_fix(used)
             raise InputError(
-                f"Cannot compute {self.name}: {str(error).rstrip('.') or repr(error)}. {cure}"
+                f"Cannot compute {self.name}: {str(error).rstrip('.') or repr(error)}.", hint
             ) from error
 
-    def _advice(self, used: Mapping[str, Column]) -> str:
+    def _suggest_fix(self, used: Mapping[str, Column]) -> str:
         for alias, column in used.items():
-            if isinstance(column, pd.Series) and kind_of(column) == "label":
+            if isinstance(column, pd.Series) and find_kind(column) == "label":
                 return (
                     f"{self.inputs[alias]!r} holds text or categories; if they are numbers, "
                     "convert it with pandas.to_numeric."
@@ -138,71 +164,73 @@ class Factor:
                 return f"Turn {self.inputs[alias]!r} into numbers, or into a category with C(...)."
         return "Correct the formula."
 
-    def _series(self, alias: str, column: Column, n_rows: int) -> pd.Series:
+    def _to_series(self, alias: str, column: Column, n_rows: int) -> pd.Series:
         if isinstance(column, pd.Series):
             return column if len(column) == n_rows else column.repeat(n_rows).reset_index(drop=True)
         # The view is read-only, so no function can write to the user's data.
         view = np.broadcast_to(column != 0 if alias in self.booleans else column, n_rows)
         return pd.Series(view, copy=False)
 
-    def _classify(self, result: Any, n_rows: int, learn: bool) -> Category | Basis | np.ndarray:
+    def _classify(self, result: Any, n_rows: int, fitting: bool) -> Category | Basis | np.ndarray:
         data = result.values if isinstance(result, Basis) else result
         data = result.data if isinstance(result, Category) else data
         if np.ndim(data) not in (1, 2) or len(data) != n_rows:
-            raise InputError("It must give one value for each row. Correct the formula.")
+            raise InputError("It must give one value for each row.", "Correct the formula.")
         if isinstance(result, Category | Basis):
             return result
         if np.ndim(data) == 2:
             names = getattr(data, "columns", range(np.shape(data)[1]))
             return Basis(np.asarray(data, dtype=np.float64), [str(name) for name in names])
         data = data if hasattr(data, "dtype") else np.asarray(data)
-        is_category = kind_of(data) == "label" if learn else self.levels is not None
+        is_category = find_kind(data) == "label" if fitting else self.levels is not None
         return Category(data) if is_category else as_floats(data)
 
-    def _values(self, result: Category | Basis | np.ndarray) -> Values:
+    def _to_values(self, result: Category | Basis | np.ndarray) -> Values:
         if isinstance(result, Category):
-            return self._positions(*factorize(result.data))
+            return self._find_positions(*factorize(result.data))
         return Values(result.values if isinstance(result, Basis) else result[:, None])
 
-    def _positions(self, codes: np.ndarray, seen: list[Any]) -> Values:
+    def _find_positions(self, codes: np.ndarray, seen: list[Any]) -> Values:
         position = {level: i for i, level in enumerate(self.levels or [])}
         lookup = np.array([*(position.get(level, -1) for level in seen), -1], dtype=np.int16)
         return Values(lookup[codes], [level for level in seen if level not in position])
 
-    def _learn_basis(self, basis: Basis) -> Factor:
-        suffixes, picks = [f"[{name}]" for name in basis.names], list(range(len(basis.names)))
+    def _fit_basis(self, basis: Basis) -> Factor:
+        suffixes = [f"[{name}]" for name in basis.names]
+        picks = list(range(len(suffixes)))
         totals = basis.values.sum(axis=1)
         # The columns of cr() and cc() add up to 1, so beside an intercept one of them must go.
-        spans_constant = len(picks) > 1 and not np.any(np.abs(totals - 1) > 1e-9)
+        spans_constant = len(picks) > 1 and not np.any(np.abs(totals - 1) > _ROUNDING)
         reduced = Coding(suffixes[1:], picks[1:]) if spans_constant else None
         return replace(self, full=Coding(suffixes, picks), reduced=reduced)
 
-    def _learn_levels(self, category: Category) -> tuple[Factor, Values]:
+    def _fit_levels(self, category: Category) -> tuple[Factor, Values]:
         codes, seen = factorize(category.data)
-        if len(seen) > MAX_COLUMNS or len(seen) > max(20, codes.size / 2):
+        if len(seen) > MAX_COLUMNS or len(seen) > max(_FEW_LEVELS, codes.size / 2):
             raise InputError(
                 f"{self.name} is a category with {count(len(seen), 'level')} in "
                 f"{count(codes.size, 'row')}, such as {min(seen, key=str)!r}. The limit is "
-                f"{MAX_COLUMNS}, and one for every two rows. If it identifies sites, pass it as "
-                "site= instead; if it holds numbers, convert it with pandas.to_numeric; or else "
-                "merge its levels."
+                f"{MAX_COLUMNS}, and one for every two rows.",
+                "If it identifies sites, pass it as site= instead; if it holds numbers, convert "
+                "it with pandas.to_numeric; or else merge its levels.",
             )
-        if bare_alias(self.code) is not None:
+        if parse_bare_alias(self.code) is not None:
             self._check_not_measurements(category.data, seen)
-        levels = ordered_levels(category.data, seen)
+        levels = order_levels(category.data, seen)
         if category.levels is not None:
-            listed = dict.fromkeys(map(plain, category.levels))
+            listed = dict.fromkeys(map(normalise_level, category.levels))
             if unlisted := [level for level in levels if level not in listed]:
                 raise InputError(
                     f"{self.name} does not list {count(len(unlisted), 'level')} that the data "
-                    f"have, such as {unlisted[0]!r}. List them, or drop their rows."
+                    f"have, such as {unlisted[0]!r}.",
+                    "List them, or drop their rows.",
                 )
             levels = [level for level in listed if level in set(levels)]
-        full, reduced = self._codings(category.contrasts, levels)
+        full, reduced = self._make_codings(category.contrasts, levels)
         factor = replace(
             self, levels=levels, full=full, reduced=reduced if category.spans_intercept else None
         )
-        return factor, factor._positions(codes, seen)
+        return factor, factor._find_positions(codes, seen)
 
     def _check_not_measurements(self, data: Any, levels: list[Any]) -> None:
         """One "n/a" or a decimal comma makes text of a whole column, which is no category."""
@@ -210,11 +238,12 @@ class Factor:
         decimals = [text for text in texts if re.fullmatch(r"\s*[+-]?\d+(?:[.,]\d+)+\s*", text)]
         if len(decimals) >= len(texts) / 2 and not isinstance(data.dtype, pd.CategoricalDtype):
             raise InputError(
-                f"{self.name} holds numbers as text, such as {decimals[0]!r}. Convert it with "
-                "pandas.to_numeric, or if it is a category, put it inside C(...)."
+                f"{self.name} holds numbers as text, such as {decimals[0]!r}.",
+                "Convert it with pandas.to_numeric, or if it is a category, put it inside C(...).",
             )
 
-    def _codings(self, contrasts: Any, levels: list[Any]) -> tuple[Coding, Coding]:
+    def _make_codings(self, contrasts: Any, levels: list[Any]) -> tuple[Coding, Coding]:
+        """Make the full coding and the reduced one. Treatment contrasts are the default."""
         picks = list(range(len(levels)))
         if contrasts is None or len(levels) < 2:
             return (
@@ -239,24 +268,28 @@ class Factor:
                 f"The contrasts of {self.name} do not suit its levels {levels[:12]}: {error}"
             ) from error
 
-    def _check_rows_stand_alone(self, columns: Mapping[str, Column], values: Values) -> None:
+    def _check_rows_independent(self, columns: Mapping[str, Column], values: Values) -> None:
         """Refuse the likes of `a - a.mean()`, which would change with each chunk of a map."""
-        good = np.flatnonzero(~values.bad_rows())
+        good = np.flatnonzero(~values.find_bad_rows())
         if good.size < 2:
             return
         first = values.array.reshape(len(values.array), -1)[good, 0]
-        tolerance = 1e-9 * max(-float(first.min()), float(first.max()))
-        spread = good[:: -max(2, good.size // 32)]
+        tolerance = _ROUNDING * max(-float(first.min()), float(first.max()))
+        # The two extremes, each alone, and some rows in reverse must keep their values.
+        reversed_sample = good[:: -max(2, good.size // _TRIAL_ROWS)]
         used = {name: columns[name] for name in self.inputs.values()}
-        for rows in (good[[first.argmin()]], good[[first.argmax()]], spread):
+        for rows in (good[[first.argmin()]], good[[first.argmax()]], reversed_sample):
             try:
-                alone = self.evaluate(take(used, rows)).array
-                same = np.all(np.abs(alone - values.array[rows]) <= tolerance + 1e-9 * abs(alone))
+                alone = self.evaluate(take_rows(used, rows)).array
+                same = np.all(
+                    np.abs(alone - values.array[rows]) <= tolerance + _ROUNDING * abs(alone)
+                )
             except ValueError:
                 same = np.False_
             if not same:
                 raise InputError(
                     f"The value of {self.name} in one row depends on the other rows, so it would "
-                    "change with what else is predicted. Use center(x) or scale(x), which "
-                    "remember the observations, or write the number into the formula."
+                    "change with what else is predicted.",
+                    "Use center(x) or scale(x), which remember the observations, or write the "
+                    "number into the formula.",
                 )

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import ast
 import functools
+import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from xcfstm._errors import InputError
 
@@ -28,6 +30,8 @@ _PYTHON_WORDS = frozenset({"True", "False", "None", "and", "or", "not", "in", "i
 _ARGUMENTS = frozenset(
     {"Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int", "bool", "str"}
 )
+_MOST_PRODUCTS = 100_000  # More would take formulaic minutes, and never fit in a design.
+_HIGHEST_POWER = 20  # Even of two terms, it makes more products than that.
 _EXAMPLE = "such as 'price ~ area + np.log(distance)', or 'price ~ 1' for no covariates"
 
 
@@ -42,14 +46,17 @@ class ParsedFormula:
 
     @property
     def factors(self) -> list[str]:
+        """The distinct expressions of the right-hand side."""
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
-    def columns_in(self, codes: Sequence[str]) -> list[str]:
-        return [self.columns[i] for i in sorted({i for code in codes for i in aliases_in(code)})]
+    def find_columns(self, codes: Sequence[str]) -> list[str]:
+        """List the columns that some expressions read."""
+        return [self.columns[i] for i in sorted({i for code in codes for i in find_aliases(code)})]
 
     def spell(self, code: str) -> str:
-        """An expression as the user wrote it."""
-        if (number := bare_alias(code)) is not None:
+        """Write an expression as the user did."""
+        number = parse_bare_alias(code)
+        if number is not None:
             return self.columns[number]
         return _ALIAS.sub(lambda m: m[0] if m[1] is None else self.spellings[int(m[1])], code)
 
@@ -59,7 +66,7 @@ def parse_formula(formula: str, available: Collection[str]) -> ParsedFormula:
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text, {_EXAMPLE}, not {type(formula).__name__}.")
     spellings: dict[str, str] = {}
-    sides = _with_aliases(formula, available, spellings)
+    sides = _insert_aliases(formula, available, spellings)
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise InputError(
             f"The formula {formula!r} needs a response, one '~' and then the terms, {_EXAMPLE}."
@@ -68,28 +75,32 @@ def parse_formula(formula: str, available: Collection[str]) -> ParsedFormula:
         for name in available:
             if isinstance(name, str) and fragment in name and _is_unquoted(name, formula):
                 raise InputError(
-                    f"In the formula {formula!r}, the column name {name!r} reads as several "
-                    f"parts. Put it in backticks: `{name}`."
+                    f"In the formula {formula!r}, the column name {name!r} reads as several parts.",
+                    f"Put it in backticks: `{name}`.",
                 )
     try:
-        response, terms = _split(*sides)
+        response, terms = _parse_sides(*sides)
     except InputError as error:
-        reason = re.sub(r"\b_c(\d+)\b", lambda m: list(spellings)[int(m[1])], str(error))
-        raise InputError(f"Cannot use the formula {formula!r}. {reason}") from None
+        columns = list(spellings)
+        problem = re.sub(r"\b_c(\d+)\b", lambda match: columns[int(match[1])], error.problem)
+        raise InputError(f"Cannot use the formula {formula!r}. {problem}", error.hint) from None
     return ParsedFormula(tuple(spellings), tuple(spellings.values()), response, terms)
 
 
-def aliases_in(code: str) -> list[int]:
+def find_aliases(code: str) -> list[int]:
+    """List the numbers of the columns that an expression reads."""
     return sorted({int(number) for number in _ALIAS.findall(code) if number})
 
 
-def bare_alias(code: str) -> int | None:
-    """The number of the column, if the expression is nothing but a column."""
+def parse_bare_alias(code: str) -> int | None:
+    """Give the number of the column, if the expression is nothing but a column."""
     return int(code[2:]) if code.startswith("_c") and code[2:].isdecimal() else None
 
 
-def _with_aliases(formula: str, available: Collection[str], spellings: dict[str, str]) -> list[str]:
-    """The text on each side of the tilde. Fills `spellings` with the columns, in order."""
+def _insert_aliases(
+    formula: str, available: Collection[str], spellings: dict[str, str]
+) -> list[str]:
+    """Return the text on each side of the tilde, and fill `spellings` with the columns."""
 
     def alias(column: str, spelling: str) -> str:
         spellings.setdefault(column, spelling)
@@ -98,20 +109,25 @@ def _with_aliases(formula: str, available: Collection[str], spellings: dict[str,
     sides = [""]
     brackets: list[bool] = []  # For each open bracket, whether Python code stands inside it.
     for token in _TOKEN.finditer(formula):
-        text, after = token[0], formula[token.end() :].lstrip()
+        text = token[0]
+        after = formula[token.end() :].lstrip()
         in_code = any(brackets)
         if token["quoted"]:
-            text = alias(ast.literal_eval(token["literal"]), text)
+            text = alias(_read_literal(token["literal"]), text)
         elif token["ticked"]:
             text = alias(token["ticked"], text)
         elif token["name"]:
             if text == "." and not in_code:
                 raise InputError(
                     f"The '.' in {formula!r} would make a covariate of every column, ids and "
-                    "times too. Name the covariates."
+                    "times too.",
+                    "Name the covariates.",
                 )
-            if column := _column_in(text, after, available, in_code):
-                text = alias(column, column) + text[len(column) :]
+            column = _find_column(text, after, available, in_code) or ""
+            rest = text[len(column) :]
+            if find_aliases(rest):
+                raise InputError(f"The formula {formula!r} has an unknown name, {text!r}.")
+            text = alias(column, column) + rest if column else rest
         elif text in "([{":
             brackets.append(text != "(" or bool(re.search(r"[\w)\]]$", sides[-1])))
         elif text in ")]}":
@@ -125,15 +141,24 @@ def _with_aliases(formula: str, available: Collection[str], spellings: dict[str,
             is_power = text == "^" or after.startswith("*")
             if is_power and _ends_in_one_factor(sides[-1]):
                 raise InputError(
-                    f"In the formula {formula!r}, a power of one term is just that term. For a "
-                    "square, write I(x**2) or poly(x, 2)."
+                    f"In the formula {formula!r}, a power of one term is just that term.",
+                    "For a square, write I(x**2) or poly(x, 2).",
                 )
+        if text[0].isalnum() and re.search(r"\b_c\d+$", sides[-1]):
+            text = f" {text}"  # Or a digit after a quoted name would make it another column's.
         sides[-1] += text
     return sides
 
 
+def _read_literal(literal: str) -> str:
+    try:
+        return ast.literal_eval(literal)
+    except (SyntaxError, ValueError):
+        raise InputError(f"The name Q({literal!r}) cannot be read.", "Use `backticks`.") from None
+
+
 def _is_unquoted(name: str, formula: str) -> bool:
-    """Whether a name that needs quotes, such as pm-10, stands in the formula without them."""
+    """Tell whether a name that needs quotes, such as pm-10, is in the formula without them."""
     if re.fullmatch(rf"{_LETTER}+|\w+\(.*\)", name):  # A column log(a) may be computed anew.
         return False
     bare = re.sub(rf"{_STRING}|`[^`]*`", "", formula)
@@ -141,19 +166,22 @@ def _is_unquoted(name: str, formula: str) -> bool:
 
 
 def _ends_in_one_factor(text: str) -> bool:
-    """Whether the text ends in a column or a call, and not in a bracketed sum of terms."""
+    """Tell whether the text ends in a column or a call, and not in a bracketed sum of terms."""
     text = text.rstrip()
     depth = 0
     for position in range(len(text) - 1, -1, -1):
-        depth += (text[position] == ")") - (text[position] == "(")
+        if text[position] == ")":
+            depth += 1
+        elif text[position] == "(":
+            depth -= 1
         if depth == 0:
-            start = position - (text[position] == "(")
+            start = position - 1 if text[position] == "(" else position
             return start >= 0 and text[start].isalnum()
     return False
 
 
-def _column_in(name: str, after: str, available: Collection[str], in_code: bool) -> str | None:
-    """The column that a name starts with: all of `b.1`, but only the `t` of `t.dt.month`."""
+def _find_column(name: str, after: str, available: Collection[str], in_code: bool) -> str | None:
+    """Find the column that a name starts with: all of `b.1`, but the `t` of `t.dt.month`."""
     is_called = after.startswith("(")
     if in_code and (name in _PYTHON_WORDS or re.match("=(?!=)", after)):
         return None
@@ -175,50 +203,74 @@ def _column_in(name: str, after: str, available: Collection[str], in_code: bool)
 
 
 @functools.lru_cache(maxsize=256)
-def _split(left: str, right: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
+def _parse_sides(left: str, right: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
     # The response is plain Python, as in R: by formula rules, `a - b ~ x` would silently model a.
-    response = _tidy(re.sub(r"^\s*\{(.*)\}\s*$", r"\1", left))
-    if not aliases_in(response):
-        raise InputError("Its response names no column. Put a name like 2020 in `backticks`.")
-    plain = [part.strip() for part in right.split("+")]
-    if all(part == "1" or bare_alias(part) is not None for part in plain):
-        return response, ((), *((part,) for part in dict.fromkeys(plain) if part != "1"))
-    return response, _terms(right)
+    response = _normalise(re.sub(r"^\s*\{(.*)\}\s*$", r"\1", left))
+    if not find_aliases(response):
+        raise InputError("Its response names no column.", "Put a name like 2020 in `backticks`.")
+    summands = [part.strip() for part in right.split("+")]
+    if all(part == "1" or parse_bare_alias(part) is not None for part in summands):
+        return response, ((), *((part,) for part in dict.fromkeys(summands) if part != "1"))
+    return response, _parse_terms(right)
 
 
-def _terms(right: str) -> tuple[tuple[str, ...], ...]:
+def _parse_terms(right: str) -> tuple[tuple[str, ...], ...]:
     from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
 
     try:
-        parsed = Formula(right)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = str(error).splitlines()[0]
+        is_modest = _count_products(DefaultFormulaParser().get_ast(right)) <= _MOST_PRODUCTS
+        parsed = Formula(right) if is_modest else None
+    except Exception as error:  # formulaic's parser fails in many ways on mistyped text.
+        reason = str(error).partition("\n")[0] or "It cannot be read"
         raise InputError(
-            f"{reason.rstrip('.')}. Join terms with +, put arithmetic inside I(...), and put "
-            "names that have spaces or signs in `backticks`."
+            f"{reason.rstrip('.')}.",
+            "Join terms with +, put arithmetic inside I(...), and put names that have spaces or "
+            "signs in `backticks`.",
         ) from None
+    if parsed is None:
+        raise InputError(
+            f"Its interactions make more than {_MOST_PRODUCTS:,} products.",
+            "Name the interactions that you need, or let boost=True find them.",
+        )
     if not isinstance(parsed, SimpleFormula):
         raise InputError(
-            "Parts after '|', such as random effects, are not supported. Use C(group) for a "
-            "category, or site= for an effect of each site."
+            "Parts after '|', such as random effects, are not supported.",
+            "Use C(group) for a category, or site= for an effect of each site.",
         )
     terms = []
     for term in parsed:
-        codes = tuple(_tidy(factor.expr) for factor in term.factors if factor.expr != "1")
-        if not all(map(aliases_in, codes)):
-            raise InputError("One of its terms names no column. Put arithmetic inside I(...).")
+        codes = tuple(_normalise(factor.expr) for factor in term.factors if factor.expr != "1")
+        if not all(map(find_aliases, codes)):
+            raise InputError("One of its terms names no column.", "Put arithmetic inside I(...).")
         terms.append(codes)
     if not terms:
-        raise InputError("It has no terms. Write 'response ~ 1' for no covariates.")
+        raise InputError("It has no terms.", "Write 'response ~ 1' for no covariates.")
     return tuple(terms)
 
 
-def _tidy(code: str) -> str:
+def _count_products(node: Any) -> float:
+    """Count the products that formulaic would write out for a node of its syntax tree."""
+    if not hasattr(node, "operator"):
+        return 1.0
+    counts = list(map(_count_products, node.args))
+    match node.operator.symbol:
+        case "**" | "^" if str(node.args[1]).isdecimal():
+            total = max(counts[0], 2.0) ** min(int(str(node.args[1])), _HIGHEST_POWER)
+        case "*":
+            total = math.prod(counts) + sum(counts)
+        case ":":
+            total = math.prod(counts)
+        case _:
+            total = sum(counts)
+    return min(total, _MOST_PRODUCTS + 1.0)
+
+
+def _normalise(code: str) -> str:
     try:
         return ast.unparse(ast.parse(code.strip(), mode="eval"))
     except (SyntaxError, ValueError):
         raise InputError(
-            "Part of it is not valid Python. Check the brackets, and put names that have spaces "
-            "or signs in `backticks`."
+            "Part of it is not valid Python.",
+            "Check the brackets, and put names that have spaces or signs in `backticks`.",
         ) from None

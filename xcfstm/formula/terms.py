@@ -8,25 +8,27 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula_code import MAX_COLUMNS
-from xcfstm.inputs.formula_factors import Coding, Factor, Values
+from xcfstm._errors import InputError
+from xcfstm._text import count, format_list
+from xcfstm.formula.factors import Coding, Factor, Values
+from xcfstm.formula.transforms import MAX_COLUMNS
 
 # A product of factors: the number of each, and whether it takes its reduced coding.
-Block = list[tuple[int, bool]]
+CodedTerm = list[tuple[int, bool]]
 
 _ROUNDING = 1e-12  # Of a column's size: what is left of it below this is rounding error.
 _COLLINEAR = 1e-6  # Of a column's spread: the least that the columns before it must leave.
+_WELL_CONDITIONED = 1e-10  # The least eigenvalue of the scaled X'X that needs no closer look.
 
 
-def plan_blocks(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> list[Block]:
+def code_terms(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> list[CodedTerm]:
     """Code each term so that it spans what it should, less what earlier terms already span.
 
     The full coding of a category spans the constant and its reduced coding. So a term splits into
     one piece for each subset of its categories; new pieces are kept, and joined where they can be.
     """
     spanned: set[frozenset[int]] = set()
-    blocks: list[Block] = []
+    coded_terms: list[CodedTerm] = []
     for term in terms:
         categories = [i for i in term if factors[i].reduced is not None]
         pieces: list[dict[int, bool]] = []
@@ -36,12 +38,13 @@ def plan_blocks(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> li
                 if frozenset(piece) not in spanned:
                     spanned.add(frozenset(piece))
                     _join(pieces, piece)
-        blocks += [[(i, piece[i]) for i in term if i in piece] for piece in pieces]
-    check_widths(blocks, factors)
-    return blocks
+        coded_terms += [[(i, piece[i]) for i in term if i in piece] for piece in pieces]
+    check_widths(coded_terms, factors)
+    return coded_terms
 
 
 def _join(pieces: list[dict[int, bool]], piece: dict[int, bool]) -> None:
+    """Add a piece. If it is another times one more reduced category, the two become one."""
     for other in pieces:
         extra = piece.keys() - other.keys()
         if len(extra) == 1 and other.items() <= piece.items() and piece[min(extra)]:
@@ -50,56 +53,65 @@ def _join(pieces: list[dict[int, bool]], piece: dict[int, bool]) -> None:
     pieces.append(piece)
 
 
-def check_widths(blocks: Sequence[Block], factors: Sequence[Factor]) -> None:
+def check_widths(coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]) -> None:
+    """Refuse a category of one level, and a design with too many columns."""
     for factor in factors:
         if factor.levels is not None and len(factor.levels) == 1:
             raise InputError(
-                f"{factor.name} is constant: every row has the level {factor.levels[0]!r}. "
-                "Remove it from the formula."
+                f"{factor.name} is constant: every row has the level {factor.levels[0]!r}.",
+                "Remove it from the formula.",
             )
-    widths = [math.prod(len(c.suffixes) for c in _codings(block, factors)) for block in blocks]
+    widths = [
+        math.prod(len(c.suffixes) for c in _get_codings(coded_term, factors))
+        for coded_term in coded_terms
+    ]
     if sum(widths) > MAX_COLUMNS:
-        widest = ":".join(factors[i].name for i, _ in blocks[int(np.argmax(widths))])
+        widest = ":".join(factors[i].name for i, _ in coded_terms[int(np.argmax(widths))])
         raise InputError(
             f"The formula makes {count(sum(widths), 'column')}, {max(widths):,} of them for "
-            f"{widest}, and the limit is {MAX_COLUMNS}. Merge levels or remove interactions."
+            f"{widest}, and the limit is {MAX_COLUMNS}.",
+            "Merge levels or remove interactions.",
         )
 
 
-def _codings(block: Block, factors: Sequence[Factor]) -> list[Coding]:
-    return [(reduced and factors[i].reduced) or factors[i].full for i, reduced in block]
+def _get_codings(coded_term: CodedTerm, factors: Sequence[Factor]) -> list[Coding]:
+    return [(is_reduced and factors[i].reduced) or factors[i].full for i, is_reduced in coded_term]
 
 
-def _columns(
-    blocks: Sequence[Block], factors: Sequence[Factor]
+def _list_columns(
+    coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]
 ) -> Iterator[list[tuple[int, Coding, int]]]:
-    """For each column, what it multiplies: a factor, its coding and a column of that coding."""
-    for block in blocks:
+    """Yield what each column multiplies: a factor, its coding and a column of that coding."""
+    for coded_term in coded_terms:
         choices = [
             [(i, coding, column) for column in range(len(coding.suffixes))]
-            for (i, _), coding in zip(block, _codings(block, factors), strict=True)
+            for (i, _), coding in zip(coded_term, _get_codings(coded_term, factors), strict=True)
         ]
         for parts in itertools.product(*reversed(choices)):  # The first factor varies fastest.
             yield list(reversed(parts))
 
 
-def column_names(blocks: Sequence[Block], factors: Sequence[Factor]) -> list[str]:
+def name_columns(coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]) -> list[str]:
+    """Name the columns as formulaic does, such as "area:soil[T.clay]"."""
     return [
         ":".join(factors[i].name + coding.suffixes[column] for i, coding, column in parts)
         or "Intercept"
-        for parts in _columns(blocks, factors)
+        for parts in _list_columns(coded_terms, factors)
     ]
 
 
 def build_matrix(
-    blocks: Sequence[Block], factors: Sequence[Factor], values: Sequence[Values], n_rows: int
+    coded_terms: Sequence[CodedTerm],
+    factors: Sequence[Factor],
+    values: Sequence[Values],
+    n_rows: int,
 ) -> np.ndarray:
-    """The matrix, column-major. Rows in which a factor is bad hold no meaningful value."""
-    columns = list(_columns(blocks, factors))
+    """Build the (rows, columns) matrix, column-major. Rows with a bad factor mean nothing."""
+    columns = list(_list_columns(coded_terms, factors))
     matrix = np.empty((n_rows, len(columns)), order="F")
     with np.errstate(all="ignore"):
         for target, parts in zip(matrix.T, columns, strict=True):
-            arrays = [values[i].column(coding, column) for i, coding, column in parts]
+            arrays = [values[i].code_column(coding, column) for i, coding, column in parts]
             target[:] = arrays[0] if arrays else 1.0
             for array in arrays[1:]:
                 target *= array
@@ -112,15 +124,16 @@ def check_rank(matrix: np.ndarray, gram: np.ndarray, names: Sequence[str]) -> No
     if n_rows < n_columns:
         raise InputError(
             f"The formula has {count(n_columns, 'coefficient')}, but there are only "
-            f"{count(n_rows, 'usable row')}. Use fewer terms, or more observations."
+            f"{count(n_rows, 'usable row')}.",
+            "Use fewer terms, or more observations.",
         )
     sizes = np.sqrt(gram.diagonal())
     is_in_range = np.all((sizes > 1e-140) & (sizes < 1e140))
-    if is_in_range and np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] > 1e-10:
+    if is_in_range and np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] > _WELL_CONDITIONED:
         return
 
     # X'X has lost half the digits, too many to tell year**2 from a line in year. QR keeps them.
-    triangle = _triangle(matrix)
+    triangle = _factorise_qr(matrix)
     sizes = np.linalg.norm(triangle[:, 1:], axis=0)
     spreads = np.linalg.norm(triangle[1:, 1:], axis=0)
     triangle = np.asarray(np.linalg.qr(triangle[:, 1:], mode="r"))
@@ -129,25 +142,27 @@ def check_rank(matrix: np.ndarray, gram: np.ndarray, names: Sequence[str]) -> No
             continue
         if sizes[j] == 0:
             raise InputError(
-                f"The term {name} is zero in every row. Remove it from the formula, or if it is "
-                "a combination of levels that never occurs, merge levels."
+                f"The term {name} is zero in every row.",
+                "Remove it from the formula, or if it is a combination of levels that never "
+                "occurs, merge levels.",
             )
         if spreads[j] <= _ROUNDING * sizes[j]:
             raise InputError(
                 f"The term {name} is constant ({matrix[0, j]:g} in every row), so its effect "
-                "cannot be told from the intercept. Remove it from the formula."
+                "cannot be told from the intercept.",
+                "Remove it from the formula.",
             )
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
         others = [names[i] for i in range(j) if shares[i] > 1e-6 * shares.max()]
         raise InputError(
-            f"The term {name} is collinear with {', '.join(others[:8])}"
-            f"{', ...' * (len(others) > 8)}: it can be computed from them, so their effects cannot "
-            "be told apart. Remove one of them. For powers of a covariate, use poly(x, degree)."
+            f"The term {name} is collinear with {format_list(others, 8, str)}: it can be computed "
+            "from them, so their effects cannot be told apart.",
+            "Remove one of them. For powers of a covariate, use poly(x, degree).",
         )
 
 
-def _triangle(matrix: np.ndarray, rows_at_once: int = 8192) -> np.ndarray:
-    """R of the QR factors of a constant and the columns, each scaled to at most 1."""
+def _factorise_qr(matrix: np.ndarray, rows_at_once: int = 8192) -> np.ndarray:
+    """Give R of the QR factors of a constant and the columns, each scaled to at most 1."""
     scale = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     scale[scale == 0] = 1.0
     triangle = np.zeros((matrix.shape[1] + 1,) * 2)

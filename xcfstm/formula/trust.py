@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 import ast
-import operator
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from xcfstm.inputs.formula_code import FUNCTIONS
+from xcfstm.formula.code import FUNCTIONS
+from xcfstm.formula.cost import find_costly_part
 
-_ARITHMETIC: dict[type, Any] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: operator.pow,
-    ast.BitAnd: max,
-    ast.BitOr: max,
-    ast.BitXor: max,
-}
+_ARITHMETIC = (
+    ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow,
+    ast.BitAnd, ast.BitOr, ast.BitXor,
+)  # fmt: skip
 _CONTRASTS = frozenset(
     {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
     | {f"contr.{name}" for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")}
@@ -50,17 +43,21 @@ _ELEMENTWISE |= {
 }
 
 
-def untrusted_part(code: str) -> str | None:
-    """The first part of an expression that is more than columns, arithmetic and transforms."""
-    node = _offender(ast.parse(code, mode="eval").body)
+def find_untrusted_part(code: str, text_columns: Collection[str]) -> str | None:
+    """Find the first part of an expression that is not columns, bounded arithmetic or transforms.
+
+    `text_columns` holds the aliases of the columns that need not be numbers.
+    """
+    tree = ast.parse(code, mode="eval").body
+    node = _find_offender(tree) or find_costly_part(tree, text_columns)
     return None if node is None else ast.unparse(node)
 
 
-def _offender(node: ast.AST) -> ast.AST | None:
+def _find_offender(node: ast.AST) -> ast.AST | None:
     children = _allowed_children(node)
     if children is None:
         return node
-    return next(filter(None, map(_offender, children)), None)
+    return next(filter(None, map(_find_offender, children)), None)
 
 
 def _allowed_children(node: ast.AST) -> list[Any] | None:
@@ -80,7 +77,7 @@ def _allowed_children(node: ast.AST) -> list[Any] | None:
         case ast.Compare(left=left, comparators=others):
             return [left, *others]
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-            return [left, right] if _is_modest(node) else None
+            return [left, right]
         case ast.Call(args=args, keywords=keywords) if _is_allowed_call(node):
             return [*args, *(keyword.value for keyword in keywords)]
     return None
@@ -94,31 +91,3 @@ def _is_allowed_call(call: ast.Call) -> bool:
         return len(call.args) <= n_positional and allowed.issuperset(keywords)
     is_public = all(keyword and not keyword.startswith("_") for keyword in keywords)
     return is_public and name in FUNCTIONS | _CONTRASTS
-
-
-def _is_modest(node: ast.BinOp) -> bool:
-    """False for arithmetic on constants that could fill the memory: 9**9**9, or a list times n."""
-    try:
-        _constant(node)
-    except (ArithmeticError, TypeError):
-        return False
-    return True
-
-
-def _constant(node: ast.AST) -> Any:
-    """The value in floating point, where it overflows at once; None if it is not a constant."""
-    match node:
-        case ast.Constant(value=int() | float() as value):
-            return float(value)
-        case ast.Constant() | ast.List() | ast.Tuple() | ast.Dict():
-            raise TypeError("not a number")
-        case ast.UnaryOp(op=op, operand=operand):
-            value = _constant(operand)
-            return -value if value is not None and isinstance(op, ast.USub) else value
-        case ast.Call(func=ast.Name(id="I" | "abs" as name), args=[argument]):
-            value = _constant(argument)
-            return abs(value) if value is not None and name == "abs" else value
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-            operands = _constant(left), _constant(right)
-            return None if None in operands else _ARITHMETIC[type(op)](*operands)
-    return None

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
-from xcfstm.inputs.time_values import as_times
+from xcfstm._text import format_list
+from xcfstm.timeaxis.values import as_times
 
 Kind = Literal["number", "boolean", "date", "label"]
 # Numbers and booleans are float64 arrays, with NaN for gaps. Dates and labels are Series.
 Column = Any
 
+_MOST_LISTED = 12
 _KIND_OF_OBJECTS: dict[str, Kind] = {
     "floating": "number",
     "integer": "number",
@@ -28,7 +30,8 @@ _KIND_OF_OBJECTS: dict[str, Kind] = {
 }
 
 
-def kind_of(values: Any) -> Kind:
+def find_kind(values: Any) -> Kind:
+    """Tell what a Series or an array holds, looking at the values if they are objects."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return "label"
@@ -38,19 +41,21 @@ def kind_of(values: Any) -> Kind:
     return "number" if dtype.kind in "iuf" else kinds.get(dtype.kind, "label")
 
 
-def pick(source: Mapping[str, Any] | pd.DataFrame, names: Iterable[str]) -> dict[str, Any]:
-    """The named columns as Series or flat arrays."""
-    if absent := [name for name in names if name not in source]:
-        present = [repr(name) for name in source]
+def select_columns(
+    source: Mapping[str, Any] | pd.DataFrame, names: Iterable[str]
+) -> dict[str, Any]:
+    """Return the named columns as Series or flat arrays."""
+    absent = [name for name in names if name not in source]
+    if absent:
         raise InputError(
-            f"The formula needs {', '.join(map(repr, absent))}, which the data lack. They have "
-            f"{', '.join(present[:12]) or 'no columns'}{', ...' * (len(present) > 12)}."
+            f"The formula needs {format_list(absent)}, which the data lack. They have "
+            f"{format_list(source, _MOST_LISTED) or 'no columns'}."
         )
     columns = {}
     for name in names:
         values = source[name]
         if isinstance(values, pd.DataFrame):
-            raise InputError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")
+            raise InputError(f"{values.shape[1]} columns are named {name!r}.", "Keep one of them.")
         if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
             values = pd.Series(values, copy=False)
         elif isinstance(values, list | tuple | pd.Timestamp):
@@ -64,6 +69,7 @@ def pick(source: Mapping[str, Any] | pd.DataFrame, names: Iterable[str]) -> dict
 
 
 def convert(name: str, values: Any, kind: Kind) -> Column:
+    """Bring a column to the kind that it had in the fit."""
     if kind in ("number", "boolean"):
         # Floats also spare whole numbers an overflow: an int16 elevation cannot hold its square.
         try:
@@ -72,7 +78,8 @@ def convert(name: str, values: Any, kind: Kind) -> Column:
             example = next((v for v in values if isinstance(v, str)), next(iter(values)))
             raise InputError(
                 f"{name!r} held numbers in the fit, but here holds values such as "
-                f"{plain(example)!r}. Convert it with pandas.to_numeric."
+                f"{normalise_level(example)!r}.",
+                "Convert it with pandas.to_numeric.",
             ) from None
     if kind == "date" and values.dtype.kind != "m":
         values = as_times(values)
@@ -83,6 +90,7 @@ def convert(name: str, values: Any, kind: Kind) -> Column:
 
 
 def as_floats(values: Any) -> np.ndarray:
+    """Return float64 values with NaN for the missing ones, without a copy if possible."""
     if values.dtype.kind in "mMc":
         raise TypeError(f"values of type {values.dtype} are not plain numbers")
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
@@ -94,13 +102,13 @@ def as_floats(values: Any) -> np.ndarray:
     return values.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def unusable(column: Column) -> np.ndarray:
-    """Marks the values that are missing or infinite."""
+def find_missing(column: Column) -> np.ndarray:
+    """Mark the values that are missing or infinite."""
     return ~np.isfinite(column) if isinstance(column, np.ndarray) else column.isna().to_numpy()
 
 
-def take(columns: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
-    """Some rows of each column. A column of one value stands for all rows, and stays."""
+def take_rows(columns: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]:
+    """Take some rows of each column. A column of one value stands for all rows, and stays."""
     return {name: c if len(c) == 1 else _take(c, rows) for name, c in columns.items()}
 
 
@@ -110,8 +118,8 @@ def _take(column: Column, rows: np.ndarray) -> Column:
     return pd.Series(column.array[rows], dtype=column.dtype, copy=False)
 
 
-def plain(level: Any) -> str | int | float | bool:
-    """A level as JSON can hold it. Class 3 is one level, whether stored as 3 or as 3.0."""
+def normalise_level(level: Any) -> str | int | float | bool:
+    """Return a level as JSON can hold it. Class 3 is one level, whether stored as 3 or 3.0."""
     if isinstance(level, bool | np.bool_):
         return bool(level)
     if isinstance(level, numbers.Integral) and not isinstance(level, np.timedelta64):
@@ -123,15 +131,15 @@ def plain(level: Any) -> str | int | float | bool:
 
 
 def factorize(values: Any) -> tuple[np.ndarray, list[Any]]:
-    """The distinct levels, and each row's position among them: -1 if it has none."""
+    """Give each row's position among the distinct levels (-1 if it has none), and the levels."""
     codes, distinct = pd.factorize(values)
-    return codes, [plain(level) for level in distinct.tolist()]
+    return codes, [normalise_level(level) for level in distinct.tolist()]
 
 
-def ordered_levels(values: Any, seen: Iterable[Any]) -> list[Any]:
-    """The levels in use: in a categorical's own order, else sorted, never in the rows' order."""
+def order_levels(values: Any, seen: Iterable[Any]) -> list[Any]:
+    """Order the levels in use as a categorical does, or else by sorting, never as the rows do."""
     used = set(seen)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = dict.fromkeys(map(plain, values.dtype.categories.tolist()))
+        levels = dict.fromkeys(map(normalise_level, values.dtype.categories.tolist()))
         return [level for level in levels if level in used]
     return sorted(used, key=lambda level: (isinstance(level, str), level))

@@ -1,4 +1,4 @@
-"""Coordinates out of a GeoDataFrame, and the distinct places among them."""
+"""Coordinates out of a GeoDataFrame, and the distinct locations among them."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import pandas as pd
 import pyproj
 import shapely
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.crs import parse_crs
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count
+from xcfstm.spatial.crs import parse_crs
 
 _BLOCK = 1 << 15  # Rows read at a time, so that their bounds stay in the processor's cache.
+_MOST_THINNED = 2000
 
 
 def point_coordinates(frame: Any, *, quiet: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The x and y of each row in the frame's own CRS; NaN for missing or empty geometry.
+    """Return each row's x and y in the frame's own CRS, with NaN for missing or empty geometry.
 
     Heights are ignored. Any other shape gives a point on it, with a warning unless `quiet`.
     """
@@ -28,9 +30,10 @@ def point_coordinates(frame: Any, *, quiet: bool = False) -> tuple[np.ndarray, n
 
 
 def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
-    """As `point_coordinates`, with the number of shapes that are not points."""
-    geometry = np.asarray(_geometry(frame))
-    x, y, n_shapes = np.empty(len(geometry)), np.empty(len(geometry)), 0
+    """Return x and y as `point_coordinates` does, and the number of shapes that are not points."""
+    geometry = np.asarray(_read_geometry(frame))
+    x, y = np.empty(len(geometry)), np.empty(len(geometry))
+    n_shapes = 0
     for start in range(0, len(geometry), _BLOCK):
         block = slice(start, start + _BLOCK)
         # One call gives both coordinates and tells points from shapes.
@@ -38,7 +41,8 @@ def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
         x[block], y[block] = west, south
         shapes = start + np.flatnonzero((west < east) | (south < north))
         if shapes.size:
-            x[shapes], y[shapes] = shapely.bounds(shapely.point_on_surface(geometry[shapes])).T[:2]
+            representative = shapely.point_on_surface(geometry[shapes])
+            x[shapes], y[shapes] = shapely.bounds(representative).T[:2]
             n_shapes += shapes.size
     known = np.isfinite(x) & np.isfinite(y)
     if not known.all():
@@ -47,38 +51,39 @@ def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 def shapes_message(n_shapes: int, n_rows: int) -> tuple[str, str]:
-    """A warning's gist and its advice."""
+    """Return the problem and the hint of a warning about shapes that are not points."""
     return (
         f"The geometry is not a single point in {n_shapes:,} of {count(n_rows, 'row')}, so a "
         "representative point on each shape stands for it.",
-        "To choose the points yourself, use frame.set_geometry(frame.centroid) or the like.",
+        "To choose the points yourself, use points = points.set_geometry(points.centroid).",
     )
 
 
 def frame_crs(frame: Any) -> pyproj.CRS:
-    """The horizontal CRS of a GeoDataFrame or GeoSeries, which must have one."""
-    crs = _geometry(frame).crs
+    """Return the horizontal CRS of a GeoDataFrame or GeoSeries, which must have one."""
+    crs = _read_geometry(frame).crs
     if crs is None:
         raise InputError(
-            "The points have no CRS, so distances between them are unknown. Say which one "
-            "their coordinates are in: points.set_crs('EPSG:4326') for longitude and latitude."
+            "The points have no CRS, so distances between them are unknown.",
+            "Say which one their coordinates are in: points = points.set_crs('EPSG:4326') for "
+            "longitude and latitude.",
         )
     return parse_crs(crs)
 
 
-def _geometry(frame: Any) -> gpd.array.GeometryArray:
+def _read_geometry(frame: Any) -> gpd.array.GeometryArray:
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
         raise InputError(
-            f"The points must be a GeoDataFrame, not {type(frame).__name__}. Make one with "
-            "geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy(table.lon, "
-            "table.lat), crs='EPSG:4326'), or read a file with xcfstm.read_points."
+            f"The points must be a GeoDataFrame, not {type(frame).__name__}.",
+            "Make one with geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy("
+            "table.lon, table.lat), crs='EPSG:4326'), or read a file with xcfstm.read_points.",
         )
     try:
         return frame.geometry.array
     except AttributeError as error:
         raise InputError(
-            "The GeoDataFrame has no active geometry column. Choose one with "
-            "points.set_geometry(name)."
+            "The GeoDataFrame has no active geometry column.",
+            "Choose one with points = points.set_geometry(name).",
         ) from error
 
 
@@ -94,12 +99,14 @@ def distinct_rows(*columns: np.ndarray, sort: bool = False) -> tuple[np.ndarray,
     for column in others:
         values = np.empty(len(distinct[0]), np.int64)
         values[number] = column
-        # Most often x alone tells places apart, and checking that is cheaper than hashing y.
-        if len(values) < len(column) and not np.array_equal(values[number], column):
-            codes, values = _factorize(column, sort)
-            number, pairs = _factorize(number * len(values) + codes, sort)
-            distinct = [earlier[pairs // len(values)] for earlier in distinct]
-            values = values[pairs % len(values)]
+        # Most often x alone tells locations apart, and checking that is cheaper than hashing y.
+        splits_rows = len(values) < len(column) and not np.array_equal(values[number], column)
+        if splits_rows:
+            codes, levels = _factorize(column, sort)
+            number, pairs = _factorize(number * len(levels) + codes, sort)
+            earlier_number, code = np.divmod(pairs, len(levels))
+            distinct = [earlier[earlier_number] for earlier in distinct]
+            values = levels[code]
         distinct.append(values)
     return number, [bits.view(column.dtype) for bits, column in zip(distinct, columns, strict=True)]
 
@@ -109,35 +116,42 @@ def _factorize(values: np.ndarray, sort: bool) -> tuple[np.ndarray, np.ndarray]:
     if is_long and not sort and _all_differ(values[: _BLOCK // 2]) and _all_differ(values):
         return np.arange(len(values)), values.copy()
     # By default the table is sized for all values being distinct, and falls out of the cache.
-    return pd.factorize(values, sort=sort, size_hint=min(len(values), 1 << 15) or None)
+    return pd.factorize(values, sort=sort, size_hint=min(len(values), _BLOCK) or None)
 
 
 def _all_differ(values: np.ndarray) -> bool:
-    """Where no place repeats, a sort shows it sooner than a hash table too big for the cache."""
+    """Tell by a sort, which is quicker than a hash table that is too big for the cache."""
     ordered = np.sort(values)
     return not (ordered[1:] == ordered[:-1]).any()
 
 
+def thin_out(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep enough of the locations that have coordinates to show their extent."""
+    known = np.isfinite(x) & np.isfinite(y)
+    x, y = x[known], y[known]
+    if x.size <= _MOST_THINNED:
+        return x, y
+    spread = np.linspace(0, x.size - 1, _MOST_THINNED).astype(int)
+    kept = np.append(spread, [x.argmin(), x.argmax(), y.argmin(), y.argmax()])
+    return x[kept], y[kept]
+
+
 def describe_extent(x: np.ndarray, y: np.ndarray) -> str:
-    """Such as "x 6.1 to 14.9, y 47.5 to 54.9"."""
+    """Write a range, such as "x 6.1 to 14.9, y 47.5 to 54.9"."""
     known = np.isfinite(x) & np.isfinite(y)
     if not known.any():
         return "no finite coordinates"
-    return ", ".join(
-        f"{name} {_coordinate(values[known].min())} to {_coordinate(values[known].max())}"
-        for name, values in (("x", x), ("y", y))
-    )
+    return f"x {_format_range(x[known])}, y {_format_range(y[known])}"
 
 
-def describe_place(x: float, y: float) -> str:
-    return f"x {_coordinate(x)}, y {_coordinate(y)}"
+def describe_location(x: float, y: float) -> str:
+    """Write one location, such as "x 6.1, y 47.5"."""
+    return f"x {_format_coordinate(x)}, y {_format_coordinate(y)}"
 
 
-def _coordinate(value: float) -> str:
+def _format_range(values: np.ndarray) -> str:
+    return f"{_format_coordinate(values.min())} to {_format_coordinate(values.max())}"
+
+
+def _format_coordinate(value: float) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.7g}"
-
-
-def describe_length(metres: float) -> str:
-    if metres >= 1e5:
-        return f"{metres / 1000:,.0f} km"
-    return f"{metres / 1000:.3g} km" if metres >= 999.5 else f"{metres:.3g} m"

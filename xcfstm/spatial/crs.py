@@ -10,14 +10,21 @@ import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 from pyproj.crs import ProjectedCRS
-from pyproj.crs.coordinate_operation import AzimuthalEquidistantConversion
+from pyproj.crs.coordinate_operation import (
+    AzimuthalEquidistantConversion,
+    LambertAzimuthalEqualAreaConversion,
+)
 from pyproj.exceptions import CRSError, ProjError
 
 from xcfstm._errors import InputError
 
 TOLERATED_DISTORTION = 0.01
-_WGS84 = "EPSG:4326"
+WGS84 = "EPSG:4326"
 _LOCAL_NAME = "Azimuthal equidistant at"
+_CENTRE_DECIMALS = 3  # So that neither the order of the rows nor rounding errors move the centre.
+_TRIAL_STEP = 10.0  # Metres on the map, whose length on the ground shows the distortion.
+_LONGEST_CODE = 20  # Characters, as in "EPSG:32632". What is longer is WKT or a PROJ string.
+_LONGEST_NAME = 80
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,7 @@ class Projection:
     crs: pyproj.CRS
 
     def to_metres(self, x: ArrayLike, y: ArrayLike, source_crs: Any) -> np.ndarray:
-        """Places as an (n, 2) array. Those that cannot be projected are NaN."""
+        """Return locations as an (n, 2) array. Those that cannot be projected are NaN."""
         x, y = transform(np.ravel(x), np.ravel(y), source_crs, self.crs)
         xy = np.column_stack([x, y])
         xy *= unit_size(self.crs)
@@ -36,7 +43,7 @@ class Projection:
         return xy
 
     def from_metres(self, xy: np.ndarray, target_crs: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `to_metres`."""
+        """Return the x and y in another CRS of an (n, 2) array of metres."""
         x, y = np.asarray(xy, float).T / unit_size(self.crs)
         return transform(x, y, self.crs, target_crs)
 
@@ -49,41 +56,44 @@ class Projection:
 
 
 def parse_crs(crs: Any) -> pyproj.CRS:
-    """The horizontal part of anything that pyproj reads as a CRS."""
+    """Return the horizontal part of anything that pyproj reads as a CRS."""
     if not isinstance(crs, pyproj.CRS):
         try:
             crs = pyproj.CRS.from_user_input(crs)
         except CRSError as error:
             raise InputError(
-                f"{crs!r} is not a known CRS. Give a code such as 'EPSG:32632', WKT or a "
-                "pyproj.CRS."
+                f"{crs!r} is not a known CRS.",
+                "Give a code such as 'EPSG:32632', WKT or a pyproj.CRS.",
             ) from error
-    return crs if len(crs.axis_info) == 2 else _horizontal(crs)
+    return crs if len(crs.axis_info) == 2 else _drop_height(crs)
 
 
 @lru_cache(maxsize=64)
-def _horizontal(crs: pyproj.CRS) -> pyproj.CRS:
+def _drop_height(crs: pyproj.CRS) -> pyproj.CRS:
     if crs.is_geocentric or len(crs.axis_info) < 2:
         raise InputError(
-            f"The CRS {crs_name(crs)} does not give places on a map. Use a geographic or a "
-            "projected CRS."
+            f"The CRS {crs_name(crs)} does not give places on a map.",
+            "Use a geographic or a projected CRS.",
         )
     return crs.to_2d()
 
 
 def crs_name(crs: pyproj.CRS) -> str:
-    """A short name for messages."""
-    if len(crs.srs) <= 20:
-        return crs.srs if crs.name == "unknown" else f"{crs.srs} ({crs.name})"
-    return repr(crs.srs[:80] if crs.name == "unknown" and crs.srs[0] == "+" else crs.name)
+    """Return a short name for messages."""
+    has_name = crs.name != "unknown"
+    if len(crs.srs) <= _LONGEST_CODE:
+        return f"{crs.srs} ({crs.name})" if has_name else crs.srs
+    is_proj_string = crs.srs.startswith("+")
+    return repr(crs.srs[:_LONGEST_NAME] if is_proj_string and not has_name else crs.name)
 
 
 def same_crs(first: pyproj.CRS, second: pyproj.CRS) -> bool:
+    """Tell whether two CRSs are equal but for the order of their axes."""
     return first.srs == second.srs or first.equals(second, ignore_axis_order=True)
 
 
 def unit_size(crs: pyproj.CRS) -> float:
-    """One unit of the CRS, in metres if it is planar and in degrees if it is geographic."""
+    """Return one unit of a CRS: in metres if it is planar, in degrees if it is geographic."""
     factor = crs.axis_info[0].unit_conversion_factor
     return round(float(np.degrees(factor)), 12) if crs.is_geographic else factor
 
@@ -91,7 +101,7 @@ def unit_size(crs: pyproj.CRS) -> float:
 def transform(
     x: ArrayLike, y: ArrayLike, source_crs: Any, target_crs: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates in another CRS, x first; not finite where there are none.
+    """Convert coordinates of any shape, x first. They are not finite where the target has none.
 
     Between equal CRSs the arrays given are returned, not copies.
     """
@@ -100,66 +110,94 @@ def transform(
     if x.size == 0 or same_crs(source, target):
         return x, y
     if x.size == 1:  # pyproj would take the array for a scalar.
-        new_x, new_y = _transformer(source, target).transform(x.item(), y.item())
+        new_x, new_y = _make_transformer(source, target).transform(x.item(), y.item())
         return np.full(x.shape, new_x), np.full(y.shape, new_y)
-    return _transformer(source, target).transform(x, y)
+    return _make_transformer(source, target).transform(x, y)
 
 
 @lru_cache(maxsize=64)
-def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
+def _make_transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except ProjError as error:
         raise InputError(
             f"There is no way to convert coordinates from {crs_name(source)} to "
-            f"{crs_name(target)}. Give all inputs in one of the two."
+            f"{crs_name(target)}.",
+            "Give all inputs in one of the two.",
         ) from error
 
 
 @lru_cache(maxsize=64)
-def _geographic_base(crs: pyproj.CRS) -> pyproj.CRS:
-    """The CRS of true longitude and latitude on the same datum."""
+def _find_geographic_base(crs: pyproj.CRS) -> pyproj.CRS:
+    """Find the CRS of true longitude and latitude on the same datum."""
     base = crs.geodetic_crs
     while base is not None and base.is_derived:  # Such as a rotated pole.
         base = base.source_crs
     if base is None:
-        raise InputError(f"The CRS {crs_name(crs)} is not tied to the globe. Use one that is.")
+        raise InputError(f"The CRS {crs_name(crs)} is not tied to the globe.", "Use one that is.")
     return base
 
 
 def to_degrees(x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> tuple[np.ndarray, np.ndarray]:
-    """Longitude and latitude on the CRS's own datum, which spares a search for a datum shift."""
-    base = _geographic_base(crs)
+    """Return longitude and latitude on the CRS's own datum, which spares a datum shift."""
+    base = _find_geographic_base(crs)
     lon, lat = transform(x, y, crs, base)
     return lon * unit_size(base), lat * unit_size(base)
 
 
-def local_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = _WGS84) -> pyproj.CRS:
-    """An azimuthal equidistant projection in metres, centred on places given in degrees."""
+def local_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = WGS84) -> pyproj.CRS:
+    """Make an azimuthal equidistant projection in metres, centred on locations in degrees.
+
+    It is the plane of a fit. Grids get `local_grid_crs`, since GDAL 3.6 cannot invert this one.
+    """
+    return _make_equidistant(*_find_centre(lon, lat), _find_geographic_base(parse_crs(datum_of)))
+
+
+def local_grid_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = WGS84) -> pyproj.CRS:
+    """Make a Lambert azimuthal equal-area projection in metres, centred on locations in degrees.
+
+    Old and new versions of GDAL, PROJ and the CF conventions all know it, and its cells have their
+    stated area on the ground, so that sums over them are right.
+    """
+    centre_lon, centre_lat = _find_centre(lon, lat)
+    conversion = LambertAzimuthalEqualAreaConversion(
+        latitude_natural_origin=centre_lat, longitude_natural_origin=centre_lon
+    )
+    name = f"Lambert azimuthal equal-area at longitude {centre_lon:g}, latitude {centre_lat:g}"
+    base = _find_geographic_base(parse_crs(datum_of))
+    return pyproj.CRS.from_wkt(ProjectedCRS(conversion, name=name, geodetic_crs=base).to_wkt())
+
+
+def _find_centre(lon: ArrayLike, lat: ArrayLike) -> tuple[float, float]:
     lon, lat = np.radians(np.ravel(lon)), np.radians(np.ravel(lat))
     known = np.isfinite(lon) & np.isfinite(lat)
     if not known.any():
-        raise InputError("No place has usable coordinates. Check the geometry and its CRS.")
+        raise InputError("No place has usable coordinates.", "Check the geometry and its CRS.")
     lon, lat = lon[known], lat[known]
     # The mean of unit vectors is right across 180° and around a pole.
     cos_lat = np.cos(lat)
-    x, y, z = (cos_lat * np.cos(lon)).mean(), (cos_lat * np.sin(lon)).mean(), np.sin(lat).mean()
+    x = (cos_lat * np.cos(lon)).mean()
+    y = (cos_lat * np.sin(lon)).mean()
+    z = np.sin(lat).mean()
     off_axis = np.hypot(x, y)
-    centre = np.degrees([np.arctan2(y, x) if off_axis > 1e-9 else 0.0, np.arctan2(z, off_axis)])
-    # Rounded, so that neither the order of the rows nor rounding errors move it.
-    centre_lon, centre_lat = (round(float(angle), 3) + 0.0 for angle in centre)
+    centre_lon = _round_angle(np.arctan2(y, x)) if off_axis > 1e-9 else 0.0
+    centre_lat = _round_angle(np.arctan2(z, off_axis))
     if centre_lon == -180:
         centre_lon = 180.0
-    return _equidistant(centre_lon, centre_lat, _geographic_base(parse_crs(datum_of)))
+    return centre_lon, centre_lat
+
+
+def _round_angle(radians: float) -> float:
+    return round(float(np.degrees(radians)), _CENTRE_DECIMALS) + 0.0  # Adding 0 turns -0 into 0.
 
 
 def is_local(crs: pyproj.CRS) -> bool:
-    """Whether it comes from `local_crs`."""
+    """Tell whether a CRS comes from `local_crs`."""
     return crs.name.startswith(_LOCAL_NAME)
 
 
 @lru_cache(maxsize=64)
-def _equidistant(lon: float, lat: float, base: pyproj.CRS) -> pyproj.CRS:
+def _make_equidistant(lon: float, lat: float, base: pyproj.CRS) -> pyproj.CRS:
     projected = ProjectedCRS(
         AzimuthalEquidistantConversion(latitude_natural_origin=lat, longitude_natural_origin=lon),
         name=f"{_LOCAL_NAME} longitude {lon:g}, latitude {lat:g}",
@@ -169,7 +207,7 @@ def _equidistant(lon: float, lat: float, base: pyproj.CRS) -> pyproj.CRS:
 
 
 def metric_crs(x: ArrayLike, y: ArrayLike, crs: Any) -> pyproj.CRS:
-    """The places' own CRS if it distorts distances by under 1%, else a local one."""
+    """Return the locations' own CRS if it distorts distances by under 1%, else a local one."""
     crs = parse_crs(crs)
     if not crs.is_geographic and distortion(x, y, crs) < TOLERATED_DISTORTION:
         return crs
@@ -177,20 +215,20 @@ def metric_crs(x: ArrayLike, y: ArrayLike, crs: Any) -> pyproj.CRS:
 
 
 def distortion(x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> float:
-    """The largest relative error of a short distance among places in a planar CRS.
+    """Return the largest relative error of a short distance among locations in a planar CRS.
 
     It is infinite if some of them are off the globe.
     """
-    x, y = _probes(np.ravel(x), np.ravel(y))
+    x, y = _find_outermost(np.ravel(x), np.ravel(y))
     if x.size == 0 or not crs.is_projected:  # A site plan is taken at its word.
         return 0.0
-    metres = 10.0
-    step = metres / unit_size(crs)
+    step = _TRIAL_STEP / unit_size(crs)
+    # Each location, then a step east of it, then a step north.
     lon, lat = to_degrees(np.stack([x, x + step, x]), np.stack([y, y, y + step]), crs)
-    azimuth, _, length = _ellipsoid(crs).inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+    azimuth, _, length = _find_ellipsoid(crs).inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
     azimuth = np.radians(azimuth)
     # Where a step along each axis leads on the ground; its singular values are Tissot's axes.
-    jacobian = (np.stack([np.sin(azimuth), np.cos(azimuth)]) * length / metres).T
+    jacobian = (np.stack([np.sin(azimuth), np.cos(azimuth)]) * length / _TRIAL_STEP).T
     if not np.isfinite(jacobian).all():
         return np.inf
     ground_per_map = np.linalg.svd(jacobian, compute_uv=False)
@@ -198,12 +236,12 @@ def distortion(x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> float:
 
 
 @lru_cache(maxsize=64)
-def _ellipsoid(crs: pyproj.CRS) -> Any:
+def _find_ellipsoid(crs: pyproj.CRS) -> Any:
     return crs.get_geod()
 
 
-def _probes(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The outermost places in eight directions and their middle, where distortion peaks."""
+def _find_outermost(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find where distortion peaks: the outermost locations in eight directions, and the middle."""
     known = np.isfinite(x) & np.isfinite(y)
     if not known.all():
         x, y = x[known], y[known]

@@ -13,103 +13,58 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
-from xcfstm.inputs.time_parsing import BLANKS, on_one_clock, parse_dates
-
-SECOND = (
-    1_000_000  # Instants are whole microseconds since 1970, which reach far past the year 9999.
-)
-MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
-YEARS = (1500, 2500)  # Numbers in this range may be calendar years.
+from xcfstm._missing import is_missing_word
+from xcfstm.timeaxis.packed import PACKED_DATE
+from xcfstm.timeaxis.parsing import parse_dates
+from xcfstm.timeaxis.zones import unify_zones
 
 _NUMBER = re.compile(r"[+-]?\d+(?:\.\d*)?")
-_COMPACT_DATE = re.compile(r"[12]\d{3}[01]\d[0-3]\d(?:\d{4}|\d{6})?")
+_UNUSABLE_KINDS = {"m": "durations", "b": "true or false", "c": "complex numbers"}
+_LARGEST_EXACT_INTEGER = 2**53  # In a float.
 
 
 def as_times(values: Any, *, days_matter: bool = True) -> pd.Index:
-    """A DatetimeIndex, a PeriodIndex or an index of plain numbers, with NaT or NaN for gaps.
+    """Convert times of any type to datetimes, periods or plain numbers.
 
-    Without `days_matter`, a day that only a model calendar has (30 February) may share its date
-    with the last real day of its month.
+    Parameters
+    ----------
+    values : array-like, shape (n,)
+        Numbers, text, dates, periods or cftime dates. A single value counts as n = 1.
+    days_matter : bool
+        If false, a day that only a model calendar has (30 February) may share its date with the
+        last real day of its month.
+
+    Returns
+    -------
+    pandas.Index, shape (n,)
+        A DatetimeIndex, a PeriodIndex or an index of numbers, with NaT or NaN for missing times.
     """
     index = _as_index(values)
     dtype = index.dtype
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
-    if dtype.kind in "mbc":
-        what = {"m": "durations", "b": "true or false", "c": "complex numbers"}[dtype.kind]
+    if dtype.kind in _UNUSABLE_KINDS:
         raise InputError(
-            f"Times must be dates or numbers, not {what}. Add durations to a start date, or "
-            "divide them by a unit such as pandas.Timedelta(days=1)."
+            f"Times must be dates or numbers, not {_UNUSABLE_KINDS[dtype.kind]}.",
+            "Add durations to a start date, or divide them by a unit such as "
+            "pandas.Timedelta(days=1).",
         )
     if dtype.kind in "iuf" and not isinstance(dtype, pd.CategoricalDtype):
-        if isinstance(dtype, np.dtype):
-            return index
-        if dtype.kind == "f" or index.hasnans:
-            return pd.Index(index.to_numpy(dtype=np.float64, na_value=np.nan))
-        return pd.Index(index.to_numpy(dtype=np.int64))
+        return _as_numpy_numbers(index)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M":
-        column = index.array.__arrow_array__().to_pandas(date_as_object=False)
-        return pd.DatetimeIndex(column)
-
+        return pd.DatetimeIndex(index.array.__arrow_array__().to_pandas(date_as_object=False))
     codes, distinct = pd.factorize(index)
-    times = _from_objects(distinct.tolist(), days_matter)
-    if codes.size and codes.min() < 0:
-        times = times.astype(np.float64) if times.dtype.kind in "iu" else times
-        return times.take(codes, allow_fill=True, fill_value=np.nan)
-    return times.take(codes)
+    return _take_with_gaps(_convert_objects(distinct.tolist(), days_matter), codes)
 
 
 def holds_dates(index: pd.Index) -> bool:
-    """Whether the values are dates by their type; text that spells dates does not count."""
+    """Tell whether the values are dates by their type. Text that spells dates does not count."""
     if index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex):
         return True
     if index.dtype != object or not len(index):
         return False
     first = index[np.argmax(index.notna())]
     return isinstance(first, dt.date | pd.Period) or _is_cftime(first)
-
-
-def instants(times: pd.DatetimeIndex, clock: str | None = None) -> np.ndarray:
-    """Microseconds since 1970 as read on the clock of a zone, by default the times' own."""
-    if times.tz is not None:
-        times = (times if clock is None else times.tz_convert(clock)).tz_localize(None)
-    return times.to_numpy().astype("datetime64[us]", copy=False).view(np.int64)
-
-
-def months_of(moments: Any) -> np.ndarray:
-    """Months since January 1970."""
-    return np.asarray(moments).astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
-
-
-def month_starts(months: Any) -> np.ndarray:
-    return np.asarray(months).astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
-
-
-def show_number(value: Any) -> str:
-    return f"{value:.12g}"
-
-
-def show_instant(moment: int) -> str:
-    unit: Any = "D" if moment % DAY == 0 else "s"
-    return str(np.datetime_as_string(np.datetime64(int(moment), "us"), unit)).replace("T", " ")
-
-
-def zone_name(times: pd.DatetimeIndex) -> str | None:
-    """A name from which pandas restores the zone."""
-    zone = times.tz
-    if zone is None:
-        return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
-        return str(name)
-    if file := getattr(zone, "_filename", None):  # dateutil keeps no other record of the name.
-        return str(file).rpartition("zoneinfo/")[2]
-    offset = zone.utcoffset(None)
-    if offset is None:
-        raise InputError(
-            f"The time zone {zone!r} has no name. Convert the times to a named zone, such as "
-            "with .tz_convert('Europe/Berlin')."
-        )
-    return str(dt.timezone(offset))
 
 
 def _as_index(values: Any) -> pd.Index:
@@ -121,35 +76,53 @@ def _as_index(values: Any) -> pd.Index:
     return pd.Index(values, copy=False)
 
 
-def _from_objects(values: list[Any], days_matter: bool) -> pd.Index:
-    values = [value.decode() if isinstance(value, bytes) else value for value in values]
-    blank = np.array([isinstance(v, str) and v.strip().lower() in BLANKS for v in values], bool)
-    if blank.any():
-        rest = _from_objects([v for v, b in zip(values, blank, strict=True) if not b], days_matter)
-        rest = rest.astype(np.float64) if rest.dtype.kind in "iu" else rest
-        position = np.where(blank, -1, np.cumsum(~blank) - 1)
-        return rest.take(position, allow_fill=True, fill_value=np.nan)
+def _as_numpy_numbers(index: pd.Index) -> pd.Index:
+    if isinstance(index.dtype, np.dtype):
+        return index
+    if index.dtype.kind == "f" or index.hasnans:
+        return pd.Index(index.to_numpy(dtype=np.float64, na_value=np.nan))
+    return pd.Index(index.to_numpy(dtype=np.int64))
 
+
+def _take_with_gaps(times: pd.Index, positions: np.ndarray) -> pd.Index:
+    """Take the times at `positions`, where -1 stands for a missing time."""
+    if not positions.size or positions.min() >= 0:
+        return times.take(positions)
+    if times.dtype.kind in "iu":
+        times = times.astype(np.float64)
+    return times.take(positions, allow_fill=True, fill_value=np.nan)
+
+
+def _convert_objects(values: list[Any], days_matter: bool) -> pd.Index:
+    values = [value.decode() if isinstance(value, bytes) else value for value in values]
+    is_present = [not (isinstance(value, str) and is_missing_word(value)) for value in values]
+    present = [value for value, keep in zip(values, is_present, strict=True) if keep]
+    positions = np.where(is_present, np.cumsum(is_present, dtype=np.intp) - 1, -1)
+    return _take_with_gaps(_convert_present(present, days_matter), positions)
+
+
+def _convert_present(values: list[Any], days_matter: bool) -> pd.Index:
     if all(map(_is_number, values)):
         floats = np.array([float(value) for value in values])
-        whole = np.all(np.abs(floats) < 2**53) and np.all(floats % 1 == 0)
-        return pd.Index(floats.astype(np.int64) if whole else floats)
+        are_whole = np.all(np.abs(floats) < _LARGEST_EXACT_INTEGER) and np.all(floats % 1 == 0)
+        return pd.Index(floats.astype(np.int64) if are_whole else floats)
     if all(isinstance(value, pd.Period) for value in values):
         if len({value.freqstr for value in values}) == 1:
             return pd.PeriodIndex(values)
         raise InputError(
-            "The times are periods of different lengths. Convert them to one length with "
-            ".asfreq(), or to dates with .to_timestamp()."
+            "The times are periods of different lengths.",
+            "Convert them to dates with .map(pandas.Period.to_timestamp).",
         )
     if all(map(_is_cftime, values)):
-        return _from_cftime(values, days_matter)
+        return _convert_cftime(values, days_matter)
     if all(isinstance(value, dt.date | np.datetime64) for value in values):
-        return on_one_clock([pd.Timestamp(value) for value in values])
+        return unify_zones([pd.Timestamp(value) for value in values])
     for value in values:
         if not isinstance(value, str | dt.date | np.datetime64):
             raise InputError(
                 f"Times must be all dates or all numbers, but {value!r} is of type "
-                f"{type(value).__name__}. Convert them with pandas.to_datetime or to_numeric."
+                f"{type(value).__name__}.",
+                "Convert them with pandas.to_datetime or to_numeric.",
             )
     return parse_dates(values)
 
@@ -157,7 +130,7 @@ def _from_objects(values: list[Any], days_matter: bool) -> pd.Index:
 def _is_number(value: Any) -> bool:
     if isinstance(value, str):
         text = value.strip()
-        return bool(_NUMBER.fullmatch(text)) and not _COMPACT_DATE.fullmatch(text)
+        return bool(_NUMBER.fullmatch(text)) and not PACKED_DATE.fullmatch(text)
     return isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
 
 
@@ -165,21 +138,24 @@ def _is_cftime(value: Any) -> bool:
     return type(value).__module__.startswith("cftime")
 
 
-def _from_cftime(values: list[Any], days_matter: bool) -> pd.DatetimeIndex:
-    """The same dates on the ordinary calendar, so that each keeps its month and season."""
-    moments, moved = [], []
+def _convert_cftime(values: list[Any], days_matter: bool) -> pd.DatetimeIndex:
+    """Give the same dates on the ordinary calendar, so that each keeps its month and season."""
+    dates = []
+    moved = []
     for value in values:
         if not dt.MINYEAR <= value.year <= dt.MAXYEAR:
-            raise InputError(f"The time {value} lies outside the years 1 to 9999. Correct it.")
-        day = min(value.day, calendar.monthrange(value.year, value.month)[1])
-        clock = (value.hour, value.minute, value.second, value.microsecond)
-        moments.append(dt.datetime(value.year, value.month, day, *clock))
-        if day != value.day:
+            raise InputError(f"The time {value} lies outside the years 1 to 9999.", "Correct it.")
+        _, days_in_month = calendar.monthrange(value.year, value.month)
+        day = dt.date(value.year, value.month, min(value.day, days_in_month))
+        time_of_day = dt.time(value.hour, value.minute, value.second, value.microsecond)
+        dates.append(dt.datetime.combine(day, time_of_day))
+        if value.day > days_in_month:
             moved.append(value)
-    if moved and days_matter and len(set(moments)) < len(moments):
+    if moved and days_matter and len(set(dates)) < len(dates):
         raise InputError(
             f"{moved[0]} exists only in the {moved[0].calendar} calendar, so has no day of its own "
-            "here. Use xarray's convert_calendar('standard'), or count the days with "
-            "cftime.date2num and use those numbers as times."
+            "here.",
+            "Use xarray's convert_calendar('standard', align_on='date'), or count the days with "
+            "cftime.date2num and use those numbers as times.",
         )
-    return on_one_clock(moments)
+    return unify_zones(dates)
