@@ -9,14 +9,14 @@ from made_up_points import panel, placed, read, shifted
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.encoder import Encoder
+from xcfstm.observations.encoder import Encoder
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 
 
 def sites(encoder, points):
     targets = encoder.encode(points)
-    return targets.site_of_place[targets.place]
+    return targets.site_of_location[targets.location]
 
 
 @pytest.mark.parametrize("site", [None, "station"])
@@ -27,9 +27,9 @@ def test_the_observations_encode_as_they_were_read(site, crs):
     (rows,), some = observations.table.parts, slice(100, 10, -2)
     targets = observations.encoder.encode(frame.iloc[some].drop(columns="value").to_crs(crs))
     assert targets.usable.all()
-    assert len(targets.places) == 15
-    assert_array_equal(targets.site_of_place[targets.place], rows.site[some])
-    assert_array_equal(targets.places, observations.table.sites[targets.site_of_place])
+    assert len(targets.locations) == 15
+    assert_array_equal(targets.site_of_location[targets.location], rows.site[some])
+    assert_array_equal(targets.locations, observations.table.sites[targets.site_of_location])
     assert_array_equal(targets.step, rows.step[some])
     assert_allclose(targets.design, rows.design[some])
     assert_array_equal(targets.offset, rows.offset[some])
@@ -38,8 +38,8 @@ def test_the_observations_encode_as_they_were_read(site, crs):
 def test_new_places_and_times():
     points = shifted(panel(), slice(10, None), east=5.0).iloc[:30].assign(time=2007)
     targets = read(panel()).encoder.encode(points)
-    assert_array_equal(targets.places[targets.place], points.get_coordinates())
-    assert_array_equal(targets.site_of_place[targets.place] >= 0, np.arange(30) < 10)
+    assert_array_equal(targets.locations[targets.location], points.get_coordinates())
+    assert_array_equal(targets.site_of_location[targets.location] >= 0, np.arange(30) < 10)
     assert set(targets.step) == {6}
 
 
@@ -50,10 +50,10 @@ def test_ids_decide_the_site_and_places_stand_in_for_missing_ids():
     points.loc[2:, "station"] = ["new", None, None]
     with pytest.warns(DataWarning, match=r"1 id in 'station' \('S001'\) lie up to 30 km"):
         targets = encoder.encode(points)
-    assert targets.site_of_place[targets.place].tolist() == [fitted[0], -1, -1, fitted[3], -1]
+    assert targets.site_of_location[targets.location].tolist() == [fitted[0], -1, -1, fitted[3], -1]
     expected = points.get_coordinates().to_numpy(copy=True)
     expected[0] = observations.table.sites[fitted[0]]
-    assert_array_equal(targets.places[targets.place], expected)
+    assert_array_equal(targets.locations[targets.location], expected)
 
 
 def test_a_drifting_site_is_found_without_its_id():
@@ -116,7 +116,7 @@ def test_wholly_unusable_and_empty_frames(lost):
     with pytest.warns(DataWarning, match="120 of 120 points"):
         targets = encoder.encode(points)
     assert targets.usable.tolist() == [False] * 120
-    assert targets.places.shape == (0, 2)
+    assert targets.locations.shape == (0, 2)
 
 
 @pytest.mark.parametrize("name", ["area", "effort", "year"])

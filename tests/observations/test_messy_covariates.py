@@ -153,7 +153,7 @@ def test_a_raster_assigned_to_other_cells_is_explained():
         fit(BARE, grid)
 
 
-def test_a_rotated_raster_is_refused_with_a_cure_that_works(tmp_path):
+def test_a_rotated_raster_is_refused_with_a_hint_that_works(tmp_path):
     place = Affine(2000, 300, WEST - 3000, 300, -2000, SOUTH + SIDE - 3000)
     with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 21, 18, 1, CRS, place, "float64") as file:
         file.write(GRID.height.values, 1)

@@ -77,7 +77,8 @@ def test_polygons_and_rows_without_a_place_are_counted():
 
 
 def test_rows_given_twice():
-    assert_like_another_seed(fit(pd.concat([POINTS, POINTS])))
+    with pytest.warns(DataWarning, match="400 of 800 rows are duplicates"):
+        assert_like_another_seed(fit(pd.concat([POINTS, POINTS])))
 
 
 @pytest.mark.parametrize("slope", [0, 1])

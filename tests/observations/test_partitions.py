@@ -9,7 +9,7 @@ from made_up_points import POISSON, panel, read, shifted
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs import partitions
+from xcfstm.observations import partitions
 
 dask_geopandas = pytest.importorskip("dask_geopandas")
 distributed = pytest.importorskip("distributed")

@@ -8,14 +8,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.sites import Sites
+from xcfstm.observations.sites import Sites
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 UTM_IN_FEET = "+proj=utm +zone=32 +datum=WGS84 +units=us-ft"
 
 
 def sites_of(xy):
-    return Sites.from_places(xy, np.ones(len(xy)))
+    return Sites.from_locations(xy, np.ones(len(xy)))
 
 
 def around(xy, distance, rng):
@@ -48,12 +48,16 @@ def test_matching_by_place_agrees_with_all_distances():
     xy = np.vstack([around(sites.xy, tolerance * rng.uniform(0, 2, 400), rng), [[-1e300, 1e300]]])
     distance = cdist(xy.clip(-1e9, 1e9), sites.xy)
     expected = np.where(distance.min(axis=1) <= tolerance, distance.argmin(axis=1), -1)
-    assert_array_equal(sites.at(xy), expected)
+    assert_array_equal(sites.find_by_location(xy), expected)
 
 
 def test_a_far_place_beyond_a_corner_site_matches_nothing():
     sites, _ = sites_of(np.repeat(np.arange(5.0), 2).reshape(5, 2))
-    assert sites.at(np.array([[1e300, 1e300], [4, 4], [-1, -1]])).tolist() == [-1, 4, -1]
+    assert sites.find_by_location(np.array([[1e300, 1e300], [4, 4], [-1, -1]])).tolist() == [
+        -1,
+        4,
+        -1,
+    ]
 
 
 def layouts():
@@ -109,10 +113,10 @@ def test_a_remote_site_is_named(site, name):
 
 def test_even_scatters_and_two_clusters_have_no_remote_site():
     rng = np.random.default_rng(0)
-    flagged = [sites_of(rng.random((n, 2)))[0].remote().size for n in [5, 8, 20, 200] * 50]
+    flagged = [sites_of(rng.random((n, 2)))[0].find_remote().size for n in [5, 8, 20, 200] * 50]
     assert sum(flagged) == 0
     towns = rng.random((200, 2)) + np.repeat([[0, 0], [50, 0]], [150, 50], axis=0)
-    assert sites_of(towns)[0].remote().size == 0
+    assert sites_of(towns)[0].find_remote().size == 0
 
 
 def test_too_few_sites():
@@ -133,4 +137,4 @@ def test_real_drift_between_surveys_raises_no_warning(shared_data):
     observations = read(frame, "price_yen_m2 ~ 1", site="site")
     targets = observations.encoder.encode(frame)
     assert len(observations.table.sites) == rows.site.nunique()
-    assert_array_equal(targets.site_of_place[targets.place], observations.table.parts[0].site)
+    assert_array_equal(targets.site_of_location[targets.location], observations.table.parts[0].site)

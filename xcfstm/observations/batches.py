@@ -11,17 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xcfstm.engine.table import Rows
-from xcfstm.inputs.formula import Design
-from xcfstm.inputs.places import describe_place, distinct_rows, read_coordinates
-from xcfstm.inputs.point_columns import Gaps, column, numbers, unusable
-from xcfstm.inputs.sites import id_texts
-from xcfstm.inputs.times import find_times
+from xcfstm.engine.rows.table import Rows
+from xcfstm.formula.design import Design
+from xcfstm.observations.point_columns import (
+    MissingValueMask,
+    find_missing,
+    read_column,
+    read_numbers,
+)
+from xcfstm.observations.sites import number_site_ids
+from xcfstm.spatial.coordinates import describe_location, distinct_rows, read_coordinates
+from xcfstm.timeaxis.columns import find_times
 
 
 @dataclass(frozen=True)
-class Request:
-    """The columns to read."""
+class ColumnSpec:
+    """The columns to read, by the arguments of `xcfstm.fit` that name them."""
 
     columns: list[str]  # Those of the formula.
     time: Any
@@ -33,21 +38,22 @@ class Request:
     # Times by their text, parsed beforehand: one part may not show whether days come first.
     parsed_times: pd.Series | None = None
 
-    def times(self, frame: pd.DataFrame) -> tuple[str | None, pd.Index]:
+    def read_times(self, frame: pd.DataFrame) -> tuple[str | None, pd.Index]:
+        """Return the name of the time column, if it has one, and each row's time."""
         if self.parsed_times is None:
             return find_times(frame, self.time)
-        number, texts = pd.factorize(column(frame, self.time), use_na_sentinel=False)
+        number, texts = pd.factorize(read_column(frame, self.time), use_na_sentinel=False)
         return self.time, pd.Index(self.parsed_times.reindex(texts.astype(object))).take(number)
 
 
 @dataclass(frozen=True)
-class Tally:
+class ScreeningCounts:
     """What screening found in a part."""
 
     n_rows: int
     n_incomplete: int
-    gaps: dict[str, int]
-    n_shapes: int
+    n_missing: dict[str, int]  # By column.
+    n_shapes: int  # Geometries that are not points.
     n_bad_weights: int
     n_zero_weights: int
     n_kept: int
@@ -55,38 +61,39 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Spots:
-    """Distinct combinations of place, in the frame's CRS, and site id."""
+class UniqueLocations:
+    """Distinct combinations of location, in the frame's CRS, and site id."""
 
     x: np.ndarray
     y: np.ndarray
     ids: np.ndarray | None
 
-    def take(self, which: np.ndarray) -> Spots:
-        return Spots(self.x[which], self.y[which], _take(self.ids, which))
+    def take(self, which: np.ndarray) -> UniqueLocations:
+        return UniqueLocations(self.x[which], self.y[which], _take(self.ids, which))
 
 
 @dataclass(frozen=True)
 class Batch:
     """The rows of a part that are still in use."""
 
-    tally: Tally
-    spots: Spots
+    counts: ScreeningCounts
+    locations: UniqueLocations
     times: pd.Index  # Distinct.
     position: np.ndarray  # In the part.
-    spot: np.ndarray  # Into spots.
+    location: np.ndarray  # Into locations.
     time: np.ndarray  # Into times.
     data: pd.DataFrame
     offset: np.ndarray | None
     weight: np.ndarray | None
 
     def keep(self, rows: np.ndarray) -> Batch:
+        """Return the batch with only the rows that a mask marks."""
         if rows.all():
             return self
         return replace(
             self,
             position=self.position[rows],
-            spot=self.spot[rows],
+            location=self.location[rows],
             time=self.time[rows],
             data=self.data[rows].reset_index(drop=True),
             offset=_take(self.offset, rows),
@@ -95,73 +102,79 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class EvaluatedBatch:
     """A batch with the formula applied."""
 
     batch: Batch
     response: np.ndarray
     matrix: np.ndarray
-    finite: np.ndarray
+    finite: np.ndarray  # Marks the rows whose response and terms are all finite.
 
     @classmethod
-    def of(cls, batch: Batch, response: np.ndarray, matrix: np.ndarray) -> Evaluated:
-        return cls(batch, response, matrix, np.isfinite(response) & finite_rows(matrix))
+    def from_arrays(cls, batch: Batch, response: np.ndarray, matrix: np.ndarray) -> EvaluatedBatch:
+        return cls(batch, response, matrix, np.isfinite(response) & find_finite_rows(matrix))
 
 
 @dataclass(frozen=True)
-class Census:
+class PartitionSummary:
     """All that the driver needs of an evaluated part."""
 
     n_non_finite: int
-    spots: Spots
-    rows_per_spot: np.ndarray
+    locations: UniqueLocations
+    rows_per_location: np.ndarray
     times: pd.Index
     rows_per_time: np.ndarray
     n_outside: int  # Responses that the family cannot give.
-    some_outside: np.ndarray  # Their positions.
-    value_outside: float
+    first_outside: np.ndarray  # The position of the first of them, if there are any,
+    value_outside: float  # and its value.
 
 
-def screen(frame: pd.DataFrame, request: Request) -> Batch:
+def screen(frame: pd.DataFrame, spec: ColumnSpec) -> Batch:
     """Read the columns, and leave out the rows that are incomplete or have no weight."""
     n_rows = len(frame)
-    gaps = Gaps(n_rows)
+    missing = MissingValueMask(n_rows)
     x, y, n_shapes = read_coordinates(frame)
-    gaps.add("geometry", np.isnan(x))
+    missing.add("geometry", np.isnan(x))
 
-    time_name, time, times = None, np.zeros(n_rows, np.intp), pd.Index([0])
-    if request.time is not False:
-        time_name, row_times = request.times(frame)
-        time, times = distinct_times(row_times, sort=request.sort)
-        gaps.add("time" if time_name is None else repr(time_name), time < 0)
-
-    data = {name: column(frame, name) for name in request.columns}
-    for name, values in data.items():
-        gaps.add(repr(name), unusable(values))
-
-    if request.site is None:
-        spot, (x, y) = distinct_rows(x, y, sort=request.sort)
-        spots = Spots(x, y, None)
+    if spec.time is False:
+        time_name = None
+        time = np.zeros(n_rows, np.intp)
+        times = pd.Index([0])
     else:
-        id_number, ids = id_texts(column(frame, request.site), sort=request.sort)
-        gaps.add(repr(request.site), id_number < 0)
-        spot, (id_number, x, y) = distinct_rows(id_number.astype(np.int64), x, y, sort=request.sort)
-        spots = Spots(x, y, np.append(ids.to_numpy(), "")[id_number])
+        time_name, row_times = spec.read_times(frame)
+        time, times = number_times(row_times, sort=spec.sort)
+        missing.add("time" if time_name is None else repr(time_name), time < 0)
+
+    data = {name: read_column(frame, name) for name in spec.columns}
+    for name, values in data.items():
+        missing.add(repr(name), find_missing(values))
+
+    if spec.site is None:
+        location, (x, y) = distinct_rows(x, y, sort=spec.sort)
+        locations = UniqueLocations(x, y, None)
+    else:
+        id_number, ids = number_site_ids(read_column(frame, spec.site), sort=spec.sort)
+        missing.add(repr(spec.site), id_number < 0)
+        location, (id_number, x, y) = distinct_rows(
+            id_number.astype(np.int64), x, y, sort=spec.sort
+        )
+        locations = UniqueLocations(x, y, np.append(ids.to_numpy(), "")[id_number])
 
     offset = weight = None
-    if request.offset is not None:
-        offset = numbers(frame, request.offset, "offset")
-        gaps.add(repr(request.offset), ~np.isfinite(offset))
-    if request.weights is not None:
-        weight = numbers(frame, request.weights, "weights")
-        gaps.add(repr(request.weights), np.isnan(weight))
-    kept = gaps.usable if weight is None else gaps.usable & (weight != 0)
+    if spec.offset is not None:
+        offset = read_numbers(frame, spec.offset, "offset")
+        missing.add(repr(spec.offset), ~np.isfinite(offset))
+    if spec.weights is not None:
+        weight = read_numbers(frame, spec.weights, "weights")
+        missing.add(repr(spec.weights), np.isnan(weight))
+    kept = missing.usable if weight is None else missing.usable & (weight != 0)
 
-    n_complete, n_kept = np.count_nonzero(gaps.usable), np.count_nonzero(kept)
-    tally = Tally(
+    n_complete = np.count_nonzero(missing.usable)
+    n_kept = np.count_nonzero(kept)
+    counts = ScreeningCounts(
         n_rows=n_rows,
         n_incomplete=int(n_rows - n_complete),
-        gaps=gaps.causes,
+        n_missing=missing.causes,
         n_shapes=n_shapes,
         n_bad_weights=0 if weight is None else int(((weight < 0) | np.isinf(weight)).sum()),
         n_zero_weights=int(n_complete - n_kept),
@@ -169,69 +182,85 @@ def screen(frame: pd.DataFrame, request: Request) -> Batch:
         time_name=time_name,
     )
     table = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
-    batch = Batch(tally, spots, times, np.arange(n_rows), spot, time, table, offset, weight)
+    batch = Batch(
+        counts=counts,
+        locations=locations,
+        times=times,
+        position=np.arange(n_rows),
+        location=location,
+        time=time,
+        data=table,
+        offset=offset,
+        weight=weight,
+    )
     return batch.keep(kept)
 
 
-def distinct_times(times: pd.Index, sort: bool = False) -> tuple[np.ndarray, pd.Index]:
-    """Number each row's time; -1 if it is missing or infinite."""
+def number_times(times: pd.Index, sort: bool = False) -> tuple[np.ndarray, pd.Index]:
+    """Number each row's time (-1 if it is missing or infinite), and list the distinct times."""
     number, distinct = pd.factorize(times, sort=sort)
     if distinct.dtype.kind == "f" and np.isinf(distinct.to_numpy()).any():
         return pd.factorize(times.where(np.isfinite(times)), sort=sort)
     return number, distinct
 
 
-def distinct_values(frame: pd.DataFrame, name: str) -> np.ndarray:
-    return column(frame, name).dropna().drop_duplicates().to_numpy(object)
+def list_distinct(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """List a column's distinct values, but for the missing ones."""
+    return read_column(frame, name).dropna().drop_duplicates().to_numpy(object)
 
 
-def tally_of(batch: Batch) -> Tally:
-    return batch.tally
+def get_screening_counts(batch: Batch) -> ScreeningCounts:
+    return batch.counts
 
 
-def evaluate(batch: Batch, design: Design) -> Evaluated:
+def evaluate(batch: Batch, design: Design) -> EvaluatedBatch:
+    """Apply a fitted design to the rows."""
     n_rows = len(batch.position)
     if n_rows == 0:
-        return Evaluated.of(batch, np.empty(0), np.empty((0, len(design.terms))))
+        return EvaluatedBatch.from_arrays(batch, np.empty(0), np.empty((0, len(design.terms))))
     matrix = design.matrix(batch.data, n_rows, warn=False)
-    return Evaluated.of(batch, design.response(batch.data), matrix)
+    return EvaluatedBatch.from_arrays(batch, design.response(batch.data), matrix)
 
 
-def finite_rows(matrix: np.ndarray) -> np.ndarray:
+def find_finite_rows(matrix: np.ndarray) -> np.ndarray:
+    """Mark the rows of a matrix in which every number is finite."""
     finite = np.isfinite(matrix)
     return np.ones(len(matrix), bool) if finite.all() else finite.all(axis=1)
 
 
-def take_census(part: Evaluated, family: Any) -> Census:
+def summarise(part: EvaluatedBatch, family: Any) -> PartitionSummary:
+    """Count the rows at each location and time, and those that the fit cannot use."""
     batch = part.batch
     n_non_finite = len(part.finite) - int(np.count_nonzero(part.finite))
     outside = np.empty(0, int) if n_non_finite else np.flatnonzero(family.outside(part.response))
-    return Census(
+    return PartitionSummary(
         n_non_finite=n_non_finite,
-        spots=batch.spots,
-        rows_per_spot=np.bincount(batch.spot, minlength=len(batch.spots.x)),
+        locations=batch.locations,
+        rows_per_location=np.bincount(batch.location, minlength=len(batch.locations.x)),
         times=batch.times,
         rows_per_time=np.bincount(batch.time, minlength=len(batch.times)),
         n_outside=len(outside),
-        some_outside=batch.position[outside[:1]],
+        first_outside=batch.position[outside[:1]],
         value_outside=float(part.response[outside[0]]) if len(outside) else np.nan,
     )
 
 
-def non_finite_data(part: Evaluated, most: int) -> pd.DataFrame:
+def take_non_finite(part: EvaluatedBatch, most: int) -> pd.DataFrame:
+    """Return the columns of up to `most` rows that the formula makes non-finite."""
     return part.batch.data.take(np.flatnonzero(~part.finite)[:most])
 
 
-def without_non_finite(part: Evaluated) -> Batch:
+def drop_non_finite(part: EvaluatedBatch) -> Batch:
     return part.batch.keep(part.finite)
 
 
 def to_rows(
-    part: Evaluated, site_of_spot: np.ndarray, step_of_time: np.ndarray, start: int
+    part: EvaluatedBatch, site_of_location: np.ndarray, step_of_time: np.ndarray, start: int
 ) -> Rows:
+    """Make the engine's arrays. `start` is the position of the part's first row in the frame."""
     batch = part.batch
     return Rows(
-        site=site_of_spot.take(batch.spot),
+        site=site_of_location.take(batch.location),
         step=step_of_time.take(batch.time),
         response=part.response,
         design=part.matrix,
@@ -241,38 +270,39 @@ def to_rows(
     )
 
 
-def describe(frame: pd.DataFrame, positions: np.ndarray, request: Request) -> list[str]:
-    """Such as "row 17 (site 'A', x 5.2, y 51.7, 2003)" for each of the positions."""
+def describe(frame: pd.DataFrame, positions: np.ndarray, spec: ColumnSpec) -> list[str]:
+    """Name the row at each position, such as "row 17 (site 'A', x 5.2, y 51.7, time 2003)"."""
     rows = frame.iloc[positions]
     x, y, _ = read_coordinates(rows)
-    details = [[describe_place(*place)] for place in zip(x, y, strict=True)]
-    if request.site is not None:
-        for parts, site in zip(details, column(rows, request.site).tolist(), strict=True):
+    details = [[describe_location(*location)] for location in zip(x, y, strict=True)]
+    if spec.site is not None:
+        for parts, site in zip(details, read_column(rows, spec.site).tolist(), strict=True):
             parts.insert(0, f"site {site!r}")
-    if request.time is not False:
+    if spec.time is not False:
         # The whole column, since it alone may show whether days or months come first.
-        times = request.times(frame)[1][positions]
+        times = spec.read_times(frame)[1][positions]
         for parts, time in zip(details, times, strict=True):
-            parts.append(f"time {_label(time)}")
+            parts.append(f"time {_format_label(time)}")
     return [
-        f"row {_label(label)} ({', '.join(parts)})"
+        f"row {_format_label(label)} ({', '.join(parts)})"
         for label, parts in zip(rows.index.tolist(), details, strict=True)
     ]
 
 
-def _label(value: Any) -> str:
+def _format_label(value: Any) -> str:
     if isinstance(value, tuple):
-        return f"({', '.join(map(_label, value))})"
+        return f"({', '.join(map(_format_label, value))})"
     return repr(value) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
 
-def labelled(frame: pd.DataFrame, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the rows with these index labels, and which labels occur."""
+def find_labelled(frame: pd.DataFrame, labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """Find the positions of the rows with these index labels, and mark the labels that occur."""
     positions = np.flatnonzero(frame.index.isin(labels))
     return positions, labels.isin(frame.index[positions])
 
 
-def sites_of_rows(rows: Rows, positions: np.ndarray) -> np.ndarray:
+def find_sites_of_rows(rows: Rows, positions: np.ndarray) -> np.ndarray:
+    """List the sites of the rows at these positions in the frame."""
     return np.unique(rows.site[np.isin(rows.position, positions)])
 
 

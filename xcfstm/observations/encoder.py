@@ -8,32 +8,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyproj
+import xarray as xr
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.batches import distinct_times, finite_rows
-from xcfstm.inputs.crs import Projection
-from xcfstm.inputs.formula import Design
-from xcfstm.inputs.partitions import is_partitioned
-from xcfstm.inputs.places import describe_length, distinct_rows, frame_crs, point_coordinates
-from xcfstm.inputs.plausible_places import (
-    both_extents,
-    misplaced_message,
-    off_the_globe,
-    off_the_globe_message,
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count, format_length, format_list
+from xcfstm.formula.design import Design
+from xcfstm.observations.batches import find_finite_rows, number_times
+from xcfstm.observations.checks.locations import (
+    describe_both_extents,
+    describe_misplaced,
+    explain_off_globe,
 )
-from xcfstm.inputs.point_columns import (
-    Gaps,
-    column,
-    describe_gaps,
+from xcfstm.observations.partitions import is_partitioned
+from xcfstm.observations.point_columns import (
+    MissingValueMask,
+    describe_missing,
+    find_missing,
     has_column,
-    listing,
-    numbers,
+    read_column,
+    read_numbers,
     require_columns,
-    unusable,
 )
-from xcfstm.inputs.sites import Sites, id_texts
-from xcfstm.inputs.time_checks import stray_times_note
-from xcfstm.inputs.times import TimeAxis, find_times
+from xcfstm.observations.sites import Sites, number_site_ids
+from xcfstm.spatial.coordinates import distinct_rows, frame_crs, point_coordinates
+from xcfstm.spatial.crs import Projection
+from xcfstm.spatial.globe import is_off_globe
+from xcfstm.timeaxis.axis import TimeAxis
+from xcfstm.timeaxis.checks import describe_stray_times
+from xcfstm.timeaxis.columns import find_times
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,11 @@ class Targets:
     """Points to predict. All but `usable` describe the usable rows only."""
 
     usable: np.ndarray
-    place: np.ndarray  # Into places.
-    places: np.ndarray  # (places, 2) in metres.
-    site_of_place: np.ndarray  # The fitted site, or -1.
+    location: np.ndarray  # Into locations.
+    locations: np.ndarray  # (locations, 2) in metres.
+    site_of_location: np.ndarray  # The fitted site, or -1.
     step: np.ndarray
-    design: np.ndarray
+    design: np.ndarray  # (rows, terms)
     offset: np.ndarray | None
 
 
@@ -68,13 +70,19 @@ class Encoder:
 
     def encode(self, points: Any) -> Targets:
         """Check the points, and warn about those that cannot be predicted."""
+        if isinstance(points, xr.Dataset | xr.DataArray):
+            raise InputError(
+                f"A model predicts at points, but this is an xarray {type(points).__name__}.",
+                "To map it on a grid, use grid.cfstm.predict(model).",
+            )
         if is_partitioned(points):
             raise InputError(
-                "predict takes a GeoDataFrame in memory. For a partitioned frame, use "
-                "points.map_partitions(model.predict) or points.compute()."
+                "predict takes a GeoDataFrame in memory.",
+                "For a partitioned frame, use points.map_partitions(model.predict) or "
+                "points.compute().",
             )
         if isinstance(points, pd.DataFrame | pd.Series) and len(points) == 0:
-            return self._no_targets(0)
+            return self._make_empty_targets(0)
         crs = frame_crs(points)
         if isinstance(points, pd.Series):
             points = points.to_frame("geometry")
@@ -82,62 +90,73 @@ class Encoder:
         require_columns(points, dict.fromkeys(needed), "The model reads", "the points to predict")
 
         n_rows = len(points)
-        gaps = Gaps(n_rows)
-        place, places = self._read_places(points, crs, gaps)
-        step = self._read_steps(points, gaps)
+        missing = MissingValueMask(n_rows)
+        location, locations = self._read_locations(points, crs, missing)
+        step = self._read_steps(points, missing)
         offset = None
         if self.offset is not None:
-            offset = numbers(points, self.offset, "offset")
-            gaps.add(repr(self.offset), ~np.isfinite(offset))
-        columns = {name: column(points, name) for name in self.design.columns}
+            offset = read_numbers(points, self.offset, "offset")
+            missing.add(repr(self.offset), ~np.isfinite(offset))
+        columns = {name: read_column(points, name) for name in self.design.columns}
         for name, values in columns.items():
-            gaps.add(repr(name), unusable(values))
-        if gaps.causes:
+            missing.add(repr(name), find_missing(values))
+        if missing.causes:
+            n_unusable = n_rows - np.count_nonzero(missing.usable)
             warn(
-                f"{n_rows - np.count_nonzero(gaps.usable):,} of {count(n_rows, 'point')} cannot be "
-                f"predicted and get NaN: a value is missing or unusable "
-                f"({describe_gaps(gaps.causes)}). Fill in or drop those rows."
+                f"{n_unusable:,} of {count(n_rows, 'point')} cannot be predicted and get NaN: a "
+                f"value is missing or unusable ({describe_missing(missing.causes)}). Fill in or "
+                "drop those rows."
             )
 
         matrix = self.design.matrix(columns, n_rows)  # It warns of new levels and the like.
-        usable = gaps.usable & finite_rows(matrix)
+        usable = missing.usable & find_finite_rows(matrix)
         if not usable.all():
             if not usable.any():
-                return self._no_targets(n_rows)
-            place, used = pd.factorize(place[usable])
-            places, step, matrix = places[used], step[usable], matrix[usable]
+                return self._make_empty_targets(n_rows)
+            location, used = pd.factorize(location[usable])
+            locations, step, matrix = locations[used], step[usable], matrix[usable]
             offset = None if offset is None else offset[usable]
+        location, locations, site_of_location = self._match_sites(
+            points, usable, location, locations
+        )
+        return Targets(usable, location, locations, site_of_location, step, matrix, offset)
+
+    def _make_empty_targets(self, n_rows: int) -> Targets:
+        no_rows = np.empty(0, np.int64)
         return Targets(
-            usable, *self._match_sites(points, usable, place, places), step, matrix, offset
+            usable=np.zeros(n_rows, bool),
+            location=no_rows,
+            locations=np.empty((0, 2)),
+            site_of_location=no_rows,
+            step=no_rows,
+            design=np.empty((0, len(self.design.terms))),
+            offset=None if self.offset is None else np.empty(0),
         )
 
-    def _no_targets(self, n_rows: int) -> Targets:
-        none = np.empty(0, np.int64)
-        matrix = np.empty((0, len(self.design.terms)))
-        offset = None if self.offset is None else np.empty(0)
-        return Targets(np.zeros(n_rows, bool), none, np.empty((0, 2)), none, none, matrix, offset)
-
-    def _read_places(
-        self, points: Any, crs: pyproj.CRS, gaps: Gaps
+    def _read_locations(
+        self, points: Any, crs: pyproj.CRS, missing: MissingValueMask
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's place, and the distinct places in metres."""
-        place, (x, y) = distinct_rows(*point_coordinates(points))
-        places = self.projection.to_metres(x, y, crs)
+        """Number each row's location, and give the distinct locations in metres."""
+        location, (x, y) = distinct_rows(*point_coordinates(points))
+        locations = self.projection.to_metres(x, y, crs)
         given = ~np.isnan(x)
-        if crs.is_geographic and (impossible := off_the_globe(x, y, crs)).any():
-            if impossible[given].all():
-                extents = both_extents(x, y, crs, self.projection, self.sites)
-                raise InputError(f"{off_the_globe_message(x[given], y[given], crs)} {extents}")
-            places[impossible] = np.nan
+        if crs.is_geographic:
+            impossible = is_off_globe(x, y, crs)
+            if impossible.any() and impossible[given].all():
+                extents = describe_both_extents(x, y, crs, self.projection, self.sites)
+                error = explain_off_globe(x[given], y[given], crs)
+                raise InputError(error.problem, f"{error.hint} {extents}")
+            locations[impossible] = np.nan
         some: Any = slice(None) if given.all() else given
-        if doubt := misplaced_message(
-            x[some], y[some], crs, places[some], self.projection, self.sites
-        ):
-            warn(doubt)
-        gaps.add("geometry", np.isnan(places[:, 0])[place])
-        return place, places
+        misplaced = describe_misplaced(
+            x[some], y[some], crs, locations[some], self.projection, self.sites
+        )
+        if misplaced:
+            warn(misplaced)
+        missing.add("geometry", np.isnan(locations[:, 0])[location])
+        return location, locations
 
-    def _read_steps(self, points: Any, gaps: Gaps) -> np.ndarray:
+    def _read_steps(self, points: Any, missing: MissingValueMask) -> np.ndarray:
         if self.axis.is_timeless:
             return np.zeros(len(points), np.int64)
         if self.time is None or has_column(points, self.time):
@@ -148,63 +167,68 @@ class Encoder:
             except InputError:
                 require_columns(points, [self.time], "The model's time is", "the points to predict")
                 raise
-        time, distinct = distinct_times(times)
-        gaps.add("time" if name is None else repr(name), time < 0)
+        time, distinct = number_times(times)
+        missing.add("time" if name is None else repr(name), time < 0)
         steps = self.axis.steps(distinct) if len(distinct) else np.empty(0, np.int64)
-        if note := stray_times_note(distinct, steps, self.axis.n_steps, self.axis.describe()):
-            warn(note)
+        stray = describe_stray_times(distinct, steps, self.axis.n_steps, self.axis.describe())
+        if stray:
+            warn(stray)
         return np.append(steps, 0)[time]
 
     def _match_sites(
-        self, points: Any, usable: np.ndarray, place: np.ndarray, places: np.ndarray
+        self, points: Any, usable: np.ndarray, location: np.ndarray, locations: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Move rows at a fitted site onto it. Returns `Targets.place` and the two that follow."""
+        """Move the rows at a fitted site onto it, and merge the locations that then coincide.
+
+        Returns `Targets.location`, `Targets.locations` and `Targets.site_of_location`.
+        """
         if self.site is not None and has_column(points, self.site):
-            id_number, ids = id_texts(column(points, self.site)[usable])
-            place, (id_number, which) = distinct_rows(id_number.astype(np.int64), place)
-            places = places[which]
-            site = self._match_ids(id_number, ids, places)
-            same = np.where(site >= 0, site, -1 - which)
+            id_number, ids = number_site_ids(read_column(points, self.site)[usable])
+            location, (id_number, which) = distinct_rows(id_number.astype(np.int64), location)
+            locations = locations[which]
+            site = self._match_ids(id_number, ids, locations)
+            key = np.where(site >= 0, site, -1 - which)
         else:
-            site = self.sites.at(places)
+            site = self.sites.find_by_location(locations)
             if site.max() < 0:
-                return place, places, site
-            same = np.where(site >= 0, site, -1 - np.arange(len(site)))
-        merged, (same,) = distinct_rows(same.astype(np.int64))
-        member = np.empty(len(same), np.intp)
+                return location, locations, site
+            key = np.where(site >= 0, site, -1 - np.arange(len(site)))
+        # The key is a fitted site's number, or a negative one of its own for any other location.
+        merged, (key,) = distinct_rows(key.astype(np.int64))
+        member = np.empty(len(key), np.intp)
         member[merged] = np.arange(len(merged))
-        places, site = places[member], site[member]
-        places[site >= 0] = self.sites.xy[site[site >= 0]]
-        return merged[place], places, site
+        locations, site = locations[member], site[member]
+        locations[site >= 0] = self.sites.xy[site[site >= 0]]
+        return merged[location], locations, site
 
     def _match_ids(self, id_number: np.ndarray, ids: pd.Index, xy: np.ndarray) -> np.ndarray:
-        """The site of each pair of id and place: by id if it has one, else by place."""
+        """Find the site of each pair of id and location: by id if it has one, else by location."""
         sites = self.sites
-        site = np.append(sites.named(ids), -1)[id_number]
+        site = np.append(sites.find_by_id(ids), -1)[id_number]
         known = np.flatnonzero(site >= 0)
         distance = np.hypot(*(xy[known] - sites.xy[site[known]]).T)
-        # A site's own observed places count as near, however scattered: the fit warned of those.
+        # A site's own observed locations count as near, however scattered: the fit warned of those.
         far = ~sites.is_drift(np.maximum(distance - sites.spread[site[known]], 0))
         if far.any():
             strays = ids[pd.unique(id_number[known[far]])]
             warn(
-                f"Points with {count(len(strays), 'id')} in {self.site!r} ({listing(strays)}) lie "
-                f"up to {describe_length(distance.max())} from the fitted site of that id, so they "
-                "are predicted as new sites. Check their ids and coordinates."
+                f"Points with {count(len(strays), 'id')} in {self.site!r} ({format_list(strays)}) "
+                f"lie up to {format_length(distance.max())} from the fitted site of that id, so "
+                "they are predicted as new sites. Check their ids and coordinates."
             )
             site[known[far]] = -1
         unnamed = id_number < 0
-        if known.size == 0 and len(ids) and (sites.at(xy[~unnamed]) >= 0).all():
+        if known.size == 0 and len(ids) and (sites.find_by_location(xy[~unnamed]) >= 0).all():
             warn(
-                f"No id in {self.site!r} ({listing(ids, 3)}) is that of a fitted site, though all "
-                "these points lie at one, so they are predicted as new sites. Spell the ids as "
-                "in the observations, or drop the column to match sites by place."
+                f"No id in {self.site!r} ({format_list(ids, 3)}) is that of a fitted site, "
+                "though all these points lie at one, so they are predicted as new sites. Spell the "
+                "ids as in the observations, or drop the column to match sites by place."
             )
-        site[unnamed] = sites.at(xy[unnamed])
+        site[unnamed] = sites.find_by_location(xy[unnamed])
         return site
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON data, but for the float arrays under "sites"."""
+        """Return plain JSON data, but for the float arrays under "sites"."""
         return {
             "projection": self.projection.to_dict(),
             "axis": self.axis.to_dict(),
@@ -217,6 +241,7 @@ class Encoder:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], trusted: bool = False) -> Encoder:
+        """Restore an encoder. Unless `trusted`, its formula may use only what is harmless."""
         return cls(
             Projection.from_dict(data["projection"]),
             TimeAxis.from_dict(data["axis"]),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,17 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xcfstm.inputs.batches import Batch, Evaluated, evaluate
-from xcfstm.inputs.formula import Design
+from xcfstm.engine.compute.runner import find_client
+from xcfstm.formula.design import Design
+from xcfstm.observations.batches import Batch, EvaluatedBatch, evaluate
 
-SAMPLE_ROWS = 100_000  # The formula learns its knots, centres and scales from about so many.
+SAMPLE_ROWS = 100_000  # The formula takes its knots, centres and scales from about so many.
 _MOST_LEVELS = 5_000  # More than a design matrix may have columns.
-_FAN_IN = 8
+_FAN_IN = 8  # Samples that one task merges.
 
+# Keyword arguments for each part in turn.
 Each = Sequence[Mapping[str, Any]] | None
 
 
 def is_partitioned(frame: Any) -> bool:
+    """Tell whether this is a dask frame, without importing dask.dataframe."""
     return hasattr(type(frame), "npartitions") and hasattr(frame, "to_delayed")
 
 
@@ -33,26 +35,28 @@ class Parts:
 
     @staticmethod
     def of(frame: Any) -> Parts:
+        """Take a GeoDataFrame as one part, or a dask frame as its partitions."""
         return DaskParts(list(frame.to_delayed())) if is_partitioned(frame) else Parts([frame])
 
     def map(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> Parts:
-        """New parts: `function(part, **shared, **each[i])`."""
-        return Parts([call(item) for call, item in self._calls(function, each, shared)])
+        """Make new parts, each `function(part, **shared, **each[i])`."""
+        return Parts([call(item) for call, item in self._bind_arguments(function, each, shared)])
 
     def gather(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> list[Any]:
         """As `map`, but the results are small and come to this process."""
         return self.map(function, each, **shared).items
 
     def select(self, which: Any) -> Parts:
+        """Return the parts with these numbers."""
         return type(self)([self.items[i] for i in which])
 
     def fit_design(self, formula: str, n_rows: int) -> tuple[Design, Parts]:
-        """Learn the formula from parts that are batches, and apply it to them."""
+        """Fit the formula to parts that are batches, and apply it to them."""
         (batch,) = self.items
         design, response, matrix = Design.fit(formula, batch.data)
-        return design, Parts([Evaluated.of(batch, response, matrix)])
+        return design, Parts([EvaluatedBatch.from_arrays(batch, response, matrix)])
 
-    def _calls(
+    def _bind_arguments(
         self, function: Callable[..., Any], each: Each, shared: dict[str, Any]
     ) -> list[tuple[Callable[..., Any], Any]]:
         own = [{}] * len(self.items) if each is None else each
@@ -69,18 +73,19 @@ class DaskParts(Parts):
     """
 
     def map(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> Parts:
-        return _persist(self._tasks(function, each, shared))
+        return _persist(self._make_tasks(function, each, shared))
 
     def gather(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> list[Any]:
-        return _compute(self._tasks(function, each, shared))
+        return _compute(self._make_tasks(function, each, shared))
 
     def fit_design(self, formula: str, n_rows: int) -> tuple[Design, Parts]:
         from dask import delayed
 
-        samples = self._tasks(_sample, None, {"share": SAMPLE_ROWS / n_rows})
+        share = SAMPLE_ROWS / n_rows
+        samples = self._make_tasks(_sample, each=None, shared={"share": share})
         while len(samples) > 1:
             groups = [samples[i : i + _FAN_IN] for i in range(0, len(samples), _FAN_IN)]
-            samples = [delayed(partial(_merge, share=SAMPLE_ROWS / n_rows))(g) for g in groups]
+            samples = [delayed(partial(_merge, share=share))(group) for group in groups]
         sample = _compute(samples)[0].sort_index().reset_index(drop=True)
         design, response, matrix = Design.fit(formula, sample)
         if np.isfinite(response).all() and np.isfinite(matrix).all():
@@ -91,31 +96,22 @@ class DaskParts(Parts):
         mark = delayed(partial(_mark_bad_rows, formula=formula))
         return design, _persist([mark(item, shared) for item in self.items])
 
-    def _tasks(self, function: Callable[..., Any], each: Each, shared: dict[str, Any]) -> list[Any]:
+    def _make_tasks(
+        self, function: Callable[..., Any], each: Each, shared: dict[str, Any]
+    ) -> list[Any]:
         from dask import delayed
 
         # Inside a partial, dask neither searches nor rebuilds the arguments.
-        return [delayed(call)(item) for call, item in self._calls(function, each, shared)]
-
-
-def _active_client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
-    import distributed
-
-    try:
-        return distributed.get_client()
-    except ValueError:
-        return None
+        return [delayed(call)(item) for call, item in self._bind_arguments(function, each, shared)]
 
 
 def _persist(tasks: list[Any]) -> DaskParts:
-    client = _active_client()
+    client = find_client(for_futures=True)
     return DaskParts(tasks if client is None else client.compute(tasks, optimize_graph=False))
 
 
 def _compute(tasks: list[Any]) -> list[Any]:
-    client = _active_client()
+    client = find_client(for_futures=True)
     if client is not None:  # Futures need it, whichever scheduler is configured.
         return client.gather(client.compute(tasks, optimize_graph=False))
     import dask
@@ -133,23 +129,26 @@ def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return concat(frames, uniform=True)
 
 
-def _mark_bad_rows(batch: Batch, sample: pd.DataFrame, formula: str) -> Evaluated:
+def _mark_bad_rows(batch: Batch, sample: pd.DataFrame, formula: str) -> EvaluatedBatch:
     """Fit the formula to this part too. With the sample beside it, no term is constant."""
     _, response, matrix = Design.fit(formula, stack([sample, batch.data]).reset_index(drop=True))
-    return Evaluated.of(batch, response[len(sample) :], matrix[len(sample) :])
+    return EvaluatedBatch.from_arrays(batch, response[len(sample) :], matrix[len(sample) :])
 
 
 def _sample(batch: Batch, share: float) -> pd.DataFrame:
-    """Draw by a hash of each row, so that neither order nor partitions change the draw."""
-    keys = {
-        "x": batch.spots.x[batch.spot],
-        "y": batch.spots.y[batch.spot],
+    """Draw a share of the rows, indexed by a sampling key from 0 to 1.
+
+    The key is a hash of the row, so neither the order of rows nor the partitions change the draw.
+    """
+    contents = {
+        "x": batch.locations.x[batch.location],
+        "y": batch.locations.y[batch.location],
         "time": pd.util.hash_pandas_object(batch.times).to_numpy()[batch.time],
     }
     if batch.data.shape[1]:
-        keys["data"] = pd.util.hash_pandas_object(batch.data, index=False).to_numpy()
-    lot = pd.util.hash_pandas_object(pd.DataFrame(keys, copy=False), index=False).to_numpy()
-    return _thin(batch.data.set_axis(pd.Index(lot / 2.0**64)), share)
+        contents["data"] = pd.util.hash_pandas_object(batch.data, index=False).to_numpy()
+    key = pd.util.hash_pandas_object(pd.DataFrame(contents, copy=False), index=False).to_numpy()
+    return _thin(batch.data.set_axis(pd.Index(key / 2.0**64)), share)
 
 
 def _merge(samples: list[pd.DataFrame], share: float) -> pd.DataFrame:
@@ -157,13 +156,13 @@ def _merge(samples: list[pd.DataFrame], share: float) -> pd.DataFrame:
 
 
 def _thin(data: pd.DataFrame, share: float) -> pd.DataFrame:
-    """The rows whose lot (the index) is under `share`, and those that a formula must see.
+    """Subsample by the key in the index, but keep every extreme and every level.
 
-    These are each column's extremes and a row for each level, also of numbers that the formula
-    may treat as categories, and for each combination of levels, which interactions need.
+    A formula needs each column's extremes for its splines, and a row for each level, also of
+    numbers that it may treat as categories. Interactions need each combination of levels.
     """
-    lot = data.index.to_numpy()
-    keep = lot <= share
+    key = data.index.to_numpy()
+    keep = key <= share
     if keep.all():
         return data
     combination = np.zeros(len(data), np.int64)
@@ -173,14 +172,14 @@ def _thin(data: pd.DataFrame, share: float) -> pd.DataFrame:
             keep[[values.argmin(), values.argmax()]] = True
         if not is_number or values.iloc[: 2 * _MOST_LEVELS].nunique() <= _MOST_LEVELS:
             level, levels = pd.factorize(values)
-            keep[_lowest_lots(level, lot)] = True
+            keep[_pick_one_of_each(level, key)] = True
             finer, combinations = pd.factorize(combination * len(levels) + level)
             if len(combinations) <= _MOST_LEVELS:
                 combination = finer
-    keep[_lowest_lots(combination, lot)] = True
+    keep[_pick_one_of_each(combination, key)] = True
     return data[keep]
 
 
-def _lowest_lots(group: np.ndarray, lot: np.ndarray) -> np.ndarray:
-    """One row of each group, or of just enough groups to show that there are too many."""
-    return pd.Series(lot).groupby(group).idxmin().to_numpy()[: _MOST_LEVELS + 1]
+def _pick_one_of_each(group: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """Pick each group's row of lowest key, in enough groups to show if there are too many."""
+    return pd.Series(key).groupby(group).idxmin().to_numpy()[: _MOST_LEVELS + 1]

@@ -1,0 +1,1 @@
+"""Checks for observations that can be fitted, but that would give a wrong map."""
