@@ -9,25 +9,12 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from text_files import CLEAN, HEADER, ROWS, SAME
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.files import read_points
+from xcfstm.readers.files import read_points
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
-
-HEADER = "site,town,date,lon,lat,price\n"
-ROWS = "007,Köln,2021-01-05,6.96,50.94,1250000.5\n012,Bonn,2021-11-23,7.1,50.73,-980\n"
-CLEAN = HEADER + ROWS
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="points.csv", **arguments):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_points(path, **arguments)
-
-    return read
 
 
 @pytest.fixture
@@ -49,42 +36,6 @@ def assert_clean(points):
     assert points.get_coordinates().to_numpy().tolist() == [[6.96, 50.94], [7.1, 50.73]]
     assert points.crs == "EPSG:4326"
     assert points.index.equals(pd.RangeIndex(2))
-
-
-SAME = {
-    "plain": CLEAN,
-    "bom": CLEAN.encode("utf-8-sig"),
-    "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf16 unmarked": CLEAN.encode("utf-16-be"),
-    "utf32": CLEAN.encode("utf-32"),
-    "decomposed": CLEAN.replace("ö", "o\u0308"),
-    "gzip": gzip.compress(CLEAN.encode()),
-    "crlf": CLEAN.replace("\n", "\r\n"),
-    "cr": CLEAN.replace("\n", "\r"),
-    "spaces": CLEAN.replace(",", " , "),
-    "aligned": CLEAN.replace(",", "   "),
-    "pipes": CLEAN.replace(",", "|"),
-    "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
-    "points": CLEAN.replace(",", ";").replace(".", ",").replace("1250000", "1.250.000"),
-    "narrow": CLEAN.replace("1250000", "1\u202f250\u202f000"),
-    "swiss": CLEAN.replace("1250000", "1’250’000"),
-    "commas": CLEAN.replace("1250000.5", '"1,250,000.5"'),
-    "lakh": CLEAN.replace("1250000.5", '"12,50,000.5"'),
-    "exponent": CLEAN.replace("-980", "-9.8E+02"),
-    "brackets": CLEAN.replace("-980", "(980)"),
-    "trailing minus": CLEAN.replace("-980", "980-"),
-    "full width": CLEAN.replace("-980", "−９８０"),
-    "title": "Prices by lon, lat\n# 2024, draft\n\n,,Place,,,\n" + CLEAN,
-    "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
-    "blank rows": CLEAN.replace("\n", "\n\n,,,,,\n  \n"),
-    "trailing separator": CLEAN.replace("\n", ",\n"),
-    "joined files": CLEAN.replace("012", HEADER + "012"),
-    "day first": CLEAN.replace("2021-01-05", "05.01.2021").replace("2021-11-23", "23.11.2021"),
-    "month first": CLEAN.replace("2021-01-05", "1/5/2021").replace("2021-11-23", "11/23/2021"),
-    "packed dates": CLEAN.replace("2021-01-05", "20210105").replace("2021-11-23", "20211123"),
-    "other names": CLEAN.replace("date,lon,lat", "Sale Date,Longitude (°E),Latitude (°N)"),
-    "prefixed names": CLEAN.replace("date,lon,lat", "sold,decimalLongitude,decimalLatitude"),
-}
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -214,6 +165,25 @@ def test_a_mark_taken_from_other_columns_is_said(read, mark, value):
         read("lon;lat;v\n7,5;50.5;1.234\n")
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_three_decimals_of_a_degree_are_no_thousands(read, mark):
+    points = read("lon;lat\n7.125;50.734\n-8.250;51.002\n".replace(".", mark))
+    assert points.get_coordinates().to_numpy().tolist() == [[7.125, 50.734], [-8.25, 51.002]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["23/11/21", "24/11/21", "02/12/21"], ["2021-11-23", "2021-11-24", "2021-12-02"]),
+        (["01/07/2020", "01/10/2020", "01/01/2021"], ["2020-07-01", "2020-10-01", "2021-01-01"]),
+        (["11/1/2020", "12/1/2020", "1/1/2021"], ["2020-11-01", "2020-12-01", "2021-01-01"]),
+    ],
+)
+def test_the_one_likely_order_of_day_and_month_is_taken_and_said(column, cells, expected):
+    with pytest.warns(DataWarning, match="several orders"):
+        assert column(*cells, name="date").astype(str).tolist() == expected
+
+
 def test_column_types(column):
     assert column("1", "2").dtype == np.int64
     assert_allclose(column("1", "", "NA", "_", "#DIV/0!", "2"), [1, *[np.nan] * 4, 2])
@@ -331,6 +301,30 @@ def test_workbook_numbers_are_never_ambiguous(tmp_path):
     points = read_points(tmp_path / "points.xlsx", decimal=",")
     assert_clean(points)
     assert points.share.tolist() == [1.234, 5.678]
+
+
+def test_merged_cells_count_in_each_of_their_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["site", "Place", None, "v"],
+        [None, "lon", "lat"],
+        ["A", 7, 50, 1],
+        [None] * 3 + [2],
+    ):
+        book.active.append(row)
+    for cells in ("A1:A2", "B1:C1", "D1:D2", "A3:A4", "B3:B4", "C3:C4"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "points.xlsx")
+    points = read_points(tmp_path / "points.xlsx")
+    assert points[["site", "lon", "v"]].to_numpy().tolist() == [["A", 7, 1], ["A", 7, 2]]
+
+
+def test_text_that_a_spreadsheet_kept_in_one_column(tmp_path):
+    book = openpyxl.Workbook()
+    for line in CLEAN.splitlines():
+        book.active.append([line])
+    book.save(tmp_path / "points.xlsx")
+    assert_clean(read_points(tmp_path / "points.xlsx"))
 
 
 def test_sheets_are_chosen_and_not_guessed(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.files import read_points
+from xcfstm.readers.files import read_points
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 

@@ -6,8 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.files import read_points
-from xcfstm.inputs.wide import from_wide
+from xcfstm.readers.files import read_points
+from xcfstm.readers.wide import from_wide
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 
@@ -84,7 +84,7 @@ def test_zeros_among_counts_are_values(table):
         ({}, {2020: "p20"}, "lacks"),
         ({"p20": ["1", "<2"]}, YEARS, "'<2' in row b"),
         ({"time": 1}, YEARS, "already have a column 'time'"),
-        ({"value": 1}, YEARS, "another name="),
+        ({"value": 1}, YEARS, "column 'value'.*rename"),
         ({"p20": np.nan}, {"p20": 2020}, "is missing"),
     ],
 )

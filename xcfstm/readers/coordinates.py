@@ -10,215 +10,236 @@ import pandas as pd
 import pyproj
 import shapely
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.column_names import (
+from xcfstm._errors import InputError
+from xcfstm._text import count, format_list
+from xcfstm.readers.cells import TEXT, is_missing, name_first_row, to_text
+from xcfstm.readers.column_names import (
+    MOST_NAMES,
     Pair,
-    degree_pairs,
-    geometry_column,
-    given_column,
+    advise_coordinates,
+    find_geographic_pairs,
+    find_geometry_column,
+    find_projected_pairs,
     is_latitude,
     is_longitude,
-    listing,
-    plane_pairs,
+    look_up_column,
+    resemble_degrees,
+    suggest_coordinates,
 )
-from xcfstm.inputs.crs import crs_name, parse_crs, same_crs, unit_size
-from xcfstm.inputs.number_parsing import TEXT, is_missing
+from xcfstm.spatial.crs import crs_name, parse_crs, same_crs, unit_size
+from xcfstm.spatial.globe import is_off_globe, look_swapped
 
-_ARC_SECONDS = 3600.0
+_ARC_SECONDS_PER_DEGREE = 3600.0
 _SEXAGESIMAL = (
     r"^(?P<before>[NSEW-])?\s*(?P<degrees>\d+(?:[.,]\d+)?)\s*[°º度]?\s*"
     r"(?:(?<=[°º度\s])(?P<minutes>[0-5]?\d(?:[.,]\d+)?)\s*['′分]\s*"
     r"(?:(?P<seconds>[0-5]?\d(?:[.,]\d+)?)\s*(?:[\"″秒]|''))?)?\s*(?P<after>[NSEW])?$"
 )
+_X_SIGNS = {"": 1.0, "-": -1.0, "E": 1.0, "W": -1.0}
+_Y_SIGNS = {"": 1.0, "-": -1.0, "N": 1.0, "S": -1.0}
 
 
-def locate(
+class CoordinateError(InputError):
+    """An error whose hint names x=, y= or arc_seconds=. A caller without those gives its own."""
+
+
+def add_geometry(
     table: pd.DataFrame,
+    *,
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
     arc_seconds: bool = False,
 ) -> gpd.GeoDataFrame:
-    """The table with a geometry made from its coordinates. Rows without any get None."""
+    """Give the table a geometry made from its coordinates. Rows without any get None."""
     crs = None if crs is None else parse_crs(crs)
     names = [name for name in table.columns if isinstance(name, str)]
-    pair = coordinate_pair(names, x, y, crs)
+    pair = choose_coordinates(names, x, y, crs)
     if pair is None:
-        return _from_well_known(table, names, crs)
+        return _parse_well_known(table, names, crs)
     x, y = pair
-    if is_latitude(x) and is_longitude(y):
-        raise InputError(f"x is the longitude and y the latitude. Pass x={y!r} and y={x!r}.")
-    named_degrees = is_longitude(x) and is_latitude(y)
-    east, north = _coordinates(table[x], "EW"), _coordinates(table[y], "NS")
-    extent = f"{x!r} runs {_span(east)} and {y!r} {_span(north)}"
-    if crs is None and not (named_degrees or arc_seconds):
+    east = _parse_coordinates(table[x], _X_SIGNS)
+    north = _parse_coordinates(table[y], _Y_SIGNS)
+    are_named_in_reverse = is_latitude(x) and is_longitude(y)
+    # The values overrule the names only where those cannot be right.
+    if are_named_in_reverse and not look_swapped(north, east):
+        raise InputError("x is the longitude and y the latitude.", f"Pass x={y!r} and y={x!r}.")
+
+    are_named_as_degrees = are_named_in_reverse or (is_longitude(x) and is_latitude(y))
+    extent = f"{x!r} runs {_describe_range(east)} and {y!r} {_describe_range(north)}"
+    if crs is None and not (are_named_as_degrees or arc_seconds or resemble_degrees(x, y)):
         raise InputError(
-            f"The coordinates have no CRS: {extent}. Name it, as in crs='EPSG:32632', or "
-            f"crs='EPSG:4326' if they are longitude and latitude."
+            f"The coordinates have no CRS: {extent}.",
+            "Name it, as in crs='EPSG:32632', or crs='EPSG:4326' if they are longitude and "
+            "latitude.",
         )
     crs = crs or parse_crs("EPSG:4326")
-
-    could_be_degrees = not _off_globe(east, north).any()
+    could_be_degrees = not is_off_globe(east, north).any()
     if arc_seconds:
         if could_be_degrees or not crs.is_geographic:
             raise InputError(
-                f"The coordinates do not look like arc-seconds in {crs_name(crs)}: {extent}. "
-                f"Leave out arc_seconds=True."
+                f"The coordinates do not look like arc-seconds in {crs_name(crs)}: {extent}.",
+                "Leave out arc_seconds=True.",
             )
-        east, north = (angle / (_ARC_SECONDS * unit_size(crs)) for angle in (east, north))
+        east = east / (_ARC_SECONDS_PER_DEGREE * unit_size(crs))
+        north = north / (_ARC_SECONDS_PER_DEGREE * unit_size(crs))
     if crs.is_geographic:
         _check_degrees(east * unit_size(crs), north * unit_size(crs), extent)
-    elif named_degrees and could_be_degrees:
+    elif are_named_as_degrees and could_be_degrees:
         raise InputError(
-            f"{crs_name(crs)} is projected, but the coordinates look like degrees: {extent}. "
-            f"Leave out crs=, which describes the input and does not convert it."
+            f"{crs_name(crs)} is projected, but the coordinates look like degrees: {extent}.",
+            "Leave out crs=, which describes the input and does not convert it.",
         )
 
     points = gpd.points_from_xy(east, north, crs=crs)
-    points[(east.isna() | north.isna()).to_numpy()] = None
+    is_unlocated = (east.isna() | north.isna()).to_numpy()
+    if is_unlocated.any():
+        points[is_unlocated] = None
     if "geometry" in table and table["geometry"].dtype == "geometry":
         table = table.drop(columns="geometry")
-    return gpd.GeoDataFrame(table.rename(columns={"geometry": "geometry_in_file"}), geometry=points)
+    table = table.rename(columns={"geometry": "geometry_in_file"})
+    return gpd.GeoDataFrame(table, geometry=points, copy=False)
 
 
-def settle_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
-    """Points that came with geometry, in the CRS that their file or the user states."""
+def assign_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
+    """Give points that came with geometry the CRS that their file or the user states."""
     given = None if crs is None else parse_crs(crs)
     if points.crs is None and given is None:
         raise InputError(
-            "The file states no CRS (a Shapefile keeps it in its .prj file). Name it, as in "
-            "crs='EPSG:32632', or crs='EPSG:4326' for longitude and latitude."
+            "The file states no CRS (a Shapefile keeps it in its .prj file).",
+            "Name it, as in crs='EPSG:32632', or crs='EPSG:4326' for longitude and latitude.",
         )
     if given is not None:
         # GeoJSON claims degrees whenever it states nothing.
-        has_own = points.crs is not None and not _overruns(points)
-        if has_own and not same_crs(parse_crs(points.crs), given):
+        has_own_crs = points.crs is not None and not _reach_off_globe(points)
+        if has_own_crs and not same_crs(parse_crs(points.crs), given):
             raise InputError(
-                f"The file is in {crs_name(points.crs)}, not {crs_name(given)}. Leave out crs=, "
-                f"which describes the input and does not convert it."
+                f"The file is in {crs_name(points.crs)}, not {crs_name(given)}.",
+                "Leave out crs=, which describes the input and does not convert it.",
             )
         points = points.set_crs(given, allow_override=True)
-    if _overruns(points):
+    if _reach_off_globe(points):
         west, south, east, north = points.total_bounds
         raise InputError(
             f"{crs_name(points.crs)} is in degrees, but x runs from {west:.9g} to {east:.9g} and "
-            f"y from {south:.9g} to {north:.9g}. Name the true CRS with crs=, or if x is the "
-            f"latitude, swap the axes in the file."
+            f"y from {south:.9g} to {north:.9g}.",
+            "Name the true CRS with crs=, or if x is the latitude, swap the axes in the file.",
         )
     return points
 
 
-def _overruns(points: gpd.GeoDataFrame) -> bool:
-    if not points.crs.is_geographic or points.empty:
-        return False
-    bounds = points.total_bounds * unit_size(points.crs)
-    return bool(_off_globe(bounds[::2], bounds[1::2]).any())
-
-
-def coordinate_pair(
+def choose_coordinates(
     names: list[str], x: str | None, y: str | None, crs: pyproj.CRS | None
 ) -> Pair | None:
-    """The columns named, or else the usual ones that suit the CRS."""
+    """Choose the columns named by `x` and `y`, or else the usual ones that suit the CRS."""
     if x is not None and y is not None:
-        x, y = given_column(names, x, "x"), given_column(names, y, "y")
+        x = look_up_column(names, x, "x")
+        y = look_up_column(names, y, "y")
         if x == y:
-            raise InputError(f"x= and y= both name {x!r}. Name two different columns.")
+            raise InputError(f"x= and y= both name {x!r}.", "Name two different columns.")
         return x, y
-    degrees, plane = degree_pairs(names), plane_pairs(names)
-    pairs = (degrees or plane) if crs is None or crs.is_geographic else (plane or degrees)
+    geographic = find_geographic_pairs(names)
+    projected = find_projected_pairs(names)
+    expects_degrees = crs is None or crs.is_geographic
+    pairs = (geographic or projected) if expects_degrees else (projected or geographic)
     if len(pairs) > 1:
-        raise InputError(
-            f"There are {len(pairs)} pairs of coordinates: {listing(pairs)}. Choose one, as in "
-            f"x={pairs[0][0]!r} and y={pairs[0][1]!r}."
+        x, y = pairs[0]
+        raise CoordinateError(
+            f"There are {len(pairs)} pairs of coordinates: {format_list(pairs, MOST_NAMES)}.",
+            f"Choose one, as in x={x!r} and y={y!r}.",
         )
     return pairs[0] if pairs else None
 
 
-def _coordinates(column: pd.Series, hemispheres: str) -> pd.Series:
-    """Floats from numbers, or from angles such as 7°38'13"E."""
+def _reach_off_globe(points: gpd.GeoDataFrame) -> bool:
+    if not points.crs.is_geographic or points.empty:
+        return False
+    west, south, east, north = points.total_bounds
+    return bool(is_off_globe([west, east], [south, north], points.crs).any())
+
+
+def _parse_coordinates(column: pd.Series, signs: dict[str, float]) -> pd.Series:
+    """Make floats of numbers, or of angles such as 7°38'13"E."""
     if pd.api.types.is_numeric_dtype(column):
         values = column.astype(float)
-        unread = np.isinf(values)
+        is_unread = np.isinf(values)
     else:
-        text = column.astype(TEXT).fillna("").str.strip()
+        text = to_text(column)
         values = pd.to_numeric(text.astype(object), errors="coerce").astype(float)
         if values.isna().any():
-            values = values.fillna(_angles(text, hemispheres))
-        unread = ~np.isfinite(values) & ~is_missing(text).astype(bool)
-    if unread.any():
+            values = values.fillna(_parse_angles(text, signs))
+        is_unread = ~np.isfinite(values) & ~is_missing(text)
+    if is_unread.any():
         raise InputError(
-            f"Column {column.name!r} is no coordinate in {count(unread.sum(), 'row')}, such as "
-            f"{str(column[unread].iloc[0])!r} in {_first_row(unread)}. Correct or empty those."
+            f"Column {column.name!r} is no coordinate in {count(is_unread.sum(), 'row')}, such as "
+            f"{str(column[is_unread].iloc[0])!r} in {name_first_row(is_unread)}.",
+            "Correct or empty those.",
         )
     if values.isna().all():
-        raise InputError(f"Column {column.name!r} is empty. Name the coordinates with x= and y=.")
-    return values
+        raise CoordinateError(
+            f"Column {column.name!r} is empty.", "Name the coordinates with x= and y=."
+        )
+    return values.rename(column.name)
 
 
-def _angles(text: pd.Series, hemispheres: str) -> pd.Series:
+def _parse_angles(text: pd.Series, signs: dict[str, float]) -> pd.Series:
     text = text.mask(text.str.fullmatch(r"-?\d+,\d{3}"), "")  # The comma may mark thousands.
     parts = text.astype(object).str.extract(_SEXAGESIMAL)
     degrees, minutes, seconds = (
         parts[unit].astype(TEXT).str.replace(",", ".").astype(float)
         for unit in ("degrees", "minutes", "seconds")
     )
-    side = parts["before"].fillna("") + parts["after"].fillna("")
-    signs = {"": 1.0, hemispheres[0]: 1.0, hemispheres[1]: -1.0, "-": -1.0}
-    return side.map(signs) * (degrees + minutes.fillna(0) / 60 + seconds.fillna(0) / 3600)
-
-
-def _off_globe(lon: Any, lat: Any) -> Any:
-    return (abs(lon) > 360 + 1e-6) | (abs(lat) > 90 + 1e-6)
+    hemisphere = parts["before"].fillna("") + parts["after"].fillna("")
+    return hemisphere.map(signs) * (degrees + minutes.fillna(0) / 60 + seconds.fillna(0) / 3600)
 
 
 def _check_degrees(lon: pd.Series, lat: pd.Series, extent: str) -> None:
-    off = _off_globe(lon, lat)
-    if not off.any():
+    is_off = is_off_globe(lon, lat)
+    if not is_off.any():
         return
-    if off.sum() < 0.5 * lon.count():
-        cure = "Correct or remove those."
-    elif not _off_globe(lat, lon).any():
-        cure = "They look swapped: name the longitude with x= and the latitude with y=."
-    elif not _off_globe(lon / _ARC_SECONDS, lat / _ARC_SECONDS).any():
-        cure = (
+    if look_swapped(lon, lat):
+        hint = f"They look swapped: if so, pass x={lat.name!r} and y={lon.name!r}."
+    elif is_off.sum() < 0.5 * lon.count():
+        hint = "Correct or remove those."
+    elif not is_off_globe(lon / _ARC_SECONDS_PER_DEGREE, lat / _ARC_SECONDS_PER_DEGREE).any():
+        hint = (
             "If they are arc-seconds, pass arc_seconds=True. If they are metres or feet, name "
             "their CRS with crs=."
         )
     else:
-        cure = "If they are metres or feet, name their CRS with crs=."
-    raise InputError(
-        f"The coordinates are not degrees in {count(off.sum(), 'row')}, first in "
-        f"{_first_row(off)}: {extent}. {cure}"
+        hint = "If they are metres or feet, name their CRS with crs=."
+    raise CoordinateError(
+        f"The coordinates are not degrees in {count(is_off.sum(), 'row')}, first in "
+        f"{name_first_row(is_off)}: {extent}.",
+        hint,
     )
 
 
-def _from_well_known(
+def _parse_well_known(
     table: pd.DataFrame, names: list[str], crs: pyproj.CRS | None
 ) -> gpd.GeoDataFrame:
-    name = geometry_column(names)
+    """Make the geometry from a column of well-known text or binary."""
+    name = find_geometry_column(names)
     if name is None:
-        raise InputError(
-            f"Found no coordinate columns among {listing(table.columns)}. Name them with x= and y=."
+        raise CoordinateError(
+            f"Found no coordinate columns among {format_list(table.columns, MOST_NAMES)}.",
+            advise_coordinates(suggest_coordinates(names, x=None, y=None)),
         )
     cells = table[name].to_numpy(object, na_value=None)
-    is_binary = any(isinstance(cell, bytes) for cell in cells)
+    parse = shapely.from_wkb if any(isinstance(cell, bytes) for cell in cells) else shapely.from_wkt
     try:
-        shapes = (shapely.from_wkb if is_binary else shapely.from_wkt)(cells, on_invalid="ignore")
-    except TypeError:
+        shapes = parse(cells, on_invalid="ignore")
+    except TypeError:  # The cells are neither text nor bytes.
         shapes = np.full(len(cells), None)
-    unread = table[name].notna() & shapely.is_missing(shapes)
-    if unread.any():
-        raise InputError(
+    is_unread = table[name].notna() & shapely.is_missing(shapes)
+    if is_unread.any():
+        raise CoordinateError(
             f"Column {name!r} is not geometry such as 'POINT (7.6 50.5)' in "
-            f"{count(unread.sum(), 'row')}, first in {_first_row(unread)}. Correct those, or "
-            f"name coordinate columns with x= and y=."
+            f"{count(is_unread.sum(), 'row')}, first in {name_first_row(is_unread)}.",
+            "Correct those, or name coordinate columns with x= and y=.",
         )
-    return settle_crs(gpd.GeoDataFrame(table.drop(columns=name), geometry=shapes), crs)
+    return assign_crs(gpd.GeoDataFrame(table.drop(columns=name), geometry=shapes), crs)
 
 
-def _span(values: pd.Series) -> str:
+def _describe_range(values: pd.Series) -> str:
     return f"from {values.min():.9g} to {values.max():.9g}"
-
-
-def _first_row(mask: pd.Series) -> str:
-    return f"{mask.index.name or 'row'} {mask.idxmax()}"

@@ -1,276 +1,231 @@
-"""Find the column that dates a file's rows, and read it into a column `time`."""
+"""Find the columns that date a file's rows, and join them into one column, `time`."""
 
 from __future__ import annotations
 
-import re
+import contextlib
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any
 
+import geopandas as gpd
 import pandas as pd
 from pandas.api import types
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.column_names import given_column, listing, words
-from xcfstm.inputs.number_parsing import TEXT, is_missing, is_whole
-from xcfstm.inputs.time_parsing import parse_dates
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count, format_list
+from xcfstm.readers.cells import FIRST_CELLS, all_match, drop_missing, name_first_row
+from xcfstm.readers.clocks import add_clock, choose_clock, holds_hours, looks_like_clock
+from xcfstm.readers.column_names import (
+    DATE_WORDS,
+    DAY_WORDS,
+    MONTH_WORDS,
+    MOST_NAMES,
+    QUARTER_WORDS,
+    TIME_WORDS,
+    YEAR_WORDS,
+    is_named,
+    look_up_column,
+    split_words,
+)
+from xcfstm.readers.date_parsing import has_date_type, read_times
+from xcfstm.timeaxis.parsing import parse_month_name
+from xcfstm.timeaxis.units import FIRST_YEAR, LAST_YEAR
 
-Frame = TypeVar("Frame", bound=pd.DataFrame)
-
-_INSTANT = {"time", "datetime", "timestamp", "zeit", "uhrzeit", "heure", "hora", "日時", "時刻"}
-_DATE = {"date", "datum", "fecha", "日付", "年月日", "年月", "日期"}
-_YEAR = {"year", "yr", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "年", "年度"}
-_MONTH = {"month", "monat", "mois", "mes", "mese", "maand", "月"}
-_QUARTER = {"quarter", "quartal", "trimestre", "四半期"}
-_DAY = {"day", "tag", "jour", "día", "dia", "giorno", "dag", "日"}
-_HOUR = {"hour", "stunde", "時"}
-_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
-_ANY_DATE = r"(?:(?:1[89]|2[01])\d\d[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](?:19|20)\d\d)(?:$|[ T])"
-_EPOCHS = {"excel": ("D", "1899-12-30"), "unix": ("s", "1970-01-01")}
-_PACKED_DATES = {
-    r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])": "%Y%m",
-    r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])[0-3]\d": "%Y%m%d",
-    r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d": "%Y%m%d%H%M",
-    r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d[0-5]\d": "%Y%m%d%H%M%S",
-}
+_YEAR_FIRST = r"(?:1[89]|2[01])\d\d[-/]\d\d?[-/]\d\d?"
+_YEAR_LAST = r"\d\d?[-/.]\d\d?[-/.](?:19|20)\d\d"
+_STARTS_WITH_DATE = f"(?:{_YEAR_FIRST}|{_YEAR_LAST})(?:$|[ T])"
+_CALENDAR_FIELDS = ("year", "month", "day")
 
 
-def add_time(table: Frame, text: pd.DataFrame, time: str | None, date_format: str | None) -> Frame:
-    """The table with a column `time`, if it has times. `text` has cells as the file spells them."""
-    names = [name for name in table.columns if isinstance(name, str)]
+def add_time(
+    points: gpd.GeoDataFrame,
+    text: pd.DataFrame,
+    *,
+    time: str | Sequence[str] | None,
+    date_format: str | None,
+) -> gpd.GeoDataFrame:
+    """Give the points a column `time`, if they have times.
 
-    def spelling(name: str) -> pd.Series:
-        return text[name] if name in text else table[name]
-
-    clock = next((name for name in _named(names, _INSTANT) if _is_clock(spelling(name))), None)
-    names = [name for name in names if name != clock or time is not None]
-    source = _find_source(table, names) if time is None else given_column(names, time, "time")
-    if source is None:
+    `text` has the same cells as the file spells them, or no columns if the file states its types.
+    `time` and `date_format` are those of `read_points`.
+    """
+    names = [name for name in points.columns if isinstance(name, str)]
+    names.remove(points.geometry.name)
+    cells = {name: text[name] if name in text else points[name] for name in names}
+    clocks = [
+        name
+        for name in names
+        if not types.is_numeric_dtype(points[name]) and looks_like_clock(cells[name])
+    ]
+    if time is None:
+        columns = _find_date_columns(points, [name for name in names if name not in clocks])
+    else:
+        given: Sequence[Any] = time if isinstance(time, list | tuple) else [time]
+        columns = [look_up_column(names, name, "time") for name in given]
+    if not columns:
         if date_format is not None:
-            raise InputError(f"Found no dates among {listing(names)}. Name the column with time=.")
-        return table
+            raise InputError(
+                f"Found no dates among {format_list(names, MOST_NAMES)}.",
+                "Name the column with time=.",
+            )
+        return points
 
-    table = table.copy()
-    times = _read_times(table[source], spelling(source), date_format)
+    points = points.copy(deep=False)
+    first = columns[0]
+    times = read_times(points[first], cells[first], date_format)
+    n_date_columns = 1
     if not types.is_numeric_dtype(times):
-        table[source] = times
-    if time is None and _named([source], _YEAR) and types.is_numeric_dtype(times):
-        times = _with_month_and_day(table, names, times)
-    if time is None and clock is not None and _is_midnight(times):
-        times = times + _time_of_day(spelling(clock))
-    if "time" in table and source != "time":
-        spare = "time_of_day" if clock == "time" else "time_in_file"
-        table = table.rename(columns={"time": spare})
-    table["time"] = times
-    return table
+        points[first] = times
+        columns = [first] if time is None else columns  # Dates need no month or day.
+    elif len(columns) > 1:
+        n_date_columns = min(len(columns), len(_CALENDAR_FIELDS))
+        times = _join_calendar(times, [cells[name] for name in columns[1:n_date_columns]])
+    date_columns, clock_columns = columns[:n_date_columns], columns[n_date_columns:]
+
+    is_year_and_month = n_date_columns == 2
+    if not isinstance(time, list | tuple) and _are_days(times) and not is_year_and_month:
+        others = {name: column for name, column in cells.items() if name not in columns}
+        clock_columns, is_certain = choose_clock(others, clocks, first, times, points.geometry)
+        if clock_columns and (time is not None or not is_certain):
+            _warn_of_unused_clock(date_columns, clock_columns)
+            clock_columns = []
+    if clock_columns:
+        times = _join_clock(times, date_columns, [cells[name] for name in clock_columns])
+
+    if "time" in points and first != "time":
+        is_clock = "time" in clocks + clock_columns
+        points = points.rename(columns={"time": "time_of_day" if is_clock else "time_in_file"})
+    points["time"] = times
+    return points
 
 
-def _named(names: Sequence[str], usual: set[str]) -> list[str]:
-    return [name for name in names if "".join(words(name)) in usual]
+def _select(names: Sequence[str], usual: set[str]) -> list[str]:
+    return [name for name in names if is_named(name, usual)]
 
 
-def _find_source(table: pd.DataFrame, names: list[str]) -> str | None:
-    """The one column of the best rank: usual names first, then anything that holds dates."""
+def _find_date_columns(table: pd.DataFrame, names: list[str]) -> list[str]:
+    """Find the column of times, or those of year, month and day as far as the file has them."""
+    first = _find_time_column(table, names)
+    if first is None:
+        return []
+    if not is_named(first, YEAR_WORDS):
+        return [first]
+    months = _select(names, MONTH_WORDS)
+    days = _select(names, DAY_WORDS)
+    if len(months) != 1:
+        return [first, *_select(names, QUARTER_WORDS)[:1]]
+    return [first, *months, *days] if len(days) == 1 else [first, *months]
+
+
+def _find_time_column(table: pd.DataFrame, names: list[str]) -> str | None:
+    """Find the one column of the best rank: usual names first, then anything that holds dates."""
     names = [name for name in names if table[name].notna().any()]
-    dated = [name for name in names if _holds_dates(table[name]) or _spells_dates(table[name])]
-    instants = _named(names, _INSTANT)
+    called_time = _select(names, TIME_WORDS)
+    numbers = [name for name in called_time if _holds_numbers(table[name])]
+    dated = [name for name in names if _may_hold_dates(table[name])]
+    calendar = [_select(names, usual) for usual in (YEAR_WORDS, MONTH_WORDS, DAY_WORDS)]
+    day_columns = [found[0] for found in calendar] if all(calendar) else dated[:1]
     ranks = (
-        # Beside a date, a number called time is an hour or a duration.
-        [name for name in instants if not types.is_numeric_dtype(table[name])],
-        _named(names, _DATE),
-        instants,
-        _named(names, _YEAR),
-        [name for name in names if name in dated or not _DATE.isdisjoint(words(name))],
-        _named(names, _MONTH | _QUARTER | {"period", "yearmonth"}),
+        [name for name in called_time if name not in numbers],
+        _select(names, DATE_WORDS),
+        # A number called time counts steps, unless it runs through the hours of each day.
+        [name for name in numbers if not _cycles_daily(table, name, day_columns)],
+        _select(names, YEAR_WORDS),
+        [name for name in dated if "local" in split_words(name)] or dated,
+        _select(names, MONTH_WORDS | QUARTER_WORDS | {"period", "yearmonth"}),
     )
     found = next((rank for rank in ranks if rank), [])
-    if len(found) > 1 and "time" not in found:
-        warn(f"Any of {listing(found)} could be the time. Choose one, as in time={found[0]!r}.")
-        return None
-    return "time" if "time" in found else next(iter(found), None)
+    if "time" in found:
+        return "time"
+    if len(found) > 1:
+        warn(
+            f"Any of {format_list(found, MOST_NAMES)} could be the time. Choose one, as in "
+            f"time={found[0]!r}."
+        )
+    return found[0] if len(found) == 1 else None
 
 
-def _holds_dates(column: pd.Series) -> bool:
-    return types.infer_dtype(column) in ("datetime64", "datetime", "date", "period")
+def _cycles_daily(table: pd.DataFrame, name: str, day_columns: list[str]) -> bool:
+    """Tell whether a column could be hours, takes several values in a day, and repeats them."""
+    if not day_columns or not holds_hours(name, table[name]):
+        return False
+    n_pairs = len(table[[*day_columns, name]].drop_duplicates())
+    n_days = len(table[day_columns].drop_duplicates())
+    return n_pairs >= 2 * max(n_days, table[name].nunique())
 
 
-def _spells_dates(column: pd.Series) -> bool:
+def _holds_numbers(column: pd.Series) -> bool:
+    """Tell whether the cells are numbers, also if leading zeros have kept them text."""
+    if types.is_numeric_dtype(column):
+        return True
+    return types.infer_dtype(column) == "string" and all_match(drop_missing(column), r"\d{1,4}")
+
+
+def _may_hold_dates(column: pd.Series) -> bool:
+    if has_date_type(column) or not DATE_WORDS.isdisjoint(split_words(column.name)):
+        return True
     if types.infer_dtype(column) != "string":
         return False
-    text = _present(column.dropna().iloc[:100])
-    return len(text) > 0 and bool(text.str.match(_ANY_DATE).all())
+    text = drop_missing(column.dropna().iloc[:FIRST_CELLS])
+    return len(text) > 0 and bool(text.str.match(_STARTS_WITH_DATE).all())
 
 
-def _is_clock(column: pd.Series) -> bool:
-    if types.infer_dtype(column) not in ("string", "time"):
-        return False
-    text = _present(column)
-    return len(text) > 0 and bool(text.str.fullmatch(_CLOCK).all())
-
-
-def _is_midnight(times: pd.Series) -> bool:
+def _are_days(times: pd.Series) -> bool:
     if not types.is_datetime64_any_dtype(times):
         return False
-    return bool((times.dropna() == times.dropna().dt.normalize()).all())
+    local = times.dropna().dt.tz_localize(None)
+    return bool((local == local.dt.normalize()).all())
 
 
-def _time_of_day(column: pd.Series) -> pd.Series:
-    parts = _present(column).str.extract(r"(\d+):(\d+)(?::([\d.]+))? ?([AaPp])?")
-    hours, minutes, seconds = (parts[number].fillna("0").astype(float) for number in range(3))
-    half = parts[3].fillna("").str.lower()
-    hours = hours.where(half == "", hours % 12 + 12 * (half == "p").astype(float))
-    return pd.to_timedelta(3600 * hours + 60 * minutes + seconds, unit="s").reindex(column.index)
-
-
-def _present(column: pd.Series) -> pd.Series:
-    text = column.dropna().astype(str).astype(TEXT).str.strip()
-    return text[~is_missing(text)]
-
-
-def _read_times(column: pd.Series, spelling: pd.Series, date_format: str | None) -> pd.Series:
-    if column.isna().all():
-        raise InputError(f"Column {column.name!r} is empty. Name the times' column with time=.")
-    is_naive = types.is_datetime64_dtype(column)
-    if _holds_dates(column) and not (is_naive and date_format and types.is_string_dtype(spelling)):
-        return pd.to_datetime(column) if types.infer_dtype(column) == "date" else column
-
-    text = _present(spelling)
-    if date_format is None and _named([str(column.name)], _YEAR) and _spans_two_years(text):
-        text = text.str[:4]
-    numbers = column
-    if not types.is_numeric_dtype(column) and text.str.fullmatch(r"\d+(?:\.\d+)?").all():
-        numbers = text.astype(float).reindex(column.index)
-    is_numeric = types.is_numeric_dtype(numbers)
-    if is_numeric and is_whole(numbers.dropna()):
-        text = text.str.replace(r"\.0+$", "", regex=True)
-
-    if date_format in (*_EPOCHS, "number"):
-        if not is_numeric:
-            raise InputError(
-                f"date_format={date_format!r} reads numbers, but column {column.name!r} holds "
-                f"text such as {text.iloc[0]!r}. Leave it out, or give a format like '%d/%m/%Y'."
-            )
-        if date_format == "number":
-            return numbers.astype("int64") if is_whole(numbers) else numbers
-        return _since_epoch(numbers, *_EPOCHS[str(date_format)])
-    if date_format is None and is_numeric:
-        packed = (code for form, code in _PACKED_DATES.items() if text.str.fullmatch(form).all())
-        date_format = next(packed, None)
-        if date_format is None:
-            _check_plain_numbers(numbers, text)
-            return numbers.astype("int64") if is_whole(numbers) else numbers
-    dates = _any_spelling(text) if date_format is None else _one_spelling(text, date_format)
-    return dates.reindex(column.index)
-
-
-def _spans_two_years(text: pd.Series) -> bool:
-    """Such as 2010/11, which is no November."""
-    if not text.str.fullmatch(r"\d{4}[-/](?:\d\d){1,2}").all():
-        return False
-    return bool(((text.str[:4].astype(int) + 1) % 100 == text.str[-2:].astype(int)).all())
-
-
-def _since_epoch(numbers: pd.Series, unit: str, epoch: str) -> pd.Series:
-    seconds = numbers.astype(float) * pd.Timedelta(1, unit).total_seconds()
-    if seconds.abs().max() > 9e9:
-        raise InputError(
-            f"Column {numbers.name!r} reaches {numbers.abs().max():.12g}, too large for "
-            f"{'days' if unit == 'D' else 'seconds'} since {epoch}. Check date_format=."
-        )
-    return pd.Timestamp(epoch) + pd.to_timedelta(seconds.round(), unit="s")
-
-
-def _check_plain_numbers(numbers: pd.Series, text: pd.Series) -> None:
-    """Refuse numbers that are likelier to be dates in disguise than years or steps."""
-    low, high = numbers.min(), numbers.max()
-    if text.str.fullmatch(r"\d{4}\.(?:0[1-9]|1[0-2])").all():
-        reading, cure = "a year and a month", "%Y.%m"
-    elif text.str.fullmatch(r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d").all():
-        reading, cure = "a month and a year", "%m.%Y"
-    elif low >= 1e8 and high <= 5e9:
-        reading, cure = "seconds since 1970", "unix"
-    elif low >= 10_000 and high <= 80_000 and words(numbers.name) != ["time"]:
-        reading, cure = "a spreadsheet's count of days", "excel"
-    elif high > 3000 and low > 3000 and not _DATE.isdisjoint(words(numbers.name)):
-        reading, cure = "a date without separators, in day, month, year order", "%d%m%Y"
-    else:
-        return
-    raise InputError(
-        f"Column {numbers.name!r} holds numbers such as {text.iloc[0]}, not dates. If that is "
-        f"{reading}, pass date_format={cure!r}; if it counts steps, date_format='number'."
+def _warn_of_unused_clock(date_columns: list[str], clock_columns: list[str]) -> None:
+    warn(
+        f"Column {clock_columns[0]!r} may hold the time of day, but the times are whole days. To "
+        f"join it, pass time={date_columns + clock_columns!r}; to confirm the days, "
+        f"time={date_columns!r}."
     )
 
 
-def _one_spelling(text: pd.Series, date_format: str) -> pd.Series:
-    try:
-        dates = pd.to_datetime(text, format=date_format, errors="coerce")
-    except (ValueError, re.error) as error:
+def _join_clock(days: pd.Series, date_columns: list[str], columns: list[pd.Series]) -> pd.Series:
+    if len(columns) > 2 or not _are_days(days):
         raise InputError(
-            f"date_format={date_format!r} cannot read column {text.name!r} ({error}). Give a "
-            f"format such as '%d/%m/%Y', or 'excel' or 'unix'."
-        ) from None
-    if dates.isna().any():
-        wrong = text[dates.isna()]
-        raise InputError(
-            f"Column {text.name!r} does not follow {date_format!r} in {count(len(wrong), 'row')}, "
-            f"such as {wrong.iloc[0]!r} in {text.index.name or 'row'} {wrong.index[0]}. Correct "
-            f"those, or give another date_format=."
+            f"{format_list(column.name for column in columns)} cannot be added to the times in "
+            f"{format_list(date_columns)}.",
+            "List a date without a time of day, or a year, a month and a day; then a clock time, "
+            "or an hour and a minute.",
         )
-    return dates
+    minutes = columns[1] if len(columns) == 2 else None
+    return add_clock(days, columns[0], minutes, without=date_columns)
 
 
-def _any_spelling(text: pd.Series) -> pd.Series:
-    _check_half_converted(text)
-    try:
-        return pd.Series(parse_dates(text), index=text.index)
-    except InputError as error:
-        # For a file, the cure is an argument and not a conversion.
-        message = re.sub(
-            r"convert them with pandas\.to_datetime\(\.\.\., format=(.*?)\)",
-            r"pass date_format=\1",
-            str(error),
-        )
-        message = message.replace("date_format=...", "date_format=")
-        raise InputError(f"Column {text.name!r} cannot be the time. {message}") from None
-
-
-def _check_half_converted(text: pd.Series) -> None:
-    """A spreadsheet of another country swaps day and month where it can, and skips the rest."""
-    skipped = text[text.str.match(r"\d\d?[/.-]\d\d?[/.-]\d\d")]
-    converted = text[text.str.match(r"\d{4}-\d\d-\d\d")]
-    if len(skipped) and len(converted) and (converted.str[8:10] <= "12").all():
-        raise InputError(
-            f"Column {text.name!r} mixes dates such as {converted.iloc[0]!r} with text such as "
-            f"{skipped.iloc[0]!r}, so a spreadsheet may have swapped day and month in "
-            f"{count(len(converted), 'row')}. Import the original again, with the dates as text."
-        )
-
-
-def _with_month_and_day(table: pd.DataFrame, names: list[str], years: pd.Series) -> pd.Series:
-    """Dates from columns of year, month, day and hour, as far as the file has them."""
-    parts = {"year": years}
-    for part, usual in (("month", _MONTH), ("day", _DAY), ("hour", _HOUR)):
-        found = _named(names, usual)
-        if len(found) != 1:
-            break
-        parts[part] = _calendar_numbers(table[found[0]])
-    if len(parts) == 1 and (quarters := _named(names, _QUARTER)):
-        parts["month"] = 3 * _calendar_numbers(table[quarters[0]]) - 2
-    if len(parts) == 1:
-        return years
-    frame = pd.DataFrame({"day": 1, **parts}).astype(float)
-    complete = frame.dropna()
-    dates = pd.to_datetime(complete, errors="coerce")
+def _join_calendar(years: pd.Series, columns: list[pd.Series]) -> pd.Series:
+    """Make dates from years, a column of months or quarters, and perhaps one of days."""
+    fields = dict(zip(_CALENDAR_FIELDS, [years, *map(_parse_field, columns)], strict=False))
+    if is_named(columns[0].name, QUARTER_WORDS):
+        fields["month"] = 3 * fields["month"] - 2
+    rows = pd.DataFrame({"day": 1, **fields}).astype(float).dropna()
+    # pandas joins the fields as digits, so it would take month 101 for January of the next year.
+    is_in_range = rows["year"].between(FIRST_YEAR, LAST_YEAR) & (rows % 1 == 0).all(axis=1)
+    is_in_range &= rows["month"].between(1, 12) & rows["day"].between(1, 31)
+    dates = pd.to_datetime(rows[is_in_range], errors="coerce").reindex(rows.index)
     if dates.isna().any():
         raise InputError(
-            f"The columns of {', '.join(parts)} give no date in {count(dates.isna().sum(), 'row')}"
-            f", first in {table.index.name or 'row'} {dates.isna().idxmax()}. Correct those, or "
-            f"pass time={years.name!r} for the year alone."
+            f"The columns of {', '.join(fields)} give no date in "
+            f"{count(dates.isna().sum(), 'row')}, first in {name_first_row(dates.isna())}.",
+            f"Correct those, or pass time={years.name!r} for the year alone.",
         )
-    return dates.reindex(table.index)
+    return dates.reindex(years.index)
 
 
-def _calendar_numbers(column: pd.Series) -> pd.Series:
-    """Numbers from 3, "03", "Q3" or "March". What is neither becomes -1, which is in no date."""
-    text = _present(column).str.lstrip("Qq").astype(object)
-    named = pd.to_datetime(text.str[:3], format="%b", errors="coerce").dt.month
-    return pd.to_numeric(text, errors="coerce").fillna(named).fillna(-1).reindex(column.index)
+def _parse_field(column: pd.Series) -> pd.Series:
+    codes, distinct = column.factorize(use_na_sentinel=False)
+    text = drop_missing(pd.Series(distinct))
+    numbers = text.astype(object).map(_parse_field_cell).astype(float)
+    return numbers.reindex(codes).set_axis(column.index)
+
+
+def _parse_field_cell(cell: str) -> float:
+    """Read 3, "03", "Q3" or "March". Anything else becomes -1, which is in no date."""
+    with contextlib.suppress(ValueError):
+        return float(cell.lstrip("Qq"))
+    with contextlib.suppress(ValueError):
+        return parse_month_name(cell.removesuffix("."))
+    return -1

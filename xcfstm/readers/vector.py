@@ -2,45 +2,49 @@
 
 from __future__ import annotations
 
-import zipfile
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
+from shapely.errors import ShapelyError
 
 from xcfstm._errors import InputError
-from xcfstm.inputs.column_names import listing
-from xcfstm.inputs.decoding import check_encoding, find_encoding
-from xcfstm.inputs.workbook import choose_layer
+from xcfstm._text import format_list
+from xcfstm.readers.column_names import MOST_NAMES
+from xcfstm.readers.formats import choose_layer, list_zip_members
+from xcfstm.readers.sheets.decoding import check_encoding, detect_encoding
 
 
 def read_vector(
     path: Path, layer: str | int | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
-    """One layer of a GIS file: a GeoDataFrame, unless the layer has no geometry."""
-    from pyogrio.errors import DataLayerError, DataSourceError
-
+    """Read one layer of a GIS file. It is a GeoDataFrame, unless the layer has no geometry."""
     if encoding is not None:
         check_encoding(encoding)
     try:
-        layer = _choose(gpd.list_layers(path), layer)
+        layer = _choose_vector_layer(gpd.list_layers(path), layer)
         # Left to itself, GDAL takes 01/02/20 in GeoJSON for 2001, and moves local days to UTC.
         is_geojson = path.suffix.lower() in (".geojson", ".json")
-        options = {"DATE_AS_STRING": "YES"} if is_geojson else {}
+        options: dict[str, Any] = {"DATE_AS_STRING": "YES"} if is_geojson else {}
+        options["mixed_offsets_as_utc"] = False  # Summer time must not move local days either.
         frame = gpd.read_file(path, layer=layer, encoding=encoding, **options)
         if encoding is None and _is_shapefile_without_code_page(path):
-            encoding = _true_encoding(frame)
+            encoding = _detect_text_encoding(frame)
             if encoding is not None:
-                frame = gpd.read_file(path, layer=layer, encoding=encoding)
+                frame = gpd.read_file(path, layer=layer, encoding=encoding, **options)
     except UnicodeError:
         raise InputError(
-            f"The text in {path.name} is not {encoding or 'UTF-8'}. Name its true encoding, as in "
-            f"encoding='cp1252'."
+            f"The text in {path.name} is not {encoding or 'UTF-8'}.",
+            "Name its true encoding, as in encoding='cp1252'.",
         ) from None
-    except (DataLayerError, DataSourceError) as error:
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, ShapelyError) as error:  # pyogrio's errors, and PROJ's.
+        # GDAL goes on to advise options of its own, which our users cannot set.
         reason = str(error).split(";")[0].split(" Set SHAPE_")[0].rstrip(".")
         raise InputError(
-            f"{path.name} cannot be read as a GIS file ({reason}). Check that it is complete."
+            f"{path.name} cannot be read as a GIS file ({reason}).", "Check that it is complete."
         ) from None
     crs = frame.crs if isinstance(frame, gpd.GeoDataFrame) else None
     if crs is not None and crs.name.startswith("Undefined"):  # How a GeoPackage says "none".
@@ -49,41 +53,44 @@ def read_vector(
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
-    """A Parquet file or folder, with a stored index turned back into columns."""
-    import pyarrow
+    """Read a Parquet file or folder, with a stored index turned back into columns."""
     import pyarrow.parquet
 
     try:
         is_geo = b"geo" in (pyarrow.parquet.ParquetDataset(path).schema.metadata or {})
         frame = gpd.read_parquet(path) if is_geo else pd.read_parquet(path)
-    except (pyarrow.ArrowException, OSError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # pandas trusts the metadata, so damage comes out as any error.
         raise InputError(
-            f"{path.name} cannot be read as Parquet ({error}). Check that it is complete."
+            f"{path.name} cannot be read as Parquet ({error}).", "Check that it is complete."
         ) from None
     if frame.index.name is None and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         frame = frame.rename_axis("time")
     levels = [name for name in frame.index.names if name is not None and name not in frame]
-    return (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    if levels:
+        frame = frame.reset_index(levels)
+    return frame.reset_index(drop=True)
 
 
-def _choose(layers: pd.DataFrame, layer: str | int | None) -> str:
+def _choose_vector_layer(layers: pd.DataFrame, layer: str | int | None) -> str:
     if layer is not None:
         return choose_layer(layers["name"].tolist(), layer)
-    names = layers["name"][layers["geometry_type"].notna()].tolist() or layers["name"].tolist()
+    has_geometry = layers["geometry_type"].notna()
+    names = layers["name"][has_geometry].tolist() or layers["name"].tolist()
     if not names:
-        raise InputError("The file has no layer of points or polygons. Export it again.")
+        raise InputError("The file has no layer of points or polygons.", "Export it again.")
     if len(names) > 1:
         raise InputError(
-            f"The file has {len(names)} layers: {listing(names)}. "
-            f"Choose one, as in layer={names[0]!r}."
+            f"The file has {len(names)} layers: {format_list(names, MOST_NAMES)}.",
+            f"Choose one, as in layer={names[0]!r}.",
         )
     return str(names[0])
 
 
 def _is_shapefile_without_code_page(path: Path) -> bool:
     if path.suffix.lower() == ".zip":
-        with zipfile.ZipFile(path) as archive:
-            parts = [Path(name) for name in archive.namelist()]
+        parts = [Path(name) for name in list_zip_members(path)]
     elif path.is_dir():
         parts = list(path.iterdir())
     elif path.suffix.lower() == ".shp":
@@ -94,8 +101,11 @@ def _is_shapefile_without_code_page(path: Path) -> bool:
     return ".shp" in suffixes and ".cpg" not in suffixes
 
 
-def _true_encoding(frame: pd.DataFrame) -> str | None:
-    """Told nothing, GDAL reads a Shapefile as Latin-1, which keeps the bytes for a better look."""
+def _detect_text_encoding(frame: pd.DataFrame) -> str | None:
+    """Detect the true encoding of a Shapefile's text, or give None if it was read rightly.
+
+    Told nothing, GDAL reads it as Latin-1, which keeps every byte for a second look.
+    """
     texts = list(frame.columns)
     for name in frame.columns:
         if pd.api.types.infer_dtype(frame[name]) == "string":
@@ -103,5 +113,5 @@ def _true_encoding(frame: pd.DataFrame) -> str | None:
     joined = ",".join(texts)
     if joined.isascii() or max(joined) > "\xff":
         return None
-    encoding = find_encoding(joined.encode("latin-1"))
+    encoding = detect_encoding(joined.encode("latin-1"))
     return None if encoding == "cp1252" else encoding

@@ -1,4 +1,4 @@
-"""Bytes to text: by the file's own mark where it has one, else by what the bytes allow."""
+"""Bytes to text: by the file's byte order mark where it has one, else by what the bytes allow."""
 
 from __future__ import annotations
 
@@ -8,96 +8,120 @@ import re
 from xcfstm._errors import InputError, warn
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_SAMPLE_RUNS = 5_000
-_CHOICES = (
+_USUAL_ENCODINGS = (
     "'cp1252' (Western Europe), 'cp1250' (Central Europe), 'cp1251' (Cyrillic), "
     "'cp932' (Japanese), 'gbk' (Chinese) or 'cp949' (Korean)"
 )
+_SAMPLE_BYTES = 2_000
+_SAMPLE_RUNS = 5_000  # A run is a stretch of characters beyond ASCII.
+_EXAMPLE_BYTES = 20  # On either side of the first byte that is not UTF-8.
+_CELL_BOUNDARY = re.compile(rb'[,;\t\r\n"]')
+_COMMON_JAPANESE = range(0x81, 0x99)  # The first bytes in cp932 of kana and of everyday kanji.
+_LEAST_COMMON_JAPANESE = 0.8  # As a share of the characters beyond ASCII.
+_MOST_LONG_WESTERN_RUNS = 0.02  # As a share of the runs.
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """The text of a file."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data) or find_encoding(data)
+    """Decode a file's bytes. A byte order mark overrules `encoding`, and None detects it."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    encoding = marked or encoding or _detect_unmarked_utf16(data) or detect_encoding(data)
     check_encoding(encoding)
     try:
         return data.decode(encoding)
     except UnicodeError as error:
-        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
-        cure = "Save it again as UTF-8" if marked else "Name its true encoding with encoding="
-        raise InputError(f"Line {line} of the file is not valid {encoding}. {cure}.") from None
+        line = _count_lines(data, getattr(error, "start", 0))
+        hint = "Save it again as UTF-8." if marked else "Name its true encoding with encoding=."
+        raise InputError(f"Line {line} of the file is not valid {encoding}.", hint) from None
 
 
 def check_encoding(encoding: str) -> None:
+    """Refuse a name that is not that of a text encoding."""
     try:
         "a".encode(encoding)
     except LookupError:
         raise InputError(
-            f"encoding={encoding!r} is unknown. Usual ones are 'utf-8', {_CHOICES}."
+            f"encoding={encoding!r} is unknown.", f"Usual ones are 'utf-8', {_USUAL_ENCODINGS}."
         ) from None
 
 
-def find_encoding(data: bytes) -> str:
-    """UTF-8, cp932 or cp1252, whichever alone makes sense of the bytes."""
+def detect_encoding(data: bytes) -> str:
+    """Detect UTF-8, cp932 or cp1252, whichever alone makes sense of the bytes."""
+    if data.isascii():
+        return "utf-8"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError as error:
-        start = error.start
+        position = error.start
     else:
         return "utf-8"
     if _is_japanese(data):
         return "cp932"
 
-    line = data[:start].count(b"\n") + 1
-    before = re.split(rb'[,;\t\r\n"]', data[max(0, start - 20) : start])[-1]
-    word = before + re.split(rb'[,;\t\r\n"]', data[start : start + 20])[0]
+    example = _cut_cell(data, position)
     if _is_western(data):
         # Other Latin code pages use the same bytes for other letters: only a reader can tell.
         warn(
-            f"The file is not UTF-8 and was read as cp1252, which gives "
-            f"{word.decode('cp1252')!r}. If that is misspelt, name the true encoding; "
-            f"encoding='cp1252' confirms this one."
+            "The file is not UTF-8 and was read as cp1252, which gives "
+            f"{example.decode('cp1252')!r}. If that is misspelt, name the true encoding; "
+            "encoding='cp1252' confirms this one."
         )
         return "cp1252"
     raise InputError(
-        f"The file's encoding cannot be told: {word.decode('utf-8', 'replace')!r} in line {line} "
-        f"is not UTF-8. Save the file as UTF-8, or pass encoding= with one such as {_CHOICES}."
+        f"The file's encoding cannot be told: {example.decode('utf-8', 'replace')!r} in line "
+        f"{_count_lines(data, position)} is not UTF-8.",
+        f"Save the file as UTF-8, or pass encoding= with one such as {_USUAL_ENCODINGS}.",
     )
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    """Digits and separators in UTF-16 leave a zero in every other byte."""
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > min(len(data), 2000) / 4 and min(even, odd) < max(even, odd) / 10:
-        return "utf-16-le" if odd > even else "utf-16-be"
+def _count_lines(data: bytes, position: int) -> int:
+    return data.count(b"\n", 0, position) + 1
+
+
+def _cut_cell(data: bytes, position: int) -> bytes:
+    """Cut out the cell around a position, or its nearest part if it is long."""
+    before = data[max(0, position - _EXAMPLE_BYTES) : position]
+    after = data[position : position + _EXAMPLE_BYTES]
+    return _CELL_BOUNDARY.split(before)[-1] + _CELL_BOUNDARY.split(after)[0]
+
+
+def _detect_unmarked_utf16(data: bytes) -> str | None:
+    """Detect UTF-16 by its digits and separators, which leave a zero in every other byte."""
+    sample = data[:_SAMPLE_BYTES]
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    fewer, more = sorted((even_zeros, odd_zeros))
+    if more > len(sample) / 4 and fewer < more / 10:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
 def _is_japanese(data: bytes) -> bool:
-    """Whether cp932 gives words of kana and common kanji. Other code pages give rare ones."""
+    """Tell whether cp932 gives words of kana and common kanji. Other code pages give rare ones."""
     try:
         text = data.decode("cp932")
     except UnicodeDecodeError:
         return False
     # Half-width kana are left out: Chinese, Korean and Cyrillic text decodes to them too.
     runs = re.findall(r"[^\x00-\x80\uff61-\uff9f]+", text)[:_SAMPLE_RUNS]
-    common = [sum(0x81 <= letter.encode("cp932")[0] <= 0x98 for letter in run) for run in runs]
-    return max(common, default=0) >= 2 and sum(common) >= 0.8 * sum(map(len, runs))
+    common = [sum(letter.encode("cp932")[0] in _COMMON_JAPANESE for letter in run) for run in runs]
+    has_a_word = max(common, default=0) >= 2
+    return has_a_word and sum(common) >= _LEAST_COMMON_JAPANESE * sum(map(len, runs))
 
 
 def _is_western(data: bytes) -> bool:
-    """Whether the bytes beyond ASCII stand alone or in pairs, as accented letters do."""
+    """Tell whether the bytes beyond ASCII stand alone or in pairs, as accented letters do."""
     try:
         data.decode("cp1252")
     except UnicodeDecodeError:
         return False
     runs = re.findall(rb"[\x80-\xff]+", data)[:_SAMPLE_RUNS]
-    partly_utf8 = any(run.decode("utf-8", "ignore") for run in runs)
-    return not partly_utf8 and sum(len(run) > 2 for run in runs) <= 0.02 * len(runs)
+    is_partly_utf8 = any(run.decode("utf-8", "ignore") for run in runs)
+    n_long_runs = sum(len(run) > 2 for run in runs)
+    return not is_partly_utf8 and n_long_runs <= _MOST_LONG_WESTERN_RUNS * len(runs)

@@ -1,177 +1,243 @@
-"""Columns of text to numbers, in either convention for the decimal mark."""
+"""Columns of text to numbers, in either convention for the decimal mark.
+
+A column such as 1.234, 5.678 makes sense in both, so reading takes two passes: `find_numeric_text`
+tells which marks each column allows, and `convert_columns` settles the mark for the whole file.
+"""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.column_names import listing
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count, format_list
+from xcfstm.readers.cells import all_match, is_missing
+from xcfstm.readers.column_names import MOST_NAMES, is_latitude, is_longitude
+from xcfstm.readers.sheets import compiled
 
-TEXT = pd.StringDtype("pyarrow")
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "<na>", "null", "none", "nil", "\\n", "k.a."}
-_MISSING |= {"-", "--", "–", "—", "―", "－", "_", ".", "..", "...", "…", "?"}
-_ERRORS = r"#(?:N/A|NV|NAME\?|[A-Z/0]+!)"
-_PLAIN_CHARACTERS = str.maketrans(
+_TO_ASCII = str.maketrans(
     "０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   "
 )
 _CURRENCY = "[$€£¥￥₩₹]"
+_UNIT_BEFORE = f"{_CURRENCY} ?"
 _UNIT_AFTER = rf"(?: ?(?:{_CURRENCY}|[%‰°円]|°[CF]|℃)| [^0-9 .,+-][^ ]{{0,7}})$"
+_LIMIT = "^[<>≤≥]=?"  # As a laboratory writes <2.0.
 _EXACT_DIGITS = 15  # Longer whole numbers are identifiers, which a float would round.
-_PLAIN_INTEGER = rf"0|-?[1-9]\d{{0,{_EXACT_DIGITS - 1}}}"
+_CODE = rf"0\d+|\d{{{_EXACT_DIGITS + 1},}}"
+_SAMPLE_CELLS = 500
 
 
-def _pattern(decimal: str, group: str) -> str:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return rf"[+-]?(?:(?:{digits})(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
+def _build_pattern(decimal: str, group: str) -> str:
+    """Build the regular expression of a number with these marks for decimals and thousands."""
+    # Not \d, which pandas may take to include the digits of other scripts.
+    in_thousands = rf"[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+"
+    in_lakhs = rf"[1-9][0-9]?(?:[{group}][0-9][0-9])+[{group}][0-9]{{3}}"  # As in India: 12,50,000.
+    digits = rf"(?:{in_thousands}|{in_lakhs}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity))"
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-NUMBER = "|".join(f"(?:{pattern})" for pattern in _PATTERNS.values())
+_PATTERN_BY_MARK = {".": _build_pattern(".", group=","), ",": _build_pattern(",", group=".")}
+NUMBER = "|".join(f"(?:{pattern})" for pattern in _PATTERN_BY_MARK.values())
 
 
 @dataclass(frozen=True)
-class Numerals:
-    """A column in which every cell that is not missing spells a number."""
+class NumericText:
+    """The cells of a column that are not missing, each of which spells a number."""
 
     text: pd.Series
-    stored: pd.Series  # Cells that a workbook holds as numbers: their mark is a point.
+    is_number: pd.Series  # The cells that a workbook holds as numbers. Their mark is a point.
     marks: tuple[str, ...]  # The decimal marks under which all the other cells make sense.
+    plain_values: pd.Series | None = None  # With a point as the mark, if they are known already.
 
-    @property
-    def example(self) -> pd.Series:
-        """The first cell that depends on the decimal mark, if any does."""
-        return self.text[~self.stored & self.text.str.contains("[.,]")].iloc[:1]
+    def find_ambiguous_cell(self) -> pd.Series:
+        """Find the first cell whose value depends on the decimal mark. The result may be empty."""
+        are_integers = self.plain_values is not None and self.plain_values.dtype.kind == "i"
+        if len(self.marks) == 1 or are_integers:
+            return self.text.iloc[:0]
+        return self.text[~self.is_number & self.text.str.contains("[.,]")].iloc[:1]
 
-    def values(self, mark: str) -> pd.Series:
-        groups = "[, ']" if mark == "." else "[. ']"
-        plain = self.text.str.replace(groups, "", regex=True).str.replace(",", ".", regex=False)
-        plain = plain.mask(self.stored, self.text)
+    def convert(self, decimal: str | None) -> pd.Series:
+        """Convert the cells to numbers, with the mark `decimal` if they allow it."""
+        mark = decimal if decimal in self.marks else self.marks[0]
+        if self.plain_values is not None and (mark == "." or self.plain_values.dtype.kind == "i"):
+            return self.plain_values
+        group_marks = "[, ']" if mark == "." else "[. ']"
+        plain = self.text.str.replace(group_marks, "", regex=True)
+        plain = plain.str.replace(",", ".", regex=False).mask(self.is_number, self.text)
         numbers = plain.astype("float64[pyarrow]").astype(float)
         has_fraction = plain.str.contains("[.eE]").any()
-        return numbers if has_fraction or not is_whole(numbers) else numbers.astype(np.int64)
+        return numbers if has_fraction or not are_whole(numbers) else numbers.astype(np.int64)
 
 
-def is_whole(numbers: pd.Series) -> bool:
+def are_whole(numbers: pd.Series) -> bool:
+    """Tell whether all the numbers are integers that a float holds exactly. NaN is not."""
     numbers = numbers.astype(float)
     return bool(((numbers == numbers.round()) & (numbers.abs() < 2**53)).all())
 
 
-def is_missing(text: pd.Series) -> pd.Series:
-    """Blanks, the usual words for no value, and spreadsheet errors."""
-    return text.str.fullmatch(f"(?i:{'|'.join(map(re.escape, _MISSING))})|{_ERRORS}")
+def find_numeric_text(
+    column: pd.Series, is_number: pd.Series, *, is_location: bool
+) -> NumericText | None:
+    """Find the numbers that a column spells, or give None if it is text.
 
-
-def is_spreadsheet_error(text: pd.Series) -> pd.Series:
-    return text.str.fullmatch(_ERRORS)
-
-
-def find_numerals(column: pd.Series, stored: pd.Series, *, is_place: bool) -> Numerals | None:
-    """The column as numerals, or None if it is text. Its index holds line numbers."""
-    if column.str.fullmatch(_PLAIN_INTEGER).all():  # The commonest column, in one pass.
-        return Numerals(column, stored, tuple(_PATTERNS))
-    present = ~is_missing(column)
-    text, stored = column[present], stored[present]
-    if not is_place and (_holds_words_or_dates(text) or _holds_codes(text[~stored])):
+    The index holds line numbers. A column that `is_location` may have leading zeros, and raises no
+    warning here, since it is checked as coordinates later.
+    """
+    is_present = ~is_missing(column)
+    text = column
+    if not is_present.all():
+        text = column[is_present]
+        is_number = is_number[is_present]
+        plain = find_plain_numbers(text, is_number)
+        if plain is not None:
+            return plain
+    if not is_location and (_holds_words_or_dates(text) or _holds_codes(text[~is_number])):
         return None
+
     unit = ""
-    fits = _fits(text, stored)
-    if not any(fit.all() for fit in fits.values()):
-        text, unit = _without_unit(_plain_signs(text))
-        fits = _fits(text, stored)
-    marks = tuple(mark for mark, fit in fits.items() if fit.all())
-    if marks:
-        if unit and not is_place:
-            warn(f"Column {column.name!r} was read as numbers, without its unit {unit!r}.")
-        return Numerals(text, stored, marks)
-
-    best = max(fits.values(), key=lambda fit: fit.sum())
-    is_amount = text.str.replace(f"{_CURRENCY}|%", "", regex=True).str.strip().str.fullmatch(NUMBER)
-    if (best | is_amount).mean() >= 0.5 and not is_place:
-        others = column[present][~best]
-        warn(
-            f"Column {column.name!r} stays text, and a formula would take it as a category: most "
-            f"of it is numbers, but not {count(len(others), 'cell')}, such as {others.iloc[0]!r} "
-            f"in line {others.index[0]}. Correct or empty those if it is a quantity."
-        )
-    return None
+    matches = _match_each_mark(text, is_number)
+    if not any(match.all() for match in matches.values()):
+        text, unit = _strip_unit(_normalize_signs(text))
+        matches = _match_each_mark(text, is_number)
+    marks = tuple(mark for mark, match in matches.items() if match.all())
+    if not marks:
+        if not is_location:
+            best_match = max(matches.values(), key=lambda match: match.sum())
+            _warn_if_mostly_numbers(column[is_present], text, best_match)
+        return None
+    if unit and not is_location:
+        warn(f"Column {column.name!r} was read as numbers, without its unit {unit!r}.")
+    return NumericText(text, is_number, marks)
 
 
-def read_numerals(
-    columns: dict[str, Numerals], decimal: str | None, separator: str | None
+def convert_columns(
+    columns: dict[str, NumericText], decimal: str | None, separator: str | None
 ) -> dict[str, pd.Series]:
-    """Numbers by column. A column such as 1.234, 5.678 follows the file's other columns."""
-    examples = {name: numerals.example for name, numerals in columns.items()}
-    unsure = [name for name, each in columns.items() if each.marks[1:] and len(examples[name])]
-    if unsure and decimal is None:
-        shown = {each.marks[0] for each in columns.values() if len(each.marks) == 1}
-        decimal = _file_mark({name: examples[name] for name in unsure}, shown, separator)
-    return {
-        name: each.values(decimal if decimal in each.marks else each.marks[0])
-        for name, each in columns.items()
-    }
+    """Convert each column to numbers. One that allows both marks follows the file's others."""
+    if decimal is None:
+        columns = {name: _settle_angle(name, column) for name, column in columns.items()}
+        cells = {name: column.find_ambiguous_cell() for name, column in columns.items()}
+        ambiguous = {name: cell for name, cell in cells.items() if len(cell)}
+        if ambiguous:
+            certain = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
+            decimal = _infer_decimal_mark(ambiguous, certain, separator)
+    return {name: column.convert(decimal) for name, column in columns.items()}
 
 
-def _file_mark(examples: dict[str, pd.Series], shown: set[str], separator: str | None) -> str:
-    with_point = [name for name, cell in examples.items() if "." in cell.iloc[0]]
-    if not shown and separator == "," and len(with_point) == len(examples):
+def find_plain_numbers(text: pd.Series, is_number: pd.Series) -> NumericText | None:
+    """Do as `find_numeric_text` does, but only for plain numbers without gaps. It never warns."""
+    values = compiled.parse_plain_numbers(text, most_digits=_EXACT_DIGITS)
+    if values is None:
+        return None
+    typed = text[~is_number] if is_number.any() else text
+    allows_comma = values.dtype.kind == "i" or all_match(typed, _PATTERN_BY_MARK[","])
+    return NumericText(text, is_number, (".", ",") if allows_comma else (".",), values)
+
+
+def _infer_decimal_mark(
+    ambiguous: dict[str, pd.Series], certain_marks: set[str], separator: str | None
+) -> str:
+    """Infer the mark of the columns in `ambiguous`, which has one such cell of each."""
+    with_point = [name for name, cell in ambiguous.items() if "." in cell.iloc[0]]
+    if not certain_marks and separator == "," and len(with_point) == len(ambiguous):
         return "."
-
-    def describe(name: str) -> str:
-        return f"{examples[name].iloc[0]!r} (column {name!r}, line {examples[name].index[0]})"
-
-    if len(shown) != 1:
-        name = next(iter(examples))
-        digits = examples[name].iloc[0]
+    if len(certain_marks) != 1:
+        cell = next(iter(ambiguous.values()))
+        as_thousands = re.sub("[.,]", "", cell.iloc[0])
+        as_decimals = cell.iloc[0].replace(",", ".")
         raise InputError(
-            f"{describe(name)} could be {digits.replace('.', '').replace(',', '')} or "
-            f"{digits.replace(',', '.')}, and the file's other numbers do not settle it. "
-            f"Name the decimal mark: decimal='.' or decimal=','."
+            f"{_describe_cell(cell)} could be {as_thousands} or {as_decimals}, and the file's "
+            "other numbers do not settle it.",
+            "Name the decimal mark: decimal='.' or decimal=','.",
         )
-    (mark,) = shown
+    (mark,) = certain_marks
     # Files from lands of the decimal comma often mix conventions, as in pasted coordinates.
-    doubtful = with_point if mark == "," else list(examples) if separator == ";" else []
+    doubtful = []
+    if mark == ",":
+        doubtful = with_point
+    elif separator == ";":
+        doubtful = list(ambiguous)
     if doubtful:
         warn(
-            f"The decimal mark in {listing(doubtful)} was taken to be {mark!r}, as in the other "
-            f"columns, though {describe(doubtful[0])} can be read both ways. "
-            f"Confirm it with decimal={mark!r}, or name the other mark."
+            f"The decimal mark in {format_list(doubtful, MOST_NAMES)} was taken to be {mark!r}, as "
+            f"in the other columns, though {_describe_cell(ambiguous[doubtful[0]])} can be read "
+            f"both ways. Confirm it with decimal={mark!r}, or name the other mark."
         )
     return mark
 
 
-def _fits(text: pd.Series, stored: pd.Series) -> dict[str, pd.Series]:
-    return {mark: text.str.fullmatch(pattern) | stored for mark, pattern in _PATTERNS.items()}
+def _settle_angle(name: str, column: NumericText) -> NumericText:
+    """Settle the mark of a longitude or a latitude, in which 7,125 can only have a fraction."""
+    if not (is_longitude(name) or is_latitude(name)):
+        return column
+    cell = column.find_ambiguous_cell()
+    if cell.empty:
+        return column
+    mark = "," if "," in cell.iloc[0] else "."
+    # Arc-seconds, such as 503,081, are seldom as small as this.
+    is_angle = column.convert(mark).abs().max() <= (90 if is_latitude(name) else 360)
+    return replace(column, marks=(mark,)) if is_angle else column
+
+
+def _describe_cell(cell: pd.Series) -> str:
+    return f"{cell.iloc[0]!r} (column {cell.name!r}, line {cell.index[0]})"
+
+
+def _match_each_mark(text: pd.Series, is_number: pd.Series) -> dict[str, pd.Series]:
+    """Flag, for each decimal mark, the cells that are numbers under it."""
+    return {
+        mark: text.str.fullmatch(pattern) | is_number for mark, pattern in _PATTERN_BY_MARK.items()
+    }
+
+
+def _warn_if_mostly_numbers(cells: pd.Series, normalized: pd.Series, is_read: pd.Series) -> None:
+    without_signs = normalized.str.replace(f"{_CURRENCY}|%|{_LIMIT}", "", regex=True).str.strip()
+    if (is_read | without_signs.str.fullmatch(NUMBER)).mean() < 0.5:
+        return
+    others = cells[~is_read]
+    hint = "Correct or empty those if it is a quantity."
+    if others.str.contains(_LIMIT).any():
+        # Leaving out the values below a detection limit would raise the whole map.
+        point = ".str.replace(',', '.')" if cells.str.contains(r",\d\d?$|0,\d").any() else ""
+        column = f"points[{cells.name!r}]"
+        hint = (
+            "To take a value beyond a detection limit as the limit itself, and any word as "
+            f"missing, use {column} = pandas.to_numeric({column}.str.lstrip('<>≤≥= '){point}, "
+            "errors='coerce')."
+        )
+    warn(
+        f"Column {cells.name!r} stays text, and a formula would take it as a category: most of it "
+        f"is numbers, but not {count(len(others), 'cell')}, such as {others.iloc[0]!r} in line "
+        f"{others.index[0]}. {hint}"
+    )
 
 
 def _holds_words_or_dates(text: pd.Series) -> bool:
-    """A quick look, which spares plain text the search for other spellings of numbers."""
-    sample = text.iloc[:: len(text) // 500 + 1].tolist()
-    numeric = [
-        cell for cell in sample if re.search(r"\d", cell) and not re.search(r"\d[-/:]\d", cell)
-    ]
-    return len(numeric) < len(sample) / 4
+    """Take a quick look, which spares plain text the search for other spellings of numbers."""
+    sample = text.iloc[:: len(text) // _SAMPLE_CELLS + 1].tolist()
+    with_digits = [cell for cell in sample if re.search(r"\d", cell)]
+    n_numeric = sum(not re.search(r"\d[-/:]\d", cell) for cell in with_digits)
+    return n_numeric < len(sample) / 4
 
 
 def _holds_codes(text: pd.Series) -> bool:
-    return bool(text.str.fullmatch(rf"0\d+|\d{{{_EXACT_DIGITS + 1},}}").any())
+    return bool(text.str.fullmatch(_CODE).any())
 
 
-def _plain_signs(text: pd.Series) -> pd.Series:
-    """ASCII digits, and the minus in front where accountants write (5) or 5-."""
-    foreign = text.str.contains(r"[^\x00-\x7f]")
-    text = text.mask(foreign, text[foreign].str.translate(_PLAIN_CHARACTERS))
+def _normalize_signs(text: pd.Series) -> pd.Series:
+    """Make digits and signs ASCII, and put the minus in front where accountants write (5) or 5-."""
+    is_foreign = text.str.contains(r"[^\x00-\x7f]")
+    text = text.mask(is_foreign, text[is_foreign].str.translate(_TO_ASCII))
     text = text.str.replace(r"^\((.*\d.*)\)$", r"-\1", regex=True)
     return text.str.replace(r"^([\d., ']*\d)-$", r"-\1", regex=True)
 
 
-def _without_unit(text: pd.Series) -> tuple[pd.Series, str]:
-    """Strip a unit that every cell has. Mixed units are left, and keep the column text."""
-    for pattern in (_UNIT_AFTER, f"{_CURRENCY} ?"):
+def _strip_unit(text: pd.Series) -> tuple[pd.Series, str]:
+    """Strip a unit that every cell has, and give it too. Mixed units keep the column text."""
+    for pattern in (_UNIT_AFTER, _UNIT_BEFORE):
         if text.str.contains(pattern).all():
             units = text.str.extract(f"({pattern})", expand=False).str.strip()
             if units.nunique() == 1:
