@@ -6,14 +6,16 @@ import xarray as xr
 from affine import Affine
 from made_up_maps import random_maps
 
-from xcfstm.outputs.cf import georeference
+from xcfstm.grids.cf import georeference
 
 TRANSFORM = Affine(100, 0, 300_000, 0, -100, 4_600_000)
 
 
 def test_xarray_and_rioxarray_write_the_maps_unaided(tmp_path):
     maps = random_maps()
-    (maps * 2).to_netcdf(tmp_path / "plain.nc", encoding={"sd": {"zlib": True}})
+    with xr.set_options(keep_attrs=True):  # The default in newer xarray.
+        doubled = maps * 2
+    doubled.to_netcdf(tmp_path / "plain.nc", encoding={"sd": {"zlib": True}})
     maps.prediction.rio.to_raster(tmp_path / "plain.tif")
     for name in (f"netcdf:{tmp_path / 'plain.nc'}:sd", tmp_path / "plain.tif"):
         with rasterio.open(name) as file:

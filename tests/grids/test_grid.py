@@ -24,7 +24,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xcfstm
 from xcfstm import DataWarning, InputError
-from xcfstm.inputs.grid import grid_crs, spatial_dims
+from xcfstm.grids.grid import grid_crs, spatial_dims
+from xcfstm.grids.variables import is_on_disk
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 
@@ -357,3 +358,10 @@ def test_a_spline_that_cannot_reach_the_grid_stops_before_the_fit(height, no_fit
 def test_predict_needs_a_model(height):
     with pytest.raises(InputError, match=r"not GeoDataFrame.*grid\.cfstm\.fit"):
         height.cfstm.predict(stations())
+
+
+def test_xarray_still_tells_whether_a_variable_has_been_read(tmp_path):
+    xr.Dataset({"height": ("x", np.arange(3.0))}).to_netcdf(tmp_path / "height.nc")
+    with xr.open_dataset(tmp_path / "height.nc") as opened:
+        assert is_on_disk(opened.variables["height"])
+        assert not is_on_disk(opened.load().variables["height"])

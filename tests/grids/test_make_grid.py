@@ -1,7 +1,11 @@
+import shutil
+import subprocess
+
 import geopandas as gpd
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import shapely
 import xarray as xr
 from made_up_grids import CRS, SIDE, SOUTH, WEST, points_at, stations
@@ -130,3 +134,58 @@ def test_areas_without_a_believable_place_are_refused():
 def test_lucas_county_has_the_area_of_its_mask():
     grid = make_grid(xcfstm.datasets.lucas_houses(), 250)
     assert grid.mask.sum() * 0.25**2 == pytest.approx(883, rel=0.1)  # Its land, in km².
+
+
+@pytest.mark.parametrize("name", ["ring.gpkg", "ring.shp", "ring.geojson", "ring.parquet"])
+def test_a_path_gives_the_grid_of_its_shapes(tmp_path, name):
+    area = gpd.GeoDataFrame(geometry=[RING], crs=CRS)
+    (area.to_parquet if name.endswith("parquet") else area.to_file)(tmp_path / name)
+    xr.testing.assert_identical(make_grid(tmp_path / name, 1000), make_grid(area, 1000))
+
+
+def test_a_path_without_shapes_is_refused(tmp_path):
+    (tmp_path / "sales.csv").write_text("lon,lat\n9,50\n")
+    with pytest.raises(InputError, match="read_points"):
+        make_grid(str(tmp_path / "sales.csv"), 1000)
+    with pytest.raises(InputError, match="There is no file"):
+        make_grid(tmp_path / "absent.gpkg", 1000)
+
+
+@pytest.mark.parametrize(
+    ("crs", "strays"),
+    [(4326, [(0, 0)] * 3), (CRS, [(0, 0)]), (4326, [(49.8, 9.0)]), (4326, [(0, 0), (-9.0, 49.8)])],
+)
+def test_stray_points_are_named_with_a_line_that_removes_them(crs, strays):
+    sound = stations(25).to_crs(crs).geometry
+    points = gpd.GeoSeries([*sound, *shapely.points(strays)], crs=crs)
+    with pytest.warns(xcfstm.DataWarning, match=f"because of {len(strays)} of") as caught:
+        make_grid(points, 50_000)
+    line = str(caught[0].message).rpartition(": points = ")[2].rstrip(".")
+    assert eval(line, {"points": points}).tolist() == sound.tolist()
+
+
+@pytest.mark.filterwarnings("error::xcfstm.DataWarning")
+def test_two_towns_or_a_plot_measured_from_its_corner_are_not_strays():
+    x, y = np.random.default_rng(0).uniform(0, 1000, (2, 60))
+    assert make_grid(points_at(np.append(x, 0), np.append(y, 0)), 100).mask.any()
+    assert make_grid(points_at(WEST + x + 5e4 * (np.arange(60) < 15), SOUTH + y), 500).mask.any()
+
+
+def test_cells_over_longitude_and_latitude_have_their_stated_area():
+    area = gpd.GeoSeries([shapely.box(-120, 25, -70, 50)], crs=4326)
+    grid = make_grid(area, 20_000)
+    true_area, _ = area.crs.get_geod().geometry_area_perimeter(area.segmentize(0.1).iloc[0])
+    assert int(grid.mask.sum()) * 20_000**2 == pytest.approx(true_area, rel=2e-3)
+
+
+@pytest.mark.skipif(not shutil.which("gdalwarp"), reason="needs GDAL's programs")
+@pytest.mark.parametrize("name", ["mask.nc", "mask.tif"])
+def test_the_systems_gdal_can_warp_a_grid_of_longitude_and_latitude(tmp_path, name):
+    area = gpd.GeoSeries([shapely.box(7, 48, 14, 54)], crs=4326)
+    mask = make_grid(area, 20_000).mask.astype("float32")
+    mask.cfstm.to_netcdf(tmp_path / "mask.nc")
+    mask.cfstm.to_geotiff(tmp_path)
+    subprocess.run(["gdalwarp", "-t_srs", "EPSG:4326", name, "out.tif"], cwd=tmp_path, check=True)
+    with rasterio.open(tmp_path / "out.tif") as warped:
+        values = warped.sample([(7.4, 48.4), (13.6, 53.6), (6.7, 53.5)])
+        assert [value.item() for value in values] == [1, 1, 0]

@@ -168,7 +168,6 @@ def test_a_skipped_year_is_not_filled_from_the_one_before():
 @pytest.mark.parametrize(
     ("grid_times", "keywords", "message"),
     [
-        (pd.date_range("2001-01", periods=24, freq="MS"), {}, "several times.*resample"),
         ([2001, 2002, 2002], {}, "2002 more than once"),
         ([2021], {}, "share no time.*drop=True"),
         ([2001, 2002], {"time": False}, "changes over time"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from numbers import Real
 from typing import Any
 
@@ -13,30 +14,49 @@ import xarray as xr
 from affine import Affine
 from rasterio.features import geometry_mask
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.crs import crs_name, local_crs, parse_crs, to_degrees, transform, unit_size
-from xcfstm.inputs.extents import thin_out, unwrap_longitudes, wrap_longitudes
-from xcfstm.inputs.footprint import Footprint
-from xcfstm.inputs.grid import MASK, check_cell_count
-from xcfstm.inputs.places import describe_extent, describe_length
+from xcfstm._errors import InputError, warn
+from xcfstm._paths import PathLike
+from xcfstm._text import count, format_length
+from xcfstm.grids.check_strays import warn_of_strays
+from xcfstm.grids.footprint import Footprint
+from xcfstm.grids.grid import MASK, check_cell_count
+from xcfstm.grids.lookup import CellAxis
+from xcfstm.spatial.coordinates import describe_extent, thin_out
+from xcfstm.spatial.crs import (
+    crs_name,
+    local_crs,
+    local_grid_crs,
+    parse_crs,
+    to_degrees,
+    transform,
+    unit_size,
+)
+from xcfstm.spatial.globe import is_off_globe, measure_unit
+from xcfstm.spatial.longitudes import full_turn, unwrap_longitudes, wrap_longitudes
+from xcfstm.spatial.shapes import reproject_shapes
 
 _WORLD_WIDE = 1e7  # Metres.
+_TORN_RATIO = 4  # Of an area's width on the map to its width on the ground.
+_COARSEST_DEGREES = 20  # A larger resolution was meant in metres.
+_LEAST_ASPECT = 0.05  # Towards a pole, a degree of longitude shrinks to nothing.
+_EDGE_TOLERANCE = 1e-6  # Of a cell. It keeps 0.3 / 0.1 from adding an empty row.
 
 
 def make_grid(
-    area: gpd.GeoDataFrame | gpd.GeoSeries, resolution: float, crs: Any = None
+    area: gpd.GeoDataFrame | gpd.GeoSeries | PathLike, resolution: float, crs: Any = None
 ) -> xr.Dataset:
     """Make a grid of square cells that covers some points or polygons.
 
     Parameters
     ----------
-    area : geopandas.GeoDataFrame or geopandas.GeoSeries
-        Points, such as the observations, or polygons, such as a boundary. It must have a CRS.
+    area : geopandas.GeoDataFrame, geopandas.GeoSeries, str or path-like
+        Points, such as the observations, or polygons, such as a boundary; or the path of a vector
+        file that holds them. It must have a CRS.
     resolution : float
         The side of a cell, in the units of the grid's CRS.
     crs : optional
         The grid's CRS, in any form that pyproj reads. By default it is that of `area`, but
-        longitude and latitude get a local projection in metres.
+        longitude and latitude get a local equal-area projection in metres.
 
     Returns
     -------
@@ -52,67 +72,115 @@ def make_grid(
     >>> grid = xcfstm.make_grid(sales, resolution=250)
     >>> grid["TLA"] = 1500  # A covariate: one value, or an array over time, y and x.
     """
-    if (
-        isinstance(resolution, bool)
-        or not isinstance(resolution, Real)
-        or not 0 < resolution < np.inf
-    ):
-        raise InputError(
-            f"resolution must be a number above zero, in the units of the grid's CRS, not "
-            f"{resolution!r}."
-        )
+    _check_resolution(resolution)
+    if isinstance(area, str | os.PathLike):
+        area = read_shapes(area, hint="Read it with geopandas.read_file, and pass the result.")
     shapes, source = _read_area(area)
-    if crs is None and source.is_geographic:
-        crs = local_crs(*to_degrees(*shapely.get_coordinates(shapes).T, source), datum_of=source)
-    crs = source if crs is None else parse_crs(crs)
-    if crs.is_geographic and resolution * unit_size(crs) > 20:
-        raise InputError(
-            f"resolution={resolution:g} is in degrees, because the grid's CRS is {crs_name(crs)}. "
-            "Give it in degrees (0.01 is about 1 km), or leave out crs for a grid in metres."
-        )
+    crs = _choose_crs(shapes, source, crs, resolution)
+    points, polygons = _project_area(shapes, source, crs)
+    if not len(polygons):
+        warn_of_strays(shapely.get_coordinates(shapes), points, measure_unit(crs))
 
-    is_point = shapely.get_dimensions(shapes) == 0
-    points, polygons = _project(
-        shapely.get_coordinates(shapes[is_point]), shapes[~is_point], source, crs
-    )
-    corners = [shapely.get_coordinates(polygons)]
+    corners = shapely.get_coordinates(polygons)
     if len(points):
-        # A degree of longitude is shorter than one of latitude.
-        squeeze = (
-            np.cos(np.radians(points[:, 1].mean() * unit_size(crs))) if crs.is_geographic else 1
-        )
-        footprint = Footprint.around(points, resolution, max(squeeze, 0.05))
-        corners.append(footprint.corners)
-    y, x, placement = _cover(np.concatenate(corners), resolution, crs)
+        footprint = Footprint.from_points(points, resolution, _measure_aspect(points, crs))
+        corners = np.concatenate([corners, footprint.corners])
+    y, x, affine = _lay_out_cells(corners, resolution, crs)
 
     mask = np.zeros((y.size, x.size), bool)
     if len(polygons):
-        mask |= geometry_mask(polygons, mask.shape, placement, invert=True)
+        mask |= geometry_mask(polygons, mask.shape, affine, invert=True)
     if len(points):
         mask |= footprint.covers(y, x)
-        column = np.floor((points[:, 0] - placement.c) / resolution).clip(0, x.size - 1)
-        row = np.floor((placement.f - points[:, 1]) / resolution).clip(0, y.size - 1)
-        mask[row.astype(int), column.astype(int)] = True
+        # However coarse the cells, one that holds a point is mapped.
+        row = CellAxis.from_centres(y, resolution).find(points[:, 1].clip(y[-1], y[0]))
+        column = CellAxis.from_centres(x, resolution).find(points[:, 0].clip(x[0], x[-1]))
+        mask[row, column] = True
     if not mask.any():
         raise InputError(
             f"No cell centre falls inside the polygons at resolution={resolution:g} "
-            f"({crs.axis_info[0].unit_name}). Use a finer one."
+            f"({crs.axis_info[0].unit_name}).",
+            "Use a finer one.",
         )
-    return _as_dataset(mask, y, x, placement, crs)
+    return _build_dataset(mask, y, x, affine, crs)
+
+
+def read_shapes(path: PathLike, layer: str | None = None, hint: str = "") -> gpd.GeoDataFrame:
+    """Read a vector file, which must state its CRS.
+
+    `hint` replaces that of the vector reader, for callers that have no `layer` or `encoding`.
+    """
+    from xcfstm.readers.formats import check_path, detect_format
+    from xcfstm.readers.vector import read_parquet, read_vector
+
+    file = check_path(path)
+    file_format = detect_format(file)
+    frame = read_parquet(file) if file_format == "parquet" else None
+    if file_format == "vector":
+        try:
+            frame = read_vector(file, layer)
+        except InputError as error:
+            raise InputError(error.problem, hint or error.hint) from None
+    if not isinstance(frame, gpd.GeoDataFrame):
+        raise InputError(
+            f"{file.name} has no polygons or points.",
+            "Use a vector file, such as a GeoPackage, GeoJSON or Shapefile. Read a table of "
+            "coordinates with xcfstm.read_points first.",
+        )
+    if frame.crs is None:
+        raise InputError(
+            f"{file.name} states no CRS.", "Set one in the file; a Shapefile needs its .prj."
+        )
+    return frame
+
+
+def _check_resolution(resolution: Any) -> None:
+    is_number = isinstance(resolution, Real) and not isinstance(resolution, bool)
+    if not (is_number and 0 < resolution < np.inf):
+        raise InputError(
+            "resolution must be a number above zero, in the units of the grid's CRS, not "
+            f"{resolution!r}."
+        )
+
+
+def _choose_crs(
+    shapes: np.ndarray, source: pyproj.CRS, requested: Any, resolution: float
+) -> pyproj.CRS:
+    if requested is None:
+        if not source.is_geographic:
+            return source
+        x, y = shapely.get_coordinates(shapes).T
+        return local_grid_crs(*to_degrees(x, y, source), datum_of=source)
+    crs = parse_crs(requested)
+    if crs.is_geographic and resolution * unit_size(crs) > _COARSEST_DEGREES:
+        raise InputError(
+            f"resolution={resolution:g} is in degrees, because the grid's CRS is {crs_name(crs)}.",
+            "Give it in degrees (0.01 is about 1 km), or leave out crs for a grid in metres.",
+        )
+    return crs
+
+
+def _measure_aspect(points: np.ndarray, crs: pyproj.CRS) -> float:
+    """Return the ground length of a unit of x, in units of y."""
+    if not crs.is_geographic:
+        return 1.0
+    latitude = np.radians(points[:, 1].mean() * unit_size(crs))
+    return max(float(np.cos(latitude)), _LEAST_ASPECT)
 
 
 def _read_area(area: Any) -> tuple[np.ndarray, pyproj.CRS]:
-    """The single points and polygons of the area, and their CRS."""
+    """Return the single points and polygons of the area, and their CRS."""
     if not isinstance(area, gpd.GeoDataFrame | gpd.GeoSeries):
         raise InputError(
-            f"area must be a GeoDataFrame or GeoSeries of points or polygons, not "
-            f"{type(area).__name__}. Wrap a shape as geopandas.GeoSeries([shape], crs=...), and "
-            "read a file with geopandas.read_file."
+            "area must be a GeoDataFrame or GeoSeries of points or polygons, or the path of a "
+            f"vector file, not {type(area).__name__}.",
+            "Wrap a shape as geopandas.GeoSeries([shape], crs=...).",
         )
     if getattr(area, "active_geometry_name", "") is None or area.crs is None:
         raise InputError(
-            "The area has no CRS, so the grid would have no place. Say which one its "
-            "coordinates are in: area.set_crs('EPSG:4326') for longitude and latitude."
+            "The area has no CRS, so the grid would have no place.",
+            "Say which one its coordinates are in: area = area.set_crs('EPSG:4326') for "
+            "longitude and latitude.",
         )
     crs = parse_crs(area.crs)
     shapes = np.asarray(area.geometry.array)
@@ -123,80 +191,82 @@ def _read_area(area: Any) -> tuple[np.ndarray, pyproj.CRS]:
     # Clipping leaves stray lines beside polygons, and those add no area.
     if is_line.any() and not (shapely.get_dimensions(shapes) == 2).any():
         raise InputError(
-            f"area must hold points or polygons, but it has {count(int(is_line.sum()), 'line')}. "
-            "Give them a width with area.buffer(distance)."
+            f"area must hold points or polygons, but it has {count(int(is_line.sum()), 'line')}.",
+            "Give them a width with area = area.buffer(distance).",
         )
     if not len(shapes):
         raise InputError("The area has no geometry with coordinates, so there is nothing to cover.")
     x, y = shapely.get_coordinates(shapes).T
-    if crs.is_geographic and np.abs(y).max() * unit_size(crs) > 90 + 1e-6:
+    if crs.is_geographic and is_off_globe(x, y, crs).any():
         raise InputError(
             f"The area covers {describe_extent(x, y)}, which cannot be longitude and latitude in "
-            f"{crs_name(crs)}. Swap x and y if they are, or else set the CRS that they are really "
-            "in with area.set_crs(..., allow_override=True)."
+            f"{crs_name(crs)}.",
+            "Swap x and y if they are, or else set the CRS that they are really in with "
+            "area = area.set_crs(..., allow_override=True).",
         )
     return shapes[~is_line], crs
 
 
-def _project(
-    points: np.ndarray, polygons: np.ndarray, source: pyproj.CRS, target: pyproj.CRS
+def _project_area(
+    shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS
 ) -> tuple[np.ndarray, np.ndarray]:
-    if len(polygons):  # An edge that is straight in one CRS bends in another.
-        west, south, east, north = shapely.bounds(polygons).T
-        longest = np.hypot(east - west, north - south).max()
-        polygons = shapely.segmentize(polygons, longest / 256) if longest else polygons
-    before = np.concatenate([points, shapely.get_coordinates(polygons)])
-    after = np.column_stack(transform(before[:, 0], before[:, 1], source, target))
-    if not np.isfinite(after).all():
+    """Return the points as an (n, 2) array and the polygons as shapes, both in `target`."""
+    is_point = shapely.get_dimensions(shapes) == 0
+    x, y = shapely.get_coordinates(shapes[is_point]).T
+    points = np.column_stack(transform(x, y, source, target))
+    polygons = reproject_shapes(shapes[~is_point], source, target)
+    xy = np.concatenate([points, shapely.get_coordinates(polygons)])
+    if not np.isfinite(xy).all():
         raise InputError(
-            f"The area ({describe_extent(*before.T)} in {crs_name(source)}) cannot be projected "
-            f"to {crs_name(target)}. Check its CRS, or choose another for the grid."
+            f"The area ({describe_extent(*shapely.get_coordinates(shapes).T)} in "
+            f"{crs_name(source)}) cannot be projected to {crs_name(target)}.",
+            "Check its CRS, or choose another for the grid.",
         )
     if target.is_geographic:
-        after[:, 0] = _continuous_longitudes(after[:, 0], target)
+        xy[:, 0] = _join_longitudes(xy[:, 0], target)
     elif target.is_projected:
-        _check_not_torn(*thin_out(*after.T), target)
-    return after[: len(points)], shapely.set_coordinates(polygons.copy(), after[len(points) :])
+        _check_not_torn(*thin_out(*xy.T), target)
+    return xy[: len(points)], shapely.set_coordinates(polygons, xy[len(points) :])
 
 
 def _check_not_torn(x: np.ndarray, y: np.ndarray, crs: pyproj.CRS) -> None:
-    """A world map is cut along 180°, so an area across it falls at both ends."""
+    """Warn of an area across 180°, which falls at both ends of a world map."""
     width = np.ptp(x) * unit_size(crs)
     if width < _WORLD_WIDE:
         return
     local = local_crs(*to_degrees(x, y, crs), datum_of=crs)
     across = float(np.hypot(*np.ptp(transform(x, y, crs, local), axis=1)))
-    if width > 4 * across:
+    if width > _TORN_RATIO * across:
         warn(
-            f"The area is {describe_length(across)} across, but {crs_name(crs)} tears or stretches "
-            f"it to {describe_length(width)}, as world maps do at 180° and the poles. For a small "
+            f"The area is {format_length(across)} across, but {crs_name(crs)} tears or stretches "
+            f"it to {format_length(width)}, as world maps do at 180° and the poles. For a small "
             "grid, pass area.to_crs('EPSG:4326') and leave out crs."
         )
 
 
-def _continuous_longitudes(lon: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-    """Longitudes that run on across 180° or 0°, so that the grid does not circle the globe."""
-    half_turn = 180 / unit_size(crs)
+def _join_longitudes(lon: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+    """Let longitudes run on across 180° or 0°, so that the grid does not circle the globe."""
+    half_turn = full_turn(crs) / 2
     if np.ptp(lon) <= half_turn:
         return lon
     unwrapped = unwrap_longitudes(wrap_longitudes(lon, 0, crs), crs)
     return unwrapped if np.ptp(unwrapped) <= half_turn else lon
 
 
-def _cover(
+def _lay_out_cells(
     corners: np.ndarray, resolution: float, crs: pyproj.CRS
 ) -> tuple[np.ndarray, np.ndarray, Affine]:
-    """Cell centres and transform of the smallest aligned grid around some places."""
-    # The tolerance keeps 0.3 / 0.1 from adding an empty row.
-    low = np.floor(corners.min(axis=0) / resolution + 1e-6)
-    high = np.maximum(np.ceil(corners.max(axis=0) / resolution - 1e-6), low + 1)
+    """Return the y, x and transform of the smallest aligned grid around (n, 2) locations."""
+    # The outer edges as (x, y), counted in cells from the origin of the CRS.
+    low = np.floor(corners.min(axis=0) / resolution + _EDGE_TOLERANCE)
+    high = np.maximum(np.ceil(corners.max(axis=0) / resolution - _EDGE_TOLERANCE), low + 1)
     if crs.is_geographic:
         pole = np.floor(90 / unit_size(crs) / resolution + 0.5)
         low[1], high[1] = max(low[1], -pole), min(high[1], pole)
     check_cell_count(
-        high[1] - low[1],
-        high[0] - low[0],
-        f"Raise resolution={resolution:g}, whose unit is the {crs.axis_info[0].unit_name}, or "
+        n_rows=high[1] - low[1],
+        n_columns=high[0] - low[0],
+        hint=f"Raise resolution={resolution:g}, whose unit is the {crs.axis_info[0].unit_name}, or "
         f"remove stray places: the area covers {describe_extent(*corners.T)}.",
     )
     x = (np.arange(low[0], high[0]) + 0.5) * resolution
@@ -204,11 +274,11 @@ def _cover(
     return y, x, Affine(resolution, 0, low[0] * resolution, 0, -resolution, high[1] * resolution)
 
 
-def _as_dataset(
-    mask: np.ndarray, y: np.ndarray, x: np.ndarray, placement: Affine, crs: pyproj.CRS
+def _build_dataset(
+    mask: np.ndarray, y: np.ndarray, x: np.ndarray, affine: Affine, crs: pyproj.CRS
 ) -> xr.Dataset:
     grid = xr.Dataset({MASK: (("y", "x"), mask, {"long_name": "cell is mapped"})}, {"y": y, "x": x})
-    grid = grid.rio.write_crs(crs, inplace=True).rio.write_transform(placement, inplace=True)
+    grid = grid.rio.write_crs(crs, inplace=True).rio.write_transform(affine, inplace=True)
     grid = grid.rio.write_coordinate_system(inplace=True)
     # In attrs, the link to the CRS survives a plain to_netcdf and open_dataset.
     grid[MASK].attrs["grid_mapping"] = grid[MASK].encoding.pop("grid_mapping")

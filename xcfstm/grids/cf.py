@@ -9,14 +9,14 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xcfstm.inputs.grid import CRS_ATTRS, spatial_dims
-from xcfstm.outputs.raster import known_transform
+from xcfstm.grids.geometry import find_transform
+from xcfstm.grids.grid import CRS_ATTRS, spatial_dims
 
 GRID_MAPPING = "spatial_ref"
 
 
 def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
-    """A shallow copy whose CRS survives arithmetic and a plain ``to_netcdf``.
+    """Return a shallow copy whose CRS survives arithmetic and a plain ``to_netcdf``.
 
     The CRS and the transform go in the coordinate ``spatial_ref``, which every map names in its
     attrs. The axes get their CF attributes, and encodings that the CF conventions accept.
@@ -29,9 +29,9 @@ def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
         if not variable.ndim and variable.attrs.keys() & CRS_ATTRS
     ]
     result = dataset.drop_vars([*earlier_mappings, GRID_MAPPING], errors="ignore").copy()
-    result = result.assign_coords({GRID_MAPPING: _grid_mapping(dataset, crs)})
+    result = result.assign_coords({GRID_MAPPING: _build_grid_mapping(dataset, crs)})
 
-    for dim, attrs in zip((y, x), _axis_attrs(crs), strict=True):
+    for dim, attrs in zip((y, x), _describe_axes(crs), strict=True):
         result.variables[dim].attrs = attrs
         result.variables[dim].encoding = {"_FillValue": None}
     if "time" in result.coords:
@@ -49,12 +49,13 @@ def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
     return result
 
 
-def _grid_mapping(dataset: xr.Dataset, crs: pyproj.CRS) -> xr.Variable:
+def _build_grid_mapping(dataset: xr.Dataset, crs: pyproj.CRS) -> xr.Variable:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # What CF cannot say is in the WKT.
         attrs = crs.to_cf()
     attrs |= {"spatial_ref": attrs["crs_wkt"], "long_name": "coordinate reference system"}
-    if (transform := known_transform(dataset, crs)) is not None:
+    transform = find_transform(dataset, crs)
+    if transform is not None:
         attrs["GeoTransform"] = " ".join(str(float(number)) for number in transform.to_gdal())
 
     # Arithmetic with the user's own grid drops the coordinate if the two values differ.
@@ -67,7 +68,8 @@ def _grid_mapping(dataset: xr.Dataset, crs: pyproj.CRS) -> xr.Variable:
     return xr.Variable((), value, attrs)
 
 
-def _axis_attrs(crs: pyproj.CRS) -> list[dict[str, str]]:
+def _describe_axes(crs: pyproj.CRS) -> list[dict[str, str]]:
+    """Return the CF attributes of y and of x."""
     if crs.is_geographic and crs.is_derived:  # A rotated pole.
         axes = [
             (f"grid_{name}", f"rotated {name}", "degrees") for name in ("latitude", "longitude")

@@ -9,15 +9,26 @@ import pandas as pd
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 from scipy.spatial import KDTree
 
+# The margin around the points, and the radius of the disc that closes the gaps between them. Each
+# is the larger of a multiple of the points' spacing and a share of their span.
+_MARGIN_SPACINGS = 0.6
+_MARGIN_SHARE = 0.015
+_RADIUS_SPACINGS = 2.5
+_RADIUS_SHARE = 0.06
+
 _PIXELS = 600  # Along the longer side of the raster that the outline is drawn on.
+_BORDER_PIXELS = 3
+_SMOOTHING_PIXELS = 1.5  # Enough to take out the stairs of the pixels.
+_THINNING_CELLS = 1000  # Along the longer side. Points in one such cell count once.
 
 
 @dataclass(frozen=True)
 class Footprint:
     """The points with the gaps between them closed, plus a margin.
 
-    The outline is what a disc leaves as it rolls around the points. Disc and margin grow with
-    their spacing, so dense sales give a tight outline and a few stations one broad region.
+    The outline is what a disc leaves as it rolls around the points: a morphological closing. Disc
+    and margin grow with their spacing, so dense sales give a tight outline and a few stations one
+    broad region.
     """
 
     depth: np.ndarray  # Distance inside the outline, negative outside; rows are y, ascending.
@@ -26,32 +37,33 @@ class Footprint:
     corners: np.ndarray  # South-west and north-east, as (x, y).
 
     @classmethod
-    def around(cls, points: np.ndarray, resolution: float, squeeze: float = 1.0) -> Footprint:
-        """`squeeze` is the length on the ground of a unit of x, in units of y."""
-        stretch = np.array([squeeze, 1.0])
-        places = _distinct(points * stretch)
-        span, spacing = _span_and_spacing(places)
-        margin = max(0.6 * spacing, 0.015 * span, resolution)
-        radius = max(2.5 * spacing, 0.06 * span, 2 * margin)
+    def from_points(cls, points: np.ndarray, resolution: float, aspect: float = 1.0) -> Footprint:
+        """Outline (n, 2) points. `aspect` is the ground length of a unit of x, in units of y."""
+        to_ground = np.array([aspect, 1.0])
+        locations = _thin_locations(points * to_ground)
+        span, spacing = _measure_span_and_spacing(locations)
+        margin = max(_MARGIN_SPACINGS * spacing, _MARGIN_SHARE * span, resolution)
+        radius = max(_RADIUS_SPACINGS * spacing, _RADIUS_SHARE * span, 2 * margin)
 
-        low, high = places.min(axis=0), places.max(axis=0)
+        low, high = locations.min(axis=0), locations.max(axis=0)
         pixel = ((high - low).max() + 2 * radius) / _PIXELS
-        origin = low - radius - 3 * pixel
-        n_columns, n_rows = np.ceil((high - low + 2 * radius) / pixel).astype(int) + 7
+        origin = low - radius - _BORDER_PIXELS * pixel
+        inner_size = np.ceil((high - low + 2 * radius) / pixel).astype(int) + 1
+        n_columns, n_rows = inner_size + 2 * _BORDER_PIXELS
         empty = np.ones((n_rows, n_columns), bool)
-        column, row = np.rint((places - origin) / pixel).astype(int).T
+        column, row = np.rint((locations - origin) / pixel).astype(int).T
         empty[row, column] = False
-        reached = distance_transform_edt(empty) * pixel <= radius
-        depth = distance_transform_edt(reached) * pixel - (radius - margin)
+        dilated = distance_transform_edt(empty) * pixel <= radius
+        depth = distance_transform_edt(dilated) * pixel - (radius - margin)
         return cls(
-            gaussian_filter(depth, 1.5),  # Takes out the stairs of the pixels.
-            origin[1] + pixel * np.arange(n_rows),
-            (origin[0] + pixel * np.arange(n_columns)) / squeeze,
-            np.array([low - margin, high + margin]) / stretch,
+            depth=gaussian_filter(depth, _SMOOTHING_PIXELS),
+            y=origin[1] + pixel * np.arange(n_rows),
+            x=(origin[0] + pixel * np.arange(n_columns)) / aspect,
+            corners=np.array([low - margin, high + margin]) / to_ground,
         )
 
     def covers(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Which cells of a grid are inside the outline."""
+        """Tell which cells of a grid are inside the outline, by bilinear interpolation."""
         along_x = np.array([np.interp(x, self.x, row) for row in self.depth], np.float32)
         position = np.interp(y, self.y, np.arange(self.y.size))
         below = np.minimum(position.astype(int), self.y.size - 2)
@@ -61,23 +73,26 @@ class Footprint:
         return inside
 
 
-def _distinct(places: np.ndarray) -> np.ndarray:
-    """The places, thinned so that repeats and near repeats do not count as close neighbours."""
-    low, side = places.min(axis=0), np.ptp(places, axis=0).max() / 1000
+def _thin_locations(points: np.ndarray) -> np.ndarray:
+    """Thin the points, so that repeats and near repeats do not count as close neighbours."""
+    low = points.min(axis=0)
+    side = np.ptp(points, axis=0).max() / _THINNING_CELLS
     if side == 0:
-        return places[:1]
-    column, row = np.rint((places - low) / side).astype(np.int64).T
-    return low + side * np.column_stack(np.divmod(pd.unique(column * 1001 + row), 1001))
+        return points[:1]
+    column, row = np.rint((points - low) / side).astype(np.int64).T
+    n_rows = _THINNING_CELLS + 1
+    occupied = pd.unique(column * n_rows + row)
+    return low + side * np.column_stack(np.divmod(occupied, n_rows))
 
 
-def _span_and_spacing(places: np.ndarray) -> tuple[float, float]:
-    """The diagonal, and the distance between neighbours where places are sparse.
+def _measure_span_and_spacing(locations: np.ndarray) -> tuple[float, float]:
+    """Return the diagonal, and the distance between neighbours where locations are sparse.
 
     Both are quantiles, so that a stray point far away widens nothing.
     """
-    if len(places) < 2:
+    if len(locations) < 2:
         return 0.0, 0.0
-    low, high = np.quantile(places, [0.02, 0.98], axis=0, method="nearest")
-    # The second neighbour, because stations often come in pairs.
-    distance, _ = KDTree(places).query(places, k=[min(3, len(places))])
+    low, high = np.quantile(locations, [0.02, 0.98], axis=0, method="nearest")
+    # Itself and two more: the second neighbour counts, because stations often come in pairs.
+    distance, _ = KDTree(locations).query(locations, k=[min(3, len(locations))])
     return float(np.hypot(*(high - low))), float(np.quantile(distance, 0.8))

@@ -10,10 +10,13 @@ import pandas as pd
 import pyproj
 import rioxarray  # noqa: F401  Registers the .rio accessor.
 import xarray as xr
+from affine import Affine
 from rioxarray.exceptions import RioXarrayError
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.crs import parse_crs
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.grids.bands import convert_dated_bands, split_bands
+from xcfstm.spatial.crs import parse_crs
 
 MAX_CELLS = 400_000_000
 MASK = "mask"
@@ -57,7 +60,7 @@ class Grid:
         return (variable if variable.ndim else variable.set_dims("time")).to_index()
 
     def find(self, name: str) -> xr.Variable | None:
-        """The data variable or coordinate of that name."""
+        """Return the data variable or coordinate of that name."""
         return self.variables.get(name, self.dataset.coords.variables.get(name))
 
 
@@ -69,38 +72,41 @@ def read_grid(obj: xr.Dataset | xr.DataArray, time_name: Any = None) -> Grid:
     for dim in (y, x):
         _check_axis(obj, dim)
     dataset = obj if isinstance(obj, xr.Dataset) else _as_dataset(obj)
-    return Grid(dataset, y, x, _find_time(dataset, time_name), crs, _named_variables(dataset))
+    dataset = convert_dated_bands(dataset, _find_time(dataset, time_name))
+    return Grid(dataset, y, x, _find_time(dataset, time_name), crs, _name_variables(dataset))
 
 
-def check_cell_count(n_rows: float, n_columns: float, cure: str) -> None:
+def check_cell_count(n_rows: float, n_columns: float, hint: str) -> None:
+    """Refuse a grid whose mask alone would strain the memory."""
     if not float(n_rows) * float(n_columns) <= MAX_CELLS:
         raise InputError(
             f"A grid of {n_rows:,.12g} rows and {n_columns:,.12g} columns passes the limit of "
-            f"{MAX_CELLS:,} cells. {cure}"
+            f"{MAX_CELLS:,} cells.",
+            hint,
         )
 
 
 def spatial_dims(obj: xr.Dataset | xr.DataArray) -> tuple[str, str]:
-    """The names of the y and x dimensions, found by name or else by their CF attributes."""
+    """Return the names of the y and x dimensions, found by name or else by their CF attributes."""
     y, x = _find_axis(obj, "Y"), _find_axis(obj, "X")
     if y is None or x is None or x == y:
         raise InputError(
             "A grid needs two spatial dimensions, named y and x or lat and lon, but its "
-            f"dimensions are {list(obj.dims)}. Rename them, as in "
-            "grid.rename({'row': 'y', 'column': 'x'}). To keep a single row or column, select it "
-            "with a list or a slice: grid.isel(y=[0])."
+            f"dimensions are {list(obj.dims)}.",
+            "Rename them, as in grid = grid.rename({'row': 'y', 'column': 'x'}). To keep a single "
+            "row or column, select it with a list or a slice: grid.isel(y=[0]).",
         )
     return y, x
 
 
 def grid_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS:
-    """The grid's CRS. Longitude and latitude without one are taken as WGS 84."""
-    cure = "Set it with grid = grid.rio.write_crs('EPSG:...')."
+    """Return the grid's CRS. Longitude and latitude without one are taken as WGS 84."""
+    hint = "Set it with grid = grid.rio.write_crs('EPSG:...')."
     try:
         # A copy, because rioxarray remembers an answer that may since have changed.
-        crs: Any = obj.copy(deep=False).rio.crs or _unlinked_crs(obj)
+        crs: Any = obj.copy(deep=False).rio.crs or _find_unlinked_crs(obj)
     except (RioXarrayError, ValueError, pyproj.exceptions.CRSError) as error:
-        raise InputError(f"The grid's CRS cannot be read: {error} {cure}") from error
+        raise InputError(f"The grid's CRS cannot be read: {error}", hint) from error
     if crs is not None:
         return pyproj.CRS.from_user_input(crs)
     y, x = spatial_dims(obj)
@@ -109,24 +115,25 @@ def grid_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS:
         x.lower() in _LONGITUDES and y.lower() in _LATITUDES
     ):
         return pyproj.CRS.from_epsg(4326)
-    raise InputError(f"The grid has no CRS. {cure}")
+    raise InputError("The grid has no CRS.", hint)
 
 
 def stored_cell_size(obj: xr.Dataset | xr.DataArray) -> tuple[float | None, float | None]:
-    """Signed height and width in the stored GeoTransform, which a strided slice makes stale."""
-    numbers = _geotransform(obj)
-    return numbers[5] or None, numbers[1] or None
+    """Return the stored GeoTransform's signed height and width. A strided slice makes it stale."""
+    affine = _read_geotransform(obj)
+    return affine.e or None, affine.a or None
 
 
-def _geotransform(obj: xr.Dataset | xr.DataArray) -> list[float]:
-    """GDAL's six numbers, or zeros."""
-    for variable in _all_variables(obj):
-        if len(numbers := str(variable.attrs.get("GeoTransform", "")).split()) == 6:
-            return [float(number) for number in numbers]
-    return [0.0] * 6
+def _read_geotransform(obj: xr.Dataset | xr.DataArray) -> Affine:
+    """Return the stored transform, or one of zeros."""
+    for variable in _list_variables(obj):
+        numbers = str(variable.attrs.get("GeoTransform", "")).split()
+        if len(numbers) == 6:
+            return Affine.from_gdal(*map(float, numbers))
+    return Affine(0, 0, 0, 0, 0, 0)
 
 
-def _all_variables(obj: xr.Dataset | xr.DataArray) -> list[xr.Variable]:
+def _list_variables(obj: xr.Dataset | xr.DataArray) -> list[xr.Variable]:
     return list((obj if isinstance(obj, xr.Dataset) else obj.coords).variables.values())
 
 
@@ -143,11 +150,11 @@ def _find_axis(obj: xr.Dataset | xr.DataArray, axis: str) -> str | None:
     return None
 
 
-def _unlinked_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
-    """The CRS in a grid-mapping variable that nothing points to, as after arithmetic."""
+def _find_unlinked_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
+    """Return the CRS in a grid-mapping variable that nothing points to, as after arithmetic."""
     found = [
         pyproj.CRS.from_cf(variable.attrs)
-        for variable in _all_variables(obj)
+        for variable in _list_variables(obj)
         if variable.attrs.keys() & CRS_ATTRS
     ]
     if found and all(crs.equals(found[0], ignore_axis_order=True) for crs in found):
@@ -157,34 +164,38 @@ def _unlinked_crs(obj: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
 
 def _check_axis(obj: xr.Dataset | xr.DataArray, dim: str) -> None:
     if dim not in obj.coords:
-        if any(_geotransform(obj)[2::2]):
+        affine = _read_geotransform(obj)
+        if affine.b or affine.d:
             raise InputError(
-                "The raster is rotated, so its rows and columns do not follow the axes of its "
-                "CRS. Resample it: raster.rio.reproject(raster.rio.crs)."
+                "The raster is rotated, so its rows and columns do not follow the axes of its CRS.",
+                "Resample it: raster = raster.rio.reproject(raster.rio.crs).",
             )
         raise InputError(
-            f"The grid's dimension {dim!r} has no coordinates, so its cells have no place. Give "
-            f"their centres: grid.assign_coords({dim}=...)."
+            f"The grid's dimension {dim!r} has no coordinates, so its cells have no place.",
+            f"Give their centres: grid = grid.assign_coords({dim}=...).",
         )
     centres = obj[dim].to_numpy()
     if centres.size == 0:
         raise InputError(
-            f"The grid has no cells along {dim!r}. If you sliced it, the slice must run in the "
-            "direction of the coordinate, which is often north to south."
+            f"The grid has no cells along {dim!r}.",
+            "If you sliced it, the slice must run in the direction of the coordinate, which is "
+            "often north to south.",
         )
     if centres.dtype.kind not in "fiu":
         raise InputError(
-            f"The grid's coordinate {dim!r} must hold numbers, not {centres.dtype}. Convert it: "
-            f"grid.assign_coords({dim}=grid[{dim!r}].astype(float))."
+            f"The grid's coordinate {dim!r} must hold numbers, not {centres.dtype}.",
+            f"Convert it: grid = grid.assign_coords({dim}=grid[{dim!r}].astype(float)).",
         )
-    if n_missing := int(np.count_nonzero(~np.isfinite(centres))):
+    n_missing = int(np.count_nonzero(~np.isfinite(centres)))
+    if n_missing:
         raise InputError(
-            f"The grid's coordinate {dim!r} has {count(n_missing, 'missing or infinite value')}. "
-            "Correct the coordinate, or drop those cells."
+            f"The grid's coordinate {dim!r} has {count(n_missing, 'missing or infinite value')}.",
+            "Correct the coordinate, or drop those cells.",
         )
 
 
 def _find_time(dataset: xr.Dataset, time_name: Any) -> str | None:
+    """Find time: a dimension by its name, else one by its values, else a scalar coordinate."""
     names = [time_name, *_TIME_NAMES] if isinstance(time_name, str) else list(_TIME_NAMES)
     dims = [dim for dim in dataset.dims if isinstance(dim, str)]
     found = [dim for name in names for dim in dims if dim.lower() == name.lower()]
@@ -196,8 +207,8 @@ def _find_time(dataset: xr.Dataset, time_name: Any) -> str | None:
         return None
     if found[0] not in dataset.coords:
         raise InputError(
-            f"The grid's dimension {found[0]!r} has no coordinates, so its times are unknown. "
-            f"Give them: grid.assign_coords({found[0]}=...)."
+            f"The grid's dimension {found[0]!r} has no coordinates, so its times are unknown.",
+            f"Give them: grid = grid.assign_coords({found[0]}=...).",
         )
     return found[0]
 
@@ -216,33 +227,14 @@ def _as_dataset(raster: xr.DataArray) -> xr.Dataset:
     return raster.to_dataset(name="band_data" if raster.name is None else raster.name)
 
 
-def _named_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+def _name_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     variables = {
         name: dataset.variables[name]
         for name in dataset.data_vars
         if isinstance(name, str) and not dataset[name].attrs.keys() & CRS_ATTRS
     }
     if "band_data" in variables:  # xarray's name for a whole raster file.
-        return _bands(dataset["band_data"]) | {
+        return split_bands(dataset["band_data"]) | {
             name: variable for name, variable in variables.items() if name != "band_data"
         }
     return variables
-
-
-def _bands(raster: xr.DataArray) -> dict[str, xr.Variable]:
-    """Each band under its description in the file, or else as band_1, band_2 and so on."""
-    numbers: Any = range(1, raster.sizes.get("band", 1) + 1)
-    if "band" in raster.coords:
-        numbers = np.atleast_1d(raster["band"])
-    described = raster.attrs.get("long_name", ())
-    described = [described] if isinstance(described, str) else list(described)
-    bands = {}
-    for position, number in enumerate(numbers):
-        name = number if isinstance(number, str) else f"band_{number}"
-        if len(described) == 1 == len(numbers):
-            name = described[0] or name
-        elif not isinstance(number, str) and len(set(described)) == len(described) >= number >= 1:
-            # By number, because selecting bands leaves the descriptions of all of them.
-            name = described[int(number) - 1] or name
-        bands[str(name)] = raster.variable.isel(band=position, missing_dims="ignore")
-    return bands

@@ -1,4 +1,4 @@
-"""Give points the values of a grid's variables at their place and time."""
+"""Give points the values of a grid's variables at their location and time."""
 
 from __future__ import annotations
 
@@ -9,27 +9,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.crs import transform
-from xcfstm.inputs.extents import check_extents, thin_out, unwrap_longitudes, wrap_longitudes
-from xcfstm.inputs.grid import MASK, Grid, read_grid, stored_cell_size
-from xcfstm.inputs.grid_times import match_times
-from xcfstm.inputs.layers import (
-    MISALIGNED_CURE,
-    Layer,
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count, format_list
+from xcfstm.grids.check_overlap import check_overlap
+from xcfstm.grids.grid import MASK, Grid, read_grid
+from xcfstm.grids.lookup import OUTSIDE, CellLookup
+from xcfstm.grids.time_matching import NO_TIME, TimeMatch, match_times
+from xcfstm.grids.variables import (
+    MISALIGNED_HINT,
+    GridVariable,
+    find_extra_dims,
     missing_variables_error,
-    read_layer,
-    stray_dims,
+    read_variable,
 )
-from xcfstm.inputs.partitions import Parts, is_partitioned
-from xcfstm.inputs.places import distinct_rows, frame_crs, point_coordinates
-from xcfstm.inputs.point_columns import has_column, listing
-from xcfstm.inputs.times import find_times
+from xcfstm.observations.partitions import Parts, is_partitioned
+from xcfstm.observations.point_columns import has_column
+from xcfstm.spatial.coordinates import distinct_rows, frame_crs, point_coordinates, thin_out
+from xcfstm.timeaxis.columns import find_times
 
-_OUTSIDE, _UNTIMELY = "outside the grid", "at times that the grid lacks"
+# Why a point gets no value, as the warning puts it.
+_NO_LOCATION = "without a place"
+_OFF_GRID = "outside the grid"
+_OTHER_TIME = "at times that the grid lacks"
 
 
 def sample(
@@ -40,206 +43,201 @@ def sample(
     time: Any = None,
     freq: Any = None,
 ) -> Any:
-    """A copy of the points with the grid's `variables`: by default, all that the points lack."""
+    """Copy the points and add the grid's `variables`: by default, all that the points lack."""
     checked = read_grid(grid, time)
     if variables is None:
         names = [
             name
             for name, variable in checked.variables.items()
-            if name != MASK and not stray_dims(checked, variable) and lacks(observations, name)
+            if name != MASK
+            and not find_extra_dims(checked, variable)
+            and is_absent(observations, name)
         ]
     else:
         names = [variables] if isinstance(variables, str) else list(variables)
         if absent := [name for name in names if checked.find(name) is None]:
-            raise missing_variables_error(checked, absent, "Sampling needs")
-        if present := [name for name in names if not lacks(observations, name)]:
+            raise missing_variables_error(checked, absent, lead="Sampling needs")
+        if present := [name for name in names if not is_absent(observations, name)]:
             raise InputError(
-                f"The points already have {listing(present)}. To replace the values with the "
-                f"grid's, drop them first: points.drop(columns={present!r})."
+                f"The points already have {format_list(present)}.",
+                "To replace the values with the grid's, drop them first: "
+                f"points = points.drop(columns={present!r}).",
             )
     check_points_meet(checked, observations)
     return add_columns(checked, observations, names, time, freq) if names else observations.copy()
 
 
-def header_of(observations: Any) -> Any:
-    """A frame with the columns and the CRS of the points, whether or not it has their rows."""
+def read_header(observations: Any) -> Any:
+    """Return a frame with the columns and the CRS of the points, with or without their rows."""
     header = observations._meta if is_partitioned(observations) else observations
-    frame_crs(header)
+    frame_crs(header)  # It raises for anything but geometry with a CRS.
     if not isinstance(header, pd.DataFrame):
-        raise InputError("The points must be a GeoDataFrame. Convert them with .to_frame().")
+        raise InputError("The points must be a GeoDataFrame.", "Convert them with .to_frame().")
     return header
 
 
-def lacks(observations: Any, name: str) -> bool:
-    return not has_column(header_of(observations), name)
+def is_absent(observations: Any, name: str) -> bool:
+    """Tell whether the points have no column or index level of that name."""
+    return not has_column(read_header(observations), name)
 
 
 def check_points_meet(grid: Grid, observations: Any) -> None:
-    crs = frame_crs(header_of(observations))
-    x, y = np.concatenate(Parts.of(observations).gather(_some_places), axis=1)
-    check_extents(grid, x, y, crs)
+    """Stop if the points, in memory or in partitions, are nowhere near the grid."""
+    crs = frame_crs(read_header(observations))
+    x, y = np.concatenate(Parts.of(observations).gather(_thin_locations), axis=1)
+    check_overlap(grid, x, y, crs)
 
 
 def add_columns(grid: Grid, observations: Any, names: list[str], time: Any, freq: Any) -> Any:
-    """The points with these variables, and a warning that counts those left without a value."""
-    layers = [read_layer(grid, name) for name in names]
+    """Copy the points and add these variables. A warning counts the points left without a value."""
+    variables = [read_variable(grid, name) for name in names]
     parts = Parts.of(observations)
-    times = None
-    if timed := [layer.name for layer in layers if layer.has_time]:
-        if time is not False:
-            times = _time_positions(grid, parts, time, freq, timed)
-        elif any(layer.varies_in_time for layer in layers):
-            raise InputError(
-                f"The grid's {listing(timed)} changes over time, but with time=False the points "
-                f"have none. Choose one time, as in grid.isel({grid.time}=0)."
-            )
-    sampler = _Sampler(layers, *_axes(grid), grid.crs, time, times)
+    timed = [variable.name for variable in variables if variable.has_time]
+    if time is False and any(variable.varies_in_time for variable in variables):
+        raise InputError(
+            f"The grid's {format_list(timed)} changes over time, but with time=False the points "
+            "have none.",
+            f"Choose one time, as in grid = grid.isel({grid.time}=0).",
+        )
+    time_positions = None
+    if timed and time is not False:
+        times = _gather_times(parts, time)
+        match = _match_some_times(times, grid, freq, timed)
+        time_positions = pd.Series(match.positions, index=times)
+        variables = [match.average(variable) for variable in variables]
+    lookup = CellLookup.from_grid(grid.dataset, grid.crs)
+    sampler = _Sampler(variables, lookup, time, time_positions)
     if not is_partitioned(observations):
-        sampled, gaps = sampler.sample(observations)
-        _report(gaps, layers)
+        sampled, missing = sampler.sample(observations)
+        _warn_of_missing(missing, names)
         return sampled
-    _report(sum(parts.gather(sampler.gaps), Counter()), layers)
-    meta = observations._meta.assign(
-        **{layer.name: pd.Series(dtype=_dtype_with_gaps(layer)) for layer in layers}
-    )
-    return observations.map_partitions(sampler.partition, meta=meta)
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """Cell edges in ascending order, so that a flip of the grid moves no point to another cell."""
-
-    edges: np.ndarray
-    order: np.ndarray
-
-    @classmethod
-    def of(cls, centres: np.ndarray, lone_width: float) -> _Axis:
-        order = np.argsort(centres, kind="stable")
-        centres = centres[order]
-        gaps = np.diff(centres) if centres.size > 1 else np.array([lone_width])
-        ends = [centres[0] - gaps[0] / 2], [centres[-1] + gaps[-1] / 2]
-        return cls(np.concatenate([ends[0], (centres[:-1] + centres[1:]) / 2, ends[1]]), order)
-
-    def cell_of(self, values: np.ndarray) -> np.ndarray:
-        """The position in the grid of the cell that holds each value, or -1."""
-        spare = 1e-6 * (self.edges[1] - self.edges[0])
-        inside = (values >= self.edges[0] - spare) & (values <= self.edges[-1] + spare)
-        return np.where(inside, self.order[np.searchsorted(self.edges[1:-1], values, "right")], -1)
+    _warn_of_missing(sum(parts.gather(sampler.count_missing), Counter()), names)
+    empty = {variable.name: pd.Series(dtype=_nullable_dtype(variable)) for variable in variables}
+    meta = read_header(observations).assign(**empty)
+    return observations.map_partitions(sampler.sample_partition, meta=meta)
 
 
 @dataclass(frozen=True)
 class _Sampler:
-    layers: list[Layer]
-    rows: _Axis
-    columns: _Axis
-    crs: pyproj.CRS
-    time: Any
-    times: pd.Series | None  # The position among the grid's times, by the points' time.
+    """All that it takes to sample one frame, or one partition on a worker."""
+
+    variables: list[GridVariable]
+    lookup: CellLookup
+    time: Any  # What the points call their time.
+    time_positions: pd.Series | None  # The position among the grid's times, by the points' time.
 
     def sample(self, frame: Any) -> tuple[Any, Counter]:
-        """The frame with its new columns, and how many rows got no value, by cause."""
-        place, (x, y) = distinct_rows(*point_coordinates(frame, quiet=True))
-        unplaced = np.isnan(x)[place]
-        x, y = transform(x, y, frame_crs(frame), self.crs)
-        if self.crs.is_geographic:
-            with np.errstate(invalid="ignore"):
-                x = wrap_longitudes(x, self.columns.edges[[0, -1]].mean(), self.crs)
-        row, column = self.rows.cell_of(y)[place], self.columns.cell_of(x)[place]
-        outside = (row < 0) | (column < 0)
-        moment = np.zeros(len(frame), np.int64)
-        if self.times is not None and len(frame):
-            found = self.times.index.get_indexer(find_times(frame, self.time)[1])
-            moment = np.append(self.times.to_numpy(), -1)[found]
+        """Return the frame with its new columns, and how many rows got no value, by cause."""
+        location, (x, y) = distinct_rows(*point_coordinates(frame, quiet=True))
+        rows, columns = self.lookup.find(x, y, frame_crs(frame))
+        row, column = rows[location], columns[location]
+        time_position = self._find_times(frame)
+        no_location = np.isnan(x)[location]
+        off_grid = (row == OUTSIDE) | (column == OUTSIDE)
+        other_time = time_position == NO_TIME
 
-        nowhere = np.zeros(len(frame), bool)
-        causes = {"without a place": nowhere, _OUTSIDE: nowhere, _UNTIMELY: moment < 0}
+        no_rows = np.zeros(len(frame), bool)
+        causes = {_NO_LOCATION: no_rows, _OFF_GRID: no_rows, _OTHER_TIME: other_time}
         result = frame.copy()
-        for layer in self.layers:
-            unmatched = moment < 0 if layer.has_time else nowhere
-            if layer.has_space:
-                unmatched = unmatched | outside
-                causes |= {"without a place": unplaced, _OUTSIDE: outside & ~unplaced}
-            values = _look_up(layer, (moment, row, column), unmatched)
-            causes[f"on nodata in {layer.name!r}"] = np.asarray(pd.isna(values)) & ~unmatched
-            result[layer.name] = values
-        gaps = Counter({cause: int(rows.sum()) for cause, rows in causes.items()})
-        gaps.update(rows=len(frame), incomplete=int(np.any(list(causes.values()), axis=0).sum()))
-        return result, gaps
+        for variable in self.variables:
+            unmatched = other_time if variable.has_time else no_rows
+            if variable.has_space:
+                unmatched = unmatched | off_grid
+                causes |= {_NO_LOCATION: no_location, _OFF_GRID: off_grid & ~no_location}
+            values = _read_values(variable, (time_position, row, column), unmatched)
+            causes[f"on nodata in {variable.name!r}"] = np.asarray(pd.isna(values)) & ~unmatched
+            result[variable.name] = values
+        missing = Counter({cause: int(affected.sum()) for cause, affected in causes.items()})
+        missing.update(rows=len(frame), incomplete=int(np.any(list(causes.values()), axis=0).sum()))
+        return result, missing
 
-    def gaps(self, frame: Any) -> Counter:
+    def count_missing(self, frame: Any) -> Counter:
         return self.sample(frame)[1]
 
-    def partition(self, frame: Any) -> Any:
-        """With the types that allow gaps, which all partitions must share."""
-        dtypes = {layer.name: _dtype_with_gaps(layer) for layer in self.layers}
+    def sample_partition(self, frame: Any) -> Any:
+        """Sample with types that allow missing values, since all partitions must share them."""
+        dtypes = {variable.name: _nullable_dtype(variable) for variable in self.variables}
         return self.sample(frame)[0].astype(dtypes)
 
+    def _find_times(self, frame: Any) -> np.ndarray:
+        if self.time_positions is None or not len(frame):
+            return np.zeros(len(frame), np.int64)
+        _, times = find_times(frame, self.time)
+        found = self.time_positions.index.get_indexer(times)  # -1 for a missing time.
+        return np.append(self.time_positions.to_numpy(), NO_TIME)[found]
 
-def _axes(grid: Grid) -> tuple[_Axis, _Axis]:
-    y, x = grid.centres(grid.y), unwrap_longitudes(grid.centres(grid.x), grid.crs)
-    height, width = stored_cell_size(grid.dataset)
-    square = min((np.abs(np.diff(c)).min() for c in (y, x) if c.size > 1), default=0.0)
-    return _Axis.of(y, abs(height or square)), _Axis.of(x, abs(width or square))
 
-
-def _some_places(frame: Any) -> np.ndarray:
+def _thin_locations(frame: Any) -> np.ndarray:
     return np.array(thin_out(*point_coordinates(frame, quiet=True)))
 
 
-def _distinct_times(frame: Any, time: Any) -> pd.Index | None:
+def _find_distinct_times(frame: Any, time: Any) -> pd.Index | None:
     return find_times(frame, time)[1].unique().dropna() if len(frame) else None
 
 
-def _time_positions(grid: Grid, parts: Parts, time: Any, freq: Any, names: list[str]) -> pd.Series:
-    found = [times for times in parts.gather(_distinct_times, time=time) if times is not None]
-    times = found[0].append(found[1:]).unique().sort_values() if found else pd.Index([])
+def _gather_times(parts: Parts, time: Any) -> pd.Index:
+    found = [times for times in parts.gather(_find_distinct_times, time=time) if times is not None]
+    return found[0].append(found[1:]).unique().sort_values() if found else pd.Index([])
+
+
+def _match_some_times(times: pd.Index, grid: Grid, freq: Any, names: list[str]) -> TimeMatch:
+    """Match the points' times with the grid's, and stop if none does."""
     if times.empty:
-        return pd.Series(dtype=np.int64)
-    positions = match_times(times, grid, freq)
-    if (positions < 0).all():
-        own: Any = grid.times()
+        return TimeMatch(np.empty(0, np.int64))
+    match = match_times(times, grid, freq)
+    if (match.positions == NO_TIME).all():
+        grid_times: Any = grid.times()
         raise InputError(
             f"The points ({times[0]} to {times[-1]}) share no time with the grid's "
-            f"{listing(names)} ({own.min()} to {own.max()}). Correct the grid's times or, if the "
-            f"values hold at all times, remove them: grid.isel({grid.time}=0, drop=True)."
+            f"{format_list(names)} ({grid_times.min()} to {grid_times.max()}).",
+            "Correct the grid's times or, if the values hold at all times, remove them: "
+            f"grid = grid.isel({grid.time}=0, drop=True).",
         )
-    return pd.Series(positions, index=times)
+    return match
 
 
-def _look_up(layer: Layer, indexes: tuple[np.ndarray, ...], unmatched: np.ndarray) -> Any:
-    shape = layer.stored.shape
-    wanted = [i[~unmatched] * (size > 1) for i, size in zip(indexes, shape, strict=True)]
-    which, distinct = pd.factorize(np.ravel_multi_index(wanted, shape))
-    cells = np.unravel_index(distinct, shape)
-    stored: Any = layer.stored
-    if layer.is_lazy and distinct.size:  # Reads only the chunks that hold a point.
-        values = stored.vindex[cells].compute()
+def _read_values(
+    variable: GridVariable, indexes: tuple[np.ndarray, ...], unmatched: np.ndarray
+) -> Any:
+    """Read a variable at each row's (time, row, column), or give a missing value if `unmatched`."""
+    stored: Any = variable.stored
+    # Along an axis that the variable lacks, every index is 0.
+    wanted = [
+        index[~unmatched] * (size > 1) for index, size in zip(indexes, stored.shape, strict=True)
+    ]
+    cell_of_row, distinct = pd.factorize(np.ravel_multi_index(wanted, stored.shape))
+    cells = np.unravel_index(distinct, stored.shape)
+    if not variable.is_lazy:
+        values = stored[cells]
+    elif distinct.size:
+        values = stored.vindex[cells].compute()  # It reads only the chunks that hold a point.
     else:
-        values = np.empty(0, stored.dtype) if layer.is_lazy else stored[cells]
-    values = layer.decode(values)
+        values = np.empty(0, stored.dtype)
+    values = variable.decode(values)
     if not unmatched.any():
-        return values[which]
+        return values[cell_of_row]
     position = np.full(unmatched.size, -1)
-    position[~unmatched] = which
-    return pd.Series(values, dtype=_dtype_with_gaps(layer)).reindex(position).array
+    position[~unmatched] = cell_of_row
+    return pd.Series(values, dtype=_nullable_dtype(variable)).reindex(position).array
 
 
-def _dtype_with_gaps(layer: Layer) -> Any:
-    dtype = layer.decode(np.empty(0, layer.stored.dtype)).dtype
+def _nullable_dtype(variable: GridVariable) -> Any:
+    dtype = variable.decode(np.empty(0, variable.stored.dtype)).dtype
     return {"b": "boolean", "i": float, "u": float}.get(dtype.kind, dtype)
 
 
-def _report(gaps: Counter, layers: list[Layer]) -> None:
-    n_rows, n_incomplete = gaps.pop("rows", 0), gaps.pop("incomplete", 0)
+def _warn_of_missing(missing: Counter, names: list[str]) -> None:
+    n_rows = missing.pop("rows", 0)
+    n_incomplete = missing.pop("incomplete", 0)
     if not n_incomplete:
         return
-    causes = ", ".join(f"{number:,} {cause}" for cause, number in gaps.items() if number)
-    cure = "Extend or fill the grid, or give the points their own column."
-    if n_incomplete == n_rows and not gaps[_OUTSIDE] + gaps[_UNTIMELY]:
-        cure = MISALIGNED_CURE
-    if gaps[_UNTIMELY]:
-        cure += " To carry values over in time, use grid.reindex(time=..., method='ffill')."
+    causes = ", ".join(f"{number:,} {cause}" for cause, number in missing.items() if number)
+    hint = "Extend or fill the grid, or give the points their own column."
+    if n_incomplete == n_rows and not (missing[_OFF_GRID] or missing[_OTHER_TIME]):
+        hint = MISALIGNED_HINT
+    if missing[_OTHER_TIME]:
+        hint += " To carry values over in time, use grid = grid.reindex(time=..., method='ffill')."
     warn(
         f"{n_incomplete:,} of {count(n_rows, 'point')} get no value from the grid for "
-        f"{listing(layer.name for layer in layers)} ({causes}), so a fit leaves them out. {cure}"
+        f"{format_list(names)} ({causes}), so a fit leaves them out. {hint}"
     )

@@ -1,23 +1,29 @@
-"""A grid's times: which step of the model each is, and which of them a point falls in."""
+"""A grid's times: those to map, and which step of the model each is."""
 
 from __future__ import annotations
 
+import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcfstm._errors import DataWarning, InputError, count, warn
-from xcfstm.inputs.grid import Grid
-from xcfstm.inputs.time_checks import MAX_STEPS, stray_times_note
-from xcfstm.inputs.time_values import as_times
-from xcfstm.inputs.times import TimeAxis
+from xcfstm._errors import DataWarning, InputError
+from xcfstm._text import count, format_list
+from xcfstm.grids.grid import Grid, read_grid
+from xcfstm.timeaxis.axis import TimeAxis
+from xcfstm.timeaxis.checks import MAX_STEPS, describe_stray_times
+from xcfstm.timeaxis.values import as_times
+
+_ISO_PERIOD = re.compile(r"\d{4}(-\d\d){0,2}")  # A year, a month or a day.
+_FEWEST_FAR_STEPS = 12  # A forecast this far ahead is never taken for a mix-up.
 
 
-def map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable | None]:
-    """The step of each map, and the maps' time coordinate: None for a model without time."""
+def read_map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable | None]:
+    """Return the step of each map, and their time coordinate: None for a model without time."""
     if axis.is_timeless:
         return np.zeros(1, np.int64), None
     times = grid.times()
@@ -26,10 +32,10 @@ def map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable | Non
         return steps, xr.Variable("time", axis.labels(steps).to_numpy(), axis.label_attrs)
     if not 0 < len(times) <= MAX_STEPS:
         raise InputError(
-            f"The grid has {count(len(times), 'time')}, but needs from 1 to {MAX_STEPS:,}. Select "
-            f"others, or drop {grid.time!r} to map every step of the observations."
+            f"The grid has {count(len(times), 'time')}, but needs from 1 to {MAX_STEPS:,}.",
+            f"Select others, or drop {grid.time!r} to map every step of the observations.",
         )
-    steps = _steps_of_grid(axis, times)
+    steps = find_grid_steps(axis, times)
     attrs = dict(axis.label_attrs)
     labels = times if isinstance(times, xr.CFTimeIndex) else as_times(times)
     if isinstance(labels, pd.PeriodIndex):  # Neither periods nor zones can be written to a file.
@@ -40,91 +46,88 @@ def map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable | Non
     return steps, xr.Variable("time", labels.to_numpy(), attrs)
 
 
-def far_times_note(time: xr.Variable | None, steps: np.ndarray, axis: TimeAxis) -> str | None:
-    """A warning's text if maps lie so far from the data that a mix-up is likely."""
+def describe_far_times(time: xr.Variable | None, steps: np.ndarray, axis: TimeAxis) -> str | None:
+    """Return a warning's text if maps lie so far from the data that a mix-up is likely."""
     if time is None:
         return None
     gap = int(np.maximum(-steps, steps - (axis.n_steps - 1)).min())
-    if gap <= max(2 * axis.n_steps, 12):
-        return stray_times_note(time.values, steps, axis.n_steps, axis.describe())
+    if gap <= max(2 * axis.n_steps, _FEWEST_FAR_STEPS):
+        return describe_stray_times(time.values, steps, axis.n_steps, axis.describe())
     return (
         f"All the grid's times lie at least {count(gap, 'step')} outside the observations "
         f"({axis.describe()}). If they are not meant, correct them, or drop them to map every step."
     )
 
 
-def match_times(times: pd.Index, grid: Grid, freq: Any) -> np.ndarray:
-    """For each of the points' distinct times, its position among the grid's, or -1.
-
-    A time of the grid stands for its calendar period: its year, if the grid is yearly. A point
-    in none of those takes the grid's time in the same step of the model, if there is just one.
-    """
-    own = grid.times()
-    assert own is not None
-    if own.has_duplicates:
-        raise InputError(
-            f"The grid has the time {own[own.duplicated()][0]} more than once, so its values then "
-            f"are ambiguous. Keep one: grid.drop_duplicates({grid.time!r})."
-        )
-    if getattr(times, "tz", None) is not None and getattr(own, "tz", None) is None:
-        times = _on_the_clock_of_the_maps(times, freq)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # The fit and the maps give these.
-        try:
-            by_period = _by_period(times, own, freq)
-        except InputError:  # Such as a year, which lies in no one month.
-            by_period = None
-        if by_period is not None and (by_period >= 0).all():
-            return by_period
-        try:
-            axis = TimeAxis.from_times(times, freq)
-            wanted, offered = axis.steps(times), _steps_of_grid(axis, own)
-        except InputError:
-            if by_period is None:
-                raise
-            return by_period
-    by_step = _sole_match(wanted, offered)
-    if by_period is not None:
-        return np.where(by_period >= 0, by_period, by_step)
-    if np.isin(wanted[by_step < 0], offered).any():
-        raise InputError(
-            f"The grid has several times within a step of the observations ({axis.describe()}), "
-            "so it is unclear which a point should take. Reduce them to one first, as in "
-            f"grid.resample({grid.time}='YS').mean()."
-        )
-    return by_step
-
-
-def _steps_of_grid(axis: TimeAxis, times: pd.Index) -> np.ndarray:
+def find_grid_steps(axis: TimeAxis, times: pd.Index) -> np.ndarray:
+    """Return the step that contains each of a grid's times."""
     try:
         return axis.steps(times)
     except InputError as error:
-        raise InputError(f"The grid's times cannot be used. {error}") from None
+        raise error.with_context("The grid's times cannot be used.") from None
 
 
-def _on_the_clock_of_the_maps(times: pd.DatetimeIndex, freq: Any) -> pd.DatetimeIndex:
-    """Without their zone, to meet a grid's times that have none, as a prediction reads those."""
+def assign_times(grid: Grid, requested: Any, axis: TimeAxis) -> Grid:
+    """Give a grid the times of ``predict(time=)``, or select those among its own."""
+    if axis.is_timeless:
+        raise InputError("The model was fitted with time=False.", "Leave out time=.")
     try:
-        axis = TimeAxis.from_times(times, freq)
-    except InputError:  # Irregular times and no freq: the local calendar is what is meant.
-        return times.tz_localize(None)
-    if axis.clock != axis.zone:
-        warn(
-            f"The points' times are in {axis.zone}, but the grid's have no zone and are read as "
-            f"{axis.clock}. If they are local, give them that zone."
+        times = _read_requested_times(requested, axis)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # The maps give them.
+            steps = axis.steps(times)
+    except InputError as error:
+        raise error.with_context("time= cannot be used.") from None
+    grid_times = grid.times()
+    if grid_times is None:
+        if axis.is_numeric != (times.dtype.kind in "iuf"):  # Such as 1998, where steps are dates.
+            times = axis.labels(steps)
+        dataset = grid.dataset.drop_vars("time", errors="ignore")
+        return read_grid(dataset.assign_coords(time=times.unique().rename("time")))
+
+    grid_steps = find_grid_steps(axis, grid_times)
+    lacking = times[~np.isin(steps, grid_steps)]
+    if len(lacking):
+        raise InputError(
+            f"The grid has times of its own ({grid_times.min()} to {grid_times.max()}), and lacks "
+            f"{count(len(lacking), 'time')} of time=: {format_list(lacking, format_item=str)}.",
+            "Choose among the grid's, or carry its values over to other times with "
+            f"grid = grid.reindex({grid.time}=[...], method='ffill').",
         )
-    return times.tz_convert(axis.clock).tz_localize(None)
+    wanted = np.flatnonzero(np.isin(grid_steps, steps))
+    return read_grid(grid.dataset.isel({grid.time: wanted}, missing_dims="ignore"), grid.time)
 
 
-def _by_period(times: pd.Index, own: pd.Index, freq: Any) -> np.ndarray:
-    periods = TimeAxis.from_times(own, freq if len(own) == 1 else None)
-    if periods.length == int(periods.length):
-        # Maps for every third year do not make a year's values hold for three.
-        single = 1 if periods.is_numeric else periods.label_attrs["frequency"].lstrip("0123456789")
-        periods = TimeAxis.from_times(own, single)
-    return _sole_match(periods.steps(times), periods.steps(own))
+def _read_requested_times(requested: Any, axis: TimeAxis) -> pd.Index:
+    hint = "Give one time or a list, such as time=[1998, 1999] or time=pandas.date_range(...)."
+    if isinstance(requested, bool | slice):
+        raise InputError(f"It is {requested!r}.", hint)
+    if isinstance(requested, xr.DataArray):
+        requested = requested.to_numpy().ravel()
+    if isinstance(requested, range | set):
+        requested = sorted(requested)
+    values = [requested] if isinstance(requested, str) else requested
+    if isinstance(values, list | tuple) and values and all(isinstance(v, str) for v in values):
+        first, *others = (_expand_period(text, axis) for text in values)
+        return as_times(first.append(others))
+    times = as_times(values)
+    if times.empty:
+        raise InputError("It is empty.", hint)
+    return times
 
 
-def _sole_match(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
-    sole = np.flatnonzero(~pd.Index(offered).duplicated(keep=False))
-    return np.append(sole, -1)[pd.Index(offered[sole]).get_indexer(wanted)]
+def _expand_period(text: str, axis: TimeAxis) -> pd.Index:
+    """Read text as one time or, as xarray does, as all the steps that start in its period."""
+    times = as_times([text])  # It raises for what is no time.
+    if axis.is_numeric or not _ISO_PERIOD.fullmatch(text):
+        return times
+    try:
+        period = pd.Period(text)
+    except ValueError:  # Four digits that are no year.
+        return times
+    ends = pd.DatetimeIndex([period.start_time, period.end_time])
+    first, last = replace(axis, zone=None, step_zone=None).steps(ends)  # Labels have no zone.
+    if last - first > MAX_STEPS:
+        raise InputError(f"{text!r} holds over {MAX_STEPS:,} steps.", "Choose a shorter period.")
+    starts = axis.labels(np.arange(first, last + 1))
+    within = starts[starts >= period.start_time]
+    return within if len(within) else ends[:1]
