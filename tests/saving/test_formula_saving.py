@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xcfstm._errors import InputError
-from xcfstm.inputs.formula import Design
+from xcfstm.formula.design import Design
 
 
 @pytest.fixture
@@ -37,6 +37,10 @@ def saved(design):
         "cr(a, df=4, constraints='center') + cc(m², df=4)",
         "I(scale(a) * scale(m²)) + hashed(g, levels=50)",
         "np.where((a > 2) & (g != '1'), np.sin(2 * np.pi * a / 12), -1) + I(abs(a - 3) ** (1 / 3))",
+        "I(a / 10**20) + np.maximum(m², 10**-20) + C(g + '!') + I(2 * poly(np.sin(a), 2))",
+        "np.select([a < 2, a < 3], [0, a], 1) + C(np.where(a > 2, g, 'low'))",
+        "np.interp(a, [1, 5], [0, 1]) + np.digitize(a, [2, 3]) + np.isin(g, ['1'])",
+        "C(k, contr.custom([[1, 0], [0, 1], [-1, -1]]))",
         "np.clip(a, 2, None) + np.isin(k, [0, 2]) + exp10(m² / 5)",
     ],
 )
@@ -125,16 +129,33 @@ def test_other_code_loads_only_when_trusted(frame):
         "_c1 * 9**9**9",
         "_c1 * I(9) ** I(9) ** I(9)",
         "C(_c1, levels=[0] * 10**12)",
+        "_c1 + 9**9**(8+(0<1))",
+        "_c1 + 9**9**~-10",
+        "_c1 + 9**abs(-9)**9",
+        "_c1 + np.abs(10**30) ** np.abs(10**30)",
+        "C(_c1, levels=I([0]) * 10**12)",
+        "np.where(_c1 > 0, 'a', None) * 10**12",
+        "np.multiply(np.select([_c1 > 0], ['a'], None), 10**12)",
+        "'%999999999999d' % _c1",
+        "poly(_c1, 1) + _c1",
+        "np.add([[_c1]], [[[1]], [[2]]])",
     ],
 )
 def test_untrusted_code_is_refused_before_it_runs(frame, tmp_path, code, where):
     data = saved(Design.fit("y ~ np.log(a)", frame)[0])
     part = data["outcome"] if where == "outcome" else data["factors"][0]
     part["code"] = code.format(path=repr(str(tmp_path / "written")))
-    part["states"] = [{}] * code.count("scale(")
+    part["states"] = [{}] * (code.count("scale(") + code.count("poly("))
     with pytest.raises(InputError, match="trusted=True"):
         Design.from_dict(data)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_column_of_text_cannot_be_repeated(frame):
+    data = saved(Design.fit("y ~ C(g)", frame)[0])
+    data["factors"][0]["code"] = "C(_c1 * 10**12)"
+    with pytest.raises(InputError, match="trusted=True"):
+        Design.from_dict(data)
 
 
 def test_names_levels_and_state_are_never_run(frame, tmp_path):

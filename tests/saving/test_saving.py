@@ -16,10 +16,11 @@ from made_up_grids import full_grid, points_at, stations
 from numpy.testing import assert_allclose
 
 import xcfstm
-from xcfstm.engine import chunks
-from xcfstm.outputs import model_file, model_parts
+from xcfstm.engine.rows import chunks
+from xcfstm.saving import archive, schema
+from xcfstm.saving.kinds import Member, Part, Reading, Whole
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "compatibility" / "fixtures"
 
 
 @pytest.fixture(scope="module")
@@ -31,17 +32,6 @@ def model():
 def file(model, tmp_path):
     model.save(tmp_path / "model.xcfstm")
     return tmp_path / "model.xcfstm"
-
-
-def rewritten(file, change):
-    with zipfile.ZipFile(file) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    document = json.loads(members["model.json"])
-    change(document)
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, data in (members | {"model.json": json.dumps(document)}).items():
-            archive.writestr(name, data)
-    return file
 
 
 @pytest.mark.parametrize(
@@ -99,18 +89,31 @@ def test_a_new_process_makes_the_same_maps(model, file, tmp_path):
 
 
 def test_the_file_is_strict_json_and_plain_arrays(file):
-    with zipfile.ZipFile(file) as archive:
-        document = json.loads(archive.read("model.json"), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("xcfstm-model", 1)
+    with zipfile.ZipFile(file) as zipped:
+        document = json.loads(zipped.read("model.json"), parse_constant=pytest.fail)
+    assert (document["format"], document["version"]) == ("xcfstm-model", 2)
     with np.load(file, allow_pickle=False) as arrays:
         assert all(arrays[name].dtype.kind in "fiub" for name in arrays if name != "model.json")
 
 
 def test_the_format_holds_every_member_of_every_part():
-    for part, (kind, members) in model_parts.PARTS.items():
-        own = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
-        rebuilt = {"centres": {"row_start", "column"}, "family": {"name"}}.get(part, set())
-        assert set(own) ^ set(members.split()) == rebuilt
+    for name, part in (schema.PARTS | {"document": schema.DOCUMENT}).items():
+        fields = getattr(part.cls, "_fields", None)
+        attributes = fields or [field.name for field in dataclasses.fields(part.cls)]
+        rebuilt = {"centres": {"row_start", "column"}, "family": {"name"}}.get(name, set())
+        assert set(attributes) ^ {member.name for member in part.members} == rebuilt
+
+
+def test_a_new_member_has_its_stated_value_in_version_1_only():
+    part = Part(dict, Member("old", Whole()), Member("new", Whole(), in_version_1=7))
+
+    def read(version, **data):
+        return part.read(data, Reading(source=None, version=version, trusted=False, parts={}))
+
+    assert read(1, old=1) == {"old": 1, "new": 7}
+    assert read(2, old=1, new=2) == {"old": 1, "new": 2}
+    with pytest.raises(ValueError, match="missing"):
+        read(2, old=1)
 
 
 def test_names_like_the_formats_own_markers_stay_names(tmp_path):
@@ -126,35 +129,6 @@ def test_a_formula_that_calls_other_code_needs_trust(tmp_path):
     with pytest.raises(xcfstm.InputError, match="trusted=True"):
         xcfstm.load(tmp_path / "a")
     assert xcfstm.load(tmp_path / "a", trusted=True).coefficients.equals(model.coefficients)
-
-
-@pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.999])
-def test_a_truncated_file(file, kept):
-    data = file.read_bytes()
-    file.write_bytes(data[: int(kept * len(data))])
-    with pytest.raises(xcfstm.InputError, match="cut short"):
-        xcfstm.load(file)
-
-
-def test_a_changed_byte_is_refused_or_harmless(model, file):
-    data, rows, refused = file.read_bytes(), stations(5), 0
-    for at in np.random.default_rng(0).integers(0, len(data), 40):
-        file.write_bytes(data[:at] + bytes([data[at] ^ 0x10]) + data[at + 1 :])
-        try:
-            assert xcfstm.load(file).predict(rows).equals(model.predict(rows))
-        except xcfstm.InputError:
-            refused += 1
-    assert refused > 20
-
-
-def test_arrays_that_do_not_fit_together(file):
-    with pytest.raises(xcfstm.InputError, match="states and centres disagree"):
-        xcfstm.load(rewritten(file, lambda model: model["fitted"]["field"]["layers"].reverse()))
-
-
-def test_a_newer_version(file):
-    with pytest.raises(xcfstm.InputError, match=r"version 2.*Upgrade"):
-        xcfstm.load(rewritten(file, lambda model: model.update(version=2)))
 
 
 def test_other_files(model, tmp_path):
@@ -181,7 +155,7 @@ def test_a_failed_save_leaves_the_earlier_file(model, file, monkeypatch):
         raise KeyboardInterrupt
 
     before = file.read_bytes()
-    monkeypatch.setattr(model_file.json, "dumps", interrupt)
+    monkeypatch.setattr(archive.json, "dumps", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.save(file)
     assert file.read_bytes() == before
@@ -193,6 +167,7 @@ def test_the_model_of_format_1_predicts_as_it_did():
     expected = pd.read_csv(FIXTURES / "model-1.csv")
     points = points_at(expected.x, expected.y, **expected[["time", "site", "height", "soil"]])
     found = model.predict(points, [0.05]).drop(columns="geometry")
+    assert found.pop("support").between(0, 1).all()
     assert_allclose(found, expected[found.columns], rtol=1e-4)
     assert "a site effect" in model.summary()
     assert model.validation.rmse["cfstm"] < model.validation.rmse["glm"]

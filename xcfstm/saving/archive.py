@@ -3,49 +3,40 @@
 from __future__ import annotations
 
 import json
+import math
 import zipfile
-import zlib
+from collections.abc import Callable
 from importlib.metadata import version
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from xcfstm._errors import InputError
-from xcfstm.engine.fitted import Fitted
-from xcfstm.engine.report import Report
-from xcfstm.inputs.encoder import Encoder
-from xcfstm.outputs.atomic import PathLike, local_path, replacing
-from xcfstm.outputs.model_parts import check_shapes, from_json, to_json
+from xcfstm._paths import PathLike, local_path, replacing
+from xcfstm.engine.time.interpolation import History
+from xcfstm.observations.encoder import Encoder
+from xcfstm.saving.kinds import Part, Reading, require
+from xcfstm.saving.schema import DOCUMENT, PARTS, Contents
+from xcfstm.saving.source import DOCUMENT_NAME, ArchiveSource, TooLargeError
+
+__all__ = ["Contents", "read_model", "write_model"]
 
 FORMAT = "xcfstm-model"
-FORMAT_VERSION = 1
-_DOCUMENT = "model.json"
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    ValueError,
-    TypeError,
-    AttributeError,
-    NotImplementedError,
-)
+FORMAT_VERSION = 2
 
+_LONGEST_CAUSE = 200  # Characters. It may quote the file.
 
-class Contents(NamedTuple):
-    encoder: Encoder
-    fitted: Fitted
-    report: Report
-    method: str
-    notes: list[str]
+_StoreArray = Callable[[np.ndarray], str]  # Adds an array to the archive, and returns its name.
 
 
 def write_model(contents: Contents, path: PathLike) -> None:
+    """Write a model's file. An earlier one is replaced only once the new one is whole."""
     if contents.report.user_written:
         raise InputError(
             f"This model cannot be saved, because its temporal model ({contents.report.temporal}) "
-            "is user-written, and no later release could vouch for it. Pickle the model instead, "
-            "or refit with a built-in temporal model."
+            "is user-written, and no later release could vouch for it.",
+            "Pickle the model instead, or refit with a built-in temporal model.",
         )
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
 
@@ -55,47 +46,97 @@ def write_model(contents: Contents, path: PathLike) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
             return name
 
-        parts = contents._asdict() | {"encoder": contents.encoder.to_dict()}
         header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": version("xcfstm")}
-        text = json.dumps(header | to_json(parts, store), allow_nan=False)
-        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+        text = json.dumps(header | _encode_members(contents, DOCUMENT, store), allow_nan=False)
+        archive.writestr(zipfile.ZipInfo(DOCUMENT_NAME), text, zipfile.ZIP_DEFLATED)
+
+
+def _encode_members(instance: Any, part: Part, store: _StoreArray) -> dict[str, Any]:
+    return {member.key: _encode(getattr(instance, member.name), store) for member in part.members}
+
+
+def _encode(value: Any, store: _StoreArray) -> Any:
+    """Turn a value into strict JSON's types, and store its arrays."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        return {"$array": store(value)}
+    if isinstance(value, Encoder):
+        value = value.to_dict()
+    if isinstance(value, History):
+        value = value.interpolator
+    for name, part in PARTS.items():
+        if isinstance(value, part.cls):
+            return {"$part": name, **_encode_members(value, part, store)}
+    if isinstance(value, dict):
+        entries = {key: _encode(entry, store) for key, entry in value.items()}
+        # A user's own names must not pass for our markers.
+        return {"$dict": entries} if any(key.startswith("$") for key in value) else entries
+    if isinstance(value, list | tuple):
+        return [_encode(entry, store) for entry in value]
+    raise TypeError(f"The saved format has no part for a {type(value).__name__}.")
 
 
 def read_model(path: PathLike, trusted: bool) -> Contents:
+    """Read a model's file. Unless it is `trusted`, its formula may call only known functions."""
     file = local_path(path)
-    if not file.is_file():
-        raise InputError(f"There is no file {str(file)!r}. Give the path that model.save wrote.")
     try:
-        with zipfile.ZipFile(file) as archive:
-            return _read_archive(archive, trusted)
+        if not file.is_file():
+            raise InputError(
+                f"There is no file {str(file)!r}.", "Give the path that model.save wrote."
+            )
+        stream = file.open("rb")
+    except OSError as error:
+        raise InputError(
+            f"{str(file)!r} cannot be opened ({error.strerror}).",
+            "Check the path, and that you may read the file.",
+        ) from error
+    try:
+        with stream, zipfile.ZipFile(stream) as archive, np.errstate(all="ignore"):
+            source = ArchiveSource(archive, file.stat().st_size, trusted)
+            return _read_contents(source, file, trusted)
     except InputError:
         raise
-    except _DAMAGE as error:
+    except (TooLargeError, MemoryError) as error:
+        hint = "Copy it again, or refit and save the model."
+        if not trusted and isinstance(error, TooLargeError):
+            hint = "If you saved it yourself, load it with trusted=True, which allows more."
+        raise InputError(
+            f"{str(file)!r} is damaged or too large to load: {str(error) or 'memory ran out'}.",
+            hint,
+        ) from error
+    except (
+        Exception
+    ) as error:  # Damage can come out of the ZIP, JSON and NumPy readers as anything.
         raise InputError(
             f"{str(file)!r} is not a whole xcfstm model: it is cut short, damaged, or another "
-            f"kind of file ({error}). Copy it again, or refit and save the model."
+            f"kind of file ({_describe_damage(error)}).",
+            "Copy it again, or refit and save the model.",
         ) from error
 
 
-def _read_archive(archive: zipfile.ZipFile, trusted: bool) -> Contents:
-    document = json.loads(archive.read(_DOCUMENT))
-    if document["format"] != FORMAT:
-        raise ValueError(f"its format is {document['format']!r}")
-    if document["version"] > FORMAT_VERSION:
+def _read_contents(source: ArchiveSource, file: Path, trusted: bool) -> Contents:
+    document = source.read_document()
+    require(document["format"] == FORMAT, "it has another format")
+    file_version = document["version"]
+    require(type(file_version) is int and file_version >= 1, "it has no version")
+    if file_version > FORMAT_VERSION:
         raise InputError(
-            f"{archive.filename!r} has format version {document['version']}, from xcfstm "
-            f"{document.get('written_by')}, but this xcfstm ({version('xcfstm')}) reads up to "
-            f"version {FORMAT_VERSION}. Upgrade xcfstm."
+            f"{str(file)!r} has format version {file_version}, from xcfstm "
+            f"{document.get('written_by')!s:.20}, but this xcfstm ({version('xcfstm')}) reads up "
+            f"to version {FORMAT_VERSION}.",
+            "Upgrade xcfstm.",
         )
+    contents = DOCUMENT.read(document, Reading(source, file_version, trusted, PARTS))
+    rows = contents.report.held_out
+    return contents._replace(fitted=contents.fitted.with_support(rows.xy, rows.step))
 
-    def read(name: str) -> np.ndarray:
-        with archive.open(name) as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # The checksum is only compared at the end.
-        return np.asarray(array, array.dtype.newbyteorder("="), order="C")
 
-    parts = {name: from_json(document[name], read) for name in Contents._fields}
-    parts["encoder"] = Encoder.from_dict(parts["encoder"], trusted)
-    contents = Contents(**parts)
-    check_shapes(contents.fitted)
-    return contents
+def _describe_damage(error: Exception) -> str:
+    keys = ".".join(reversed(getattr(error, "__notes__", [])))
+    cause = f"{error!s:.{_LONGEST_CAUSE}}" or type(error).__name__
+    return f"in {keys}, {cause}" if keys else cause

@@ -1,120 +1,537 @@
-"""A model's parts as JSON and arrays. docs/formats.md describes them, and is a promise."""
+"""What a saved model holds, member by member. docs/formats.md describes it, and is a promise.
+
+To save one more attribute, add a `Member` to its class's part, with the value that a file of
+version 1 gets: ``Member("trees", OrNone(Nested("trees")), in_version_1=None)``. To save a new
+class, add a `Part`. The members are spelt out, so that no change to a class alters the format
+unnoticed.
+
+Four dimensions have their size throughout a file: the design's "term", the fitted "site", the time
+axis's "axis_step", and "step", which counts the steps that have data.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.bridge import Bridge, History
-from xcfstm.engine.centres import Centres, Kernel
-from xcfstm.engine.families import FAMILIES, Distribution
-from xcfstm.engine.field import Field, Layer
-from xcfstm.engine.fitted import Fitted, Series
-from xcfstm.engine.local_sums import Blend
-from xcfstm.engine.report import HeldOut, Report, ScaleReport
-from xcfstm.engine.sandwich import Coefficients
-from xcfstm.engine.scales import Knots
-from xcfstm.engine.smoothing import Dynamics
-from xcfstm.engine.uncertainty import Roughness, Uncertainty
+from xcfstm.engine.boosting.booster import Booster
+from xcfstm.engine.boosting.features import N_RESPONSE_COLUMNS, N_RIVALS, SiteMeans
+from xcfstm.engine.boosting.trees import Trees
+from xcfstm.engine.families.distributions import FAMILIES, Distribution
+from xcfstm.engine.families.error_shape import ErrorShape
+from xcfstm.engine.fitted.field import Field, Layer
+from xcfstm.engine.fitted.model import Fitted, Series
+from xcfstm.engine.fitted.sandwich import Coefficients
+from xcfstm.engine.fitted.slopes import SpatialSlope
+from xcfstm.engine.fitted.training import StepSmoother, Training, TrainingRows
+from xcfstm.engine.fitted.uncertainty import Roughness, Uncertainty
+from xcfstm.engine.fitted.variance_function import VarianceFunction
+from xcfstm.engine.report import HeldOut, Report, ScaleReport, SlopeReport
+from xcfstm.engine.search.knots import Knots
+from xcfstm.engine.search.settings import METHOD_SETTINGS
+from xcfstm.engine.space.centres import CELLS_IN_REACH, Centres, Kernel
+from xcfstm.engine.space.local_mean import LocalMean
+from xcfstm.engine.space.local_sums import Blend
+from xcfstm.engine.time.interpolation import Interpolator
+from xcfstm.engine.time.smoothing import Dynamics
+from xcfstm.observations.encoder import Encoder
+from xcfstm.saving.kinds import (
+    Array,
+    DictOf,
+    Flag,
+    ListOf,
+    Member,
+    Nested,
+    Number,
+    OrNone,
+    Part,
+    Reading,
+    Text,
+    Unchecked,
+    Whole,
+    is_rising,
+    require,
+)
+from xcfstm.timeaxis.checks import MAX_STEPS
 
-# The members are spelled out, so that a change to a class cannot change the format unnoticed.
-PARTS: dict[str, tuple[type, str]] = {
-    "fitted": (
-        Fitted,
-        "family coefficients common varying field field_past sites sites_past site_rank "
-        "link_unit uncertainty",
-    ),
-    "family": (Distribution, "name link shape shape_given growth"),
-    "coefficients": (Coefficients, "estimate covariance freedom"),
-    "series": (Series, "term centre mean variance past"),
-    "field": (Field, "layers states steps edges"),
-    "layer": (Layer, "centres stride mix prior edge share"),
-    "centres": (Centres, "xy kernel corner"),
-    "kernel": (Kernel, "bandwidth gaussian cut"),
-    "blend": (Blend, "gain fade by_precision"),
-    "bridge": (Bridge, "dynamics nugget period distance scale inner_scale"),
-    "dynamics": (Dynamics, "transition noise reading initial level"),
-    "uncertainty": (
-        Uncertainty,
-        "far power dispersion average slope_share step_ratio roughness site_scale "
-        "site_slope_share site_dispersion",
-    ),
-    "roughness": (Roughness, "layer states"),
-    "report": (
-        Report,
-        "n_rows n_sites temporal user_written scales tried exhausted rho process_sd noise_sd "
-        "held_out glm_estimate glm_dispersion separated wild suspect",
-    ),
-    "scale": (ScaleReport, "bandwidth n_centres parameters loss_gained variance dynamics"),
-    "held_out": (HeldOut, "xy step observed weight mean variance glm_mean glm_variance"),
-}
-_BUILDERS: dict[str, Callable[..., Any]] = {
-    "family": lambda name, **members: FAMILIES[name](**members),
-    "centres": Centres.filed,
-}
+_MOST_CHUNKS = 2**16 - 1  # A field numbers them in 16 bits.
+_MOST_STATES = 256  # Of a temporal model. A forecast's cost grows with their cube.
+_MOST_INDEX_CELLS = 2**31  # Along a side of the centres' index, whose cells have 64-bit numbers.
+_MOST_KNOTS = 100  # Of an error's shape. A forecast's exceedance takes a pass for each.
+_MOST_TREES = 20_000  # Five times what a fit can grow. Each costs time at every cell.
+_LONGEST_STRIDE = 2**20
+_LARGEST_CUT = 8.0  # The kernel's series is exact no further.
+
+NON_NEGATIVE = Number(low=0)
+POSITIVE = Number(low=np.finfo(float).tiny)
+REPORTED = Number(finite=False)  # A figure that is only shown, and may be undefined.
+SOME_STEPS = Array(int, None, low=0, below="axis_step")
+NO_STEPS = np.empty(0, np.int64)
+STATES = Array(np.float32, None, None, 2)  # Its part checks the centres and knots.
 
 
-def to_json(value: Any, store: Callable[[np.ndarray], str]) -> Any:
-    """Plain data for `value`. `store` takes each array, and gives its name."""
-    if isinstance(value, History):
-        value = value.bridge
-    for part, (kind, members) in PARTS.items():
-        if isinstance(value, kind):
-            own = {name: to_json(getattr(value, name), store) for name in members.split()}
-            return {"$part": part, **own}
-    if isinstance(value, np.ndarray):
-        return {"$array": store(value)}
-    if isinstance(value, dict):
-        entries = {key: to_json(entry, store) for key, entry in value.items()}
-        # A user's own names must not pass for our markers.
-        return {"$dict": entries} if any(key.startswith("$") for key in value) else entries
-    if isinstance(value, list | tuple):
-        return [to_json(entry, store) for entry in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return (
-        {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+class Contents(NamedTuple):
+    """The arguments of `Model`, each of which is a key of the JSON document."""
+
+    encoder: Encoder
+    fitted: Fitted
+    report: Report
+    method: str
+    notes: list[str]
+
+
+class _SavedEncoder:
+    """The kind of the encoder, whose classes read and check their own data."""
+
+    def read(self, data: Any, reading: Reading) -> Encoder:
+        encoder = Encoder.from_dict(Unchecked().read(data, reading), reading.trusted)
+        sites, n_steps = encoder.sites, encoder.axis.n_steps
+        n_sites = len(sites.xy)
+        require(sites.xy.shape == (n_sites, 2) and n_sites, "its sites are not points")
+        require(np.isfinite(sites.xy).all(), "a site has no location")
+        require(sites.spread.shape == (n_sites,), "its sites and their spreads disagree")
+        require(np.isfinite(sites.spread).all(), "a site's spread is not finite")
+        if sites.ids is not None:
+            require(len(sites.ids) == n_sites and sites.ids.is_unique, "its sites are misnamed")
+        require(type(n_steps) is int and n_steps <= MAX_STEPS, "its steps are too many")
+        for column in (encoder.time, encoder.offset, encoder.site):
+            require(isinstance(column, Hashable), "a column is misnamed")
+        reading.shared_sizes.update(term=len(encoder.design.terms), site=n_sites, axis_step=n_steps)
+        return encoder
+
+
+def _check_contents(contents: Contents) -> None:
+    n_components = len(contents.fitted.bandwidths)
+    require(len(contents.report.scales) == n_components, "its report is of other scales")
+    n_slopes = len(contents.fitted.spatial_slopes)
+    require(len(contents.report.slopes) == n_slopes, "its report is of other slopes")
+
+
+def _check_fitted(fitted: Fitted) -> None:
+    field, sites = fitted.field, fitted.sites
+    n_sites = len(fitted.site_rank)
+    require(len(np.unique(fitted.site_rank)) == n_sites, "its sites are misnumbered")
+    require(np.array_equal(field.steps, sites.steps), "its fields have different steps")
+    require(all(layer.centres for layer in field.layers), "a scale has no centres")
+    require(not any(layer.centres for layer in sites.layers), "the site effect has centres")
+    require(
+        all(len(state) == n_sites for states in sites.states for state in states),
+        "its states and sites disagree",
+    )
+    require(all(series.term is not None for series in fitted.varying), "a series has no term")
+    slopes = fitted.spatial_slopes
+    require(is_rising(np.array([slope.term for slope in slopes])), "its slopes are out of order")
+    require(
+        all(np.array_equal(field.steps, slope.field.steps) for slope in slopes),
+        "a slope has different steps",
+    )
+    change = fitted.regional_change
+    require((change is None) == (fitted.booster is None), "its trees lack their field")
+    if change is not None:
+        require(np.array_equal(field.steps, change.steps), "its fields have different steps")
+        require(all(layer.centres for layer in change.layers), "a scale has no centres")
+    if (training := fitted.training) is not None:
+        n_scales, n_series = len(field.layers), (fitted.common is not None) + len(fitted.varying)
+        require(len(training.step_smoothers) == n_series, "its smoothers and series disagree")
+        require(
+            len(training.scale_dynamics) == n_scales + len(sites.layers)
+            and sorted(training.scale_order) == list(range(n_scales)),
+            "its smoothers and scales disagree",
+        )
+        for rows in training.rows:
+            ends = rows.run_step + np.diff(rows.run_start)
+            require((ends <= len(field.steps)).all(), "a run goes past the last step")
+
+
+def _check_training(training: Training) -> None:
+    require(sum(np.count_nonzero(rows.weight) for rows in training.rows) > 1, "it has no rows")
+    require(np.linalg.matrix_rank(training.basis, tol=0) == len(training.basis), "it has no basis")
+
+
+def _check_training_rows(rows: TrainingRows) -> None:
+    start = rows.run_start
+    require(len(start) == len(rows.run_step) + 1 and is_rising(start), "its runs are out of order")
+    require(start[0] == 0 and start[-1] == len(rows.weight), "its runs and rows disagree")
+
+
+def _check_spatial_slope(slope: SpatialSlope) -> None:
+    layers = slope.field.layers
+    require(len(layers) == len(slope.local_means), "its scales and local means disagree")
+    for layer, mean in zip(layers, slope.local_means, strict=True):
+        require(layer.centres, "a scale has no centres")
+        require(len(mean.sums) == len(layer.centres or ()), "a local mean has other centres")
+
+
+def _check_booster(booster: Booster) -> None:
+    trees = booster.trees
+    require(len(trees.root) <= _MOST_TREES, "its trees are too many")
+    require(len(trees.value) < 2**31, "its trees are too large")
+    require((trees.feature < booster.sites.n_features).all(), "a tree reads an unknown feature")
+
+
+def _check_site_means(sites: SiteMeans) -> None:
+    require(len(sites.xy), "it has no sites")
+    require(is_rising(sites.terms), "its terms are out of order")
+    require(
+        sites.values.shape[1] == len(sites.terms) + N_RESPONSE_COLUMNS,
+        "its values and terms disagree",
     )
 
 
-def from_json(data: Any, read: Callable[[str], np.ndarray]) -> Any:
-    if isinstance(data, list):
-        return [from_json(entry, read) for entry in data]
-    if not isinstance(data, dict):
-        return data
-    if "$array" in data:
-        return read(data["$array"])
-    if "$float" in data:
-        return float(data["$float"])
-    if "$part" in data:
-        kind, members = PARTS[data["$part"]]
-        own = {name: from_json(data[name], read) for name in members.split()}
-        return _BUILDERS.get(data["$part"], kind)(**own)
-    return {key: from_json(entry, read) for key, entry in data.get("$dict", data).items()}
+def _build_family(name: str, **members: Any) -> Distribution:
+    return FAMILIES[name](**members)
 
 
-def check_shapes(fitted: Fitted) -> None:
-    """Kernels check no bounds, so a file's arrays must fit together before any meets them."""
-    n_sites, expected = len(fitted.site_rank), []
-    for field in (fitted.field, fitted.sites):
-        steps, edges = field.steps, field.edges
-        rising = np.all(np.diff(steps) > 0) and np.all(np.diff(edges) > 0)
-        if not rising or (edges[0], edges[-1], len(edges)) != (
-            0,
-            len(steps),
-            len(field.states) + 1,
-        ):
-            raise ValueError("its steps and chunks disagree")
-        for chunk, states in enumerate(field.states):
-            for layer, state in zip(field.layers, states, strict=True):
-                n_knots = Knots(steps, edges, layer.stride).within(chunk)[-1] + 1
-                expected.append((state, len(layer.centres) if layer.centres else n_sites, n_knots))
-    if (roughness := fitted.uncertainty.roughness) is not None:
-        expected.append((roughness.states, len(roughness.layer.centres or ()), 1))
-    if any(state.shape != (*shape, 2) or state.dtype != np.float32 for state, *shape in expected):
-        raise ValueError("its states and centres disagree")
-    if not np.array_equal(np.sort(fitted.site_rank), np.arange(n_sites)):
-        raise ValueError("its sites are misnumbered")
+def _check_family(family: Distribution) -> None:
+    require(family.link in family.links, "the family has no such link")
+    if family.shape is None or family.shape_name is None:
+        require(family.shape is None and family.shape_name is None, "its shape is misplaced")
+    else:
+        low, high = family.shape_range
+        require(low < family.shape < high, "its shape is out of range")
+
+
+def _check_coefficients(coefficients: Coefficients) -> None:
+    require(not (coefficients.covariance.diagonal() < 0).any(), "a variance is negative")
+
+
+def _check_field(field: Field) -> None:
+    steps, edges = field.steps, field.edges
+    require(len(edges) == len(field.states) + 1 <= _MOST_CHUNKS + 1, "its chunks are miscounted")
+    require(is_rising(steps) and is_rising(edges), "its steps are out of order")
+    require(edges[0] == 0 and edges[-1] == len(steps), "its steps and chunks disagree")
+    strides = {layer.stride for layer in field.layers}
+    knots = {stride: Knots(steps, edges, stride) for stride in strides}
+    for chunk, states in enumerate(field.states):
+        require(len(states) == len(field.layers), "its states and scales disagree")
+        for layer, state in zip(field.layers, states, strict=True):
+            n_knots = knots[layer.stride].within(chunk)[-1] + 1
+            require(state.shape[1] == n_knots, "its states and steps disagree")
+            if layer.centres is not None:
+                require(len(state) == len(layer.centres), "its states and centres disagree")
+
+
+def _check_layer(layer: Layer) -> None:
+    require(layer.stride.bit_count() == 1, "its stride is no power of two")
+
+
+def _measure_index(xy: np.ndarray, kernel: Kernel, corner: np.ndarray) -> float:
+    """Return the bytes of the centres' index, which has an entry for each row of square cells."""
+    require(len(xy), "it has no centres")
+    cell = (xy - corner) * (CELLS_IN_REACH / kernel.reach)
+    require(cell.min() > -1, "a centre lies outside its index")
+    require(cell.max() < _MOST_INDEX_CELLS, "its bandwidth is too small for its extent")
+    return float(cell[:, 1].max()) * np.dtype(np.int64).itemsize
+
+
+def _check_interpolator(interpolator: Interpolator) -> None:
+    require(len(interpolator.distance), "it has no distances")
+
+
+def _check_dynamics(dynamics: Dynamics) -> None:
+    require(1 <= dynamics.transition.shape[-1] <= _MOST_STATES, "its states are too many, or none")
+
+
+def _check_roughness(roughness: Roughness) -> None:
+    centres = roughness.layer.centres
+    require(centres and roughness.states.shape[:2] == (len(centres), 1), "its states do not fit")
+
+
+def _check_variance_function(function: VarianceFunction) -> None:
+    for knots in (function.levels, function.shares):
+        require(len(knots) and is_rising(knots), "its knots are out of order")
+
+
+def _check_error_shape(shape: ErrorShape) -> None:
+    require(2 <= len(shape.normal) <= _MOST_KNOTS, "its knots are too many, or too few")
+    require(is_rising(shape.normal) and is_rising(shape.actual), "its knots are out of order")
+
+
+def _check_held_out(rows: HeldOut) -> None:
+    require(len(rows.observed), "it has no rows")
+
+
+DOCUMENT = Part(
+    Contents,
+    Member("encoder", _SavedEncoder()),  # First, because it gives the sizes of dimensions.
+    Member("fitted", Nested("fitted")),
+    Member("report", Nested("report")),
+    Member("method", Text(METHOD_SETTINGS)),
+    Member("notes", ListOf(Text())),
+    check=_check_contents,
+)
+
+PARTS: dict[str, Part] = {
+    "fitted": Part(
+        Fitted,
+        Member("family", Nested("family")),
+        Member("coefficients", Nested("coefficients")),
+        Member("common", OrNone(Nested("series"))),
+        Member("varying", ListOf(Nested("series"))),
+        Member("field", Nested("field")),
+        Member("field_past", Nested("bridge"), attribute="field_forecaster"),
+        Member("sites", Nested("field")),
+        Member("sites_past", Nested("bridge"), attribute="sites_forecaster"),
+        Member("site_rank", Array(int, "site", low=0, below="site")),
+        Member("link_unit", POSITIVE),
+        Member("uncertainty", Nested("uncertainty")),
+        Member("spatial_slopes", ListOf(Nested("spatial_slope")), in_version_1=()),
+        Member("is_boosted", Flag(), in_version_1=False),
+        Member("booster", OrNone(Nested("booster")), in_version_1=None),
+        Member("regional_change", OrNone(Nested("field")), in_version_1=None),
+        Member("training", OrNone(Nested("training")), in_version_1=None),
+        check=_check_fitted,
+    ),
+    "training": Part(
+        Training,
+        Member("rows", ListOf(Nested("training_rows"))),
+        Member("sites", Array(np.float64, "site", 2)),
+        Member("diagonal", POSITIVE),
+        Member("spacing", POSITIVE),
+        Member("basis", Array(np.float64, "term", "term")),
+        Member("level", OrNone(Array(np.float64, "term"))),
+        Member("ridge", POSITIVE),
+        Member("dispersion", NON_NEGATIVE),
+        Member("bias", Number()),
+        Member("step_smoothers", ListOf(Nested("step_smoother"))),
+        Member("scale_dynamics", ListOf(Nested("dynamics"))),
+        Member("scale_order", Array(int, None)),
+        Member("seed", Whole()),
+        check=_check_training,
+    ),
+    "training_rows": Part(
+        TrainingRows,
+        Member("run_start", Array(int, None)),
+        Member("run_site", Array(int, "run", low=0, below="site")),
+        Member("run_step", Array(int, "run", low=0, below="step")),
+        Member("response", Array(np.float32, "slot")),
+        Member("predictor", Array(np.float32, "slot")),
+        Member("weight", Array(np.float32, "slot", low=0)),
+        Member("design", Array(np.float32, "term", "slot")),
+        check=_check_training_rows,
+    ),
+    "step_smoother": Part(
+        StepSmoother,
+        Member("dynamics", Nested("dynamics")),
+        Member("trust", POSITIVE),
+        Member("sd", POSITIVE),
+    ),
+    "spatial_slope": Part(
+        SpatialSlope,
+        Member("term", Whole(below="term")),
+        Member("centre", Number()),
+        Member("sd", POSITIVE),
+        Member("field", Nested("field")),
+        Member("local_means", ListOf(Nested("local_mean"))),
+        Member("past", Nested("bridge"), attribute="forecaster"),
+        Member("far", NON_NEGATIVE),
+        Member("power", NON_NEGATIVE),
+        check=_check_spatial_slope,
+    ),
+    "local_mean": Part(LocalMean, Member("sums", Array(np.float32, None, 1, 2))),
+    "booster": Part(
+        Booster,
+        Member("sites", Nested("site_means")),
+        Member("intercept", Number()),
+        Member("slopes", Array(np.float64, N_RIVALS)),
+        Member("trees", Nested("trees")),
+        check=_check_booster,
+    ),
+    "site_means": Part(
+        SiteMeans,
+        Member("xy", Array(np.float64, "sampled_site", 2)),
+        Member("terms", Array(int, "covariate", low=0, below="term")),
+        Member("term_mean", Array(np.float64, "covariate")),
+        Member("term_sd", Array(np.float64, "covariate", low=POSITIVE.low)),
+        Member("eta_mean", Number()),
+        Member("values", Array(np.float32, "sampled_site", None)),
+        Member("weight", Array(np.float32, "sampled_site", low=float(np.finfo(np.float32).tiny))),
+        check=_check_site_means,
+    ),
+    "trees": Part(
+        Trees,
+        Member("value", Array(np.float32, "node")),
+        Member("root", Array(np.uint32, None, below="node")),
+        Member("feature", Array(np.uint32, "node")),
+        Member("threshold", Array(np.float32, "node")),
+        Member("children", Array(np.uint32, "node", 2, below="node")),
+    ),
+    "family": Part(
+        Distribution,
+        Member("name", Text(FAMILIES)),
+        Member("link", Text()),
+        Member("shape", OrNone(Number())),
+        Member("shape_given", Flag()),
+        Member("growth", Number(low=0, high=10)),
+        Member("mean_correction", OrNone(Number(low=0, high=1)), in_version_1=None),
+        Member("bulk_share", Number(low=0.01, high=1), in_version_1=1.0),
+        build=_build_family,
+        check=_check_family,
+    ),
+    "coefficients": Part(
+        Coefficients,
+        Member("estimate", Array(float, "term")),
+        Member("covariance", Array(float, "term", "term")),
+        Member("freedom", Number(low=0, finite=False), attribute="degrees_of_freedom"),
+        check=_check_coefficients,
+    ),
+    "series": Part(
+        Series,
+        Member("term", OrNone(Whole(below="term"))),
+        Member("centre", Number()),
+        Member("mean", Array(float, "step")),
+        Member("variance", Array(float, "step", low=0)),
+        Member("past", Nested("bridge"), attribute="forecaster"),
+    ),
+    "field": Part(
+        Field,
+        Member("layers", ListOf(Nested("layer"))),
+        Member("states", ListOf(ListOf(STATES))),
+        Member("steps", Array(int, "step", low=0, below="axis_step")),
+        Member("edges", Array(int, None)),
+        check=_check_field,
+    ),
+    "layer": Part(
+        Layer,
+        Member("centres", OrNone(Nested("centres"))),
+        Member("stride", Whole(low=1, below=_LONGEST_STRIDE + 1)),
+        Member("mix", Nested("blend")),
+        Member("prior", NON_NEGATIVE),
+        Member("edge", NON_NEGATIVE),
+        Member("share", NON_NEGATIVE),
+        check=_check_layer,
+    ),
+    "centres": Part(
+        Centres,
+        Member("xy", Array(np.float64, None, 2)),
+        Member("kernel", Nested("kernel")),
+        Member("corner", Array(np.float64, 2)),
+        build=Centres.filed,
+        memory=_measure_index,
+    ),
+    "kernel": Part(
+        Kernel,
+        Member("bandwidth", POSITIVE),
+        Member("gaussian", Flag()),
+        Member("cut", Number(low=1, high=_LARGEST_CUT)),
+    ),
+    "blend": Part(
+        Blend,
+        Member("gain", Number()),
+        Member("fade", NON_NEGATIVE),
+        Member("by_precision", Flag()),
+    ),
+    "bridge": Part(
+        Interpolator,
+        Member("dynamics", Nested("dynamics")),
+        Member("nugget", NON_NEGATIVE),
+        Member("period", OrNone(Number(low=2))),
+        Member("distance", Array(float, "distance", low=0)),
+        Member("scale", Array(float, "distance", low=0)),
+        Member("inner_scale", NON_NEGATIVE),
+        Member("extreme_steps", SOME_STEPS, in_version_1=NO_STEPS),
+        Member("recent_ratio", POSITIVE, in_version_1=1.0),
+        check=_check_interpolator,
+    ),
+    "dynamics": Part(
+        Dynamics,
+        Member("transition", Array(float, 1, "state", "state")),
+        Member("noise", Array(float, 1, "state", "state")),
+        Member("reading", Array(float, 1, "state"), attribute="observation_matrix"),
+        Member("initial", Array(float, 1, "state", "state")),
+        Member("level", Array(float, 1, low=0)),
+        check=_check_dynamics,
+    ),
+    "uncertainty": Part(
+        Uncertainty,
+        Member("far", NON_NEGATIVE),
+        Member("power", NON_NEGATIVE),
+        Member("dispersion", NON_NEGATIVE),
+        Member("average", Array(float, "term")),
+        Member("slope_share", NON_NEGATIVE),
+        Member("step_ratio", Array(float, "step", low=0)),
+        Member("roughness", OrNone(Nested("roughness"))),
+        Member("site_scale", NON_NEGATIVE),
+        Member("site_slope_share", NON_NEGATIVE),
+        Member("site_dispersion", NON_NEGATIVE),
+        Member("near_share", OrNone(Number(low=0, high=1)), in_version_1=None),
+        Member("variance_function", OrNone(Nested("variance_function")), in_version_1=None),
+        Member("site_variance_function", OrNone(Nested("variance_function")), in_version_1=None),
+        Member("error_shape", OrNone(Nested("error_shape")), in_version_1=None),
+        Member("site_error_shape", OrNone(Nested("error_shape")), in_version_1=None),
+    ),
+    "variance_function": Part(
+        VarianceFunction,
+        Member("levels", Array(float, "level")),
+        Member("by_level", Array(float, "level")),
+        Member("shares", Array(float, "share")),
+        Member("by_share", Array(float, "share")),
+        Member("power", NON_NEGATIVE),
+        check=_check_variance_function,
+    ),
+    "error_shape": Part(
+        ErrorShape,
+        Member("normal", Array(float, "knot")),
+        Member("actual", Array(float, "knot")),
+        check=_check_error_shape,
+    ),
+    "roughness": Part(
+        Roughness,
+        Member("layer", Nested("layer")),
+        Member("states", STATES),
+        check=_check_roughness,
+    ),
+    "report": Part(
+        Report,
+        Member("n_rows", Whole(low=1)),
+        Member("n_sites", Whole(low=1)),
+        Member("lowest_response", REPORTED, in_version_1=np.nan),
+        Member("temporal", Text()),
+        Member("user_written", Flag()),
+        Member("scales", ListOf(Nested("scale"))),
+        Member("slopes", ListOf(Nested("slope")), in_version_1=()),
+        Member("tried", Array(float, None, 3, finite=False)),
+        Member("exhausted", Flag()),
+        Member("rho", OrNone(REPORTED)),
+        Member("process_sd", REPORTED),
+        Member("noise_sd", REPORTED),
+        Member("held_out", Nested("held_out")),
+        Member("glm_estimate", Array(float, "term", finite=False)),
+        Member("glm_dispersion", REPORTED),
+        Member("separated", Array(int, None, low=0, below="term")),
+        Member("wild", Array(int, None, low=0), attribute="excluded_outliers"),
+        Member("suspect", Array(int, None, low=0), attribute="flagged_outliers"),
+        Member("boost_gain", REPORTED, in_version_1=0.0),
+        Member("nonlinearity", OrNone(Array(float, "term", finite=False)), in_version_1=None),
+        Member("confounded_steps", SOME_STEPS, in_version_1=NO_STEPS),
+    ),
+    "scale": Part(
+        ScaleReport,
+        Member("bandwidth", Number(low=POSITIVE.low, finite=False)),
+        Member("n_centres", Whole()),
+        Member("parameters", DictOf(REPORTED)),
+        Member("loss_gained", REPORTED),
+        Member("variance", REPORTED),
+        Member("dynamics", Nested("dynamics")),
+    ),
+    "slope": Part(
+        SlopeReport,
+        Member("percentiles", Array(float, 3, finite=False)),
+        Member("loss_gained", REPORTED),
+    ),
+    "held_out": Part(
+        HeldOut,
+        Member("xy", Array(float, "row", 2)),
+        Member("step", Array(int, "row", low=0, below="axis_step")),
+        Member("observed", Array(float, "row")),
+        Member("weight", Array(float, "row", low=0)),
+        Member("mean", Array(float, "row", finite=False)),
+        Member("variance", Array(float, "row", finite=False)),
+        Member("glm_mean", Array(float, "row", finite=False)),
+        Member("glm_variance", Array(float, "row", finite=False)),
+        Member("position", OrNone(Array(int, "row", low=0)), in_version_1=None),
+        check=_check_held_out,
+    ),
+}
