@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import netCDF4
@@ -6,11 +8,11 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
-from made_up_maps import in_degrees, random_maps
+from made_up_maps import in_degrees, random_maps, with_terms
 from numpy.testing import assert_array_equal
 
 from xcfstm import InputError
-from xcfstm.outputs.netcdf import to_netcdf
+from xcfstm.writers.netcdf import to_netcdf
 
 
 def test_netcdf4_and_gdal_read_the_file(tmp_path):
@@ -18,7 +20,7 @@ def test_netcdf4_and_gdal_read_the_file(tmp_path):
     path = to_netcdf(maps, str(tmp_path / "new" / "maps.nc"))
     assert path == tmp_path / "new" / "maps.nc"
     with netCDF4.Dataset(path) as file:
-        assert (file.xcfstm_format, file.summary) == (1, maps.attrs["summary"])
+        assert (file.xcfstm_format, file.summary) == (2, maps.attrs["summary"])
         assert_array_equal(file["component"][:].filled(np.nan), maps.component)
         assert file["sd"].filters()["zlib"]
         assert file["sd"].chunking() == [1, 256, 256]
@@ -30,10 +32,45 @@ def test_netcdf4_and_gdal_read_the_file(tmp_path):
         assert_array_equal(file.read(), maps.prediction)
 
 
+def test_terms_are_counted_and_named(tmp_path):
+    maps = with_terms(random_maps(), ["np.log(area)", "soil[T.砂]"])
+    reopened = xr.load_dataset(to_netcdf(maps, tmp_path / "maps.nc"))
+    assert reopened.term.values.tolist() == [0, 1]
+    assert reopened.coefficient.term_name.values.tolist() == ["np.log(area)", "soil[T.砂]"]
+    assert_array_equal(reopened.coefficient, maps.coefficient)
+    xr.testing.assert_equal(xr.load_dataset(to_netcdf(reopened, tmp_path / "copy.nc")), reopened)
+
+
+def test_the_steps_of_a_small_grid_share_tiles(tmp_path):
+    maps = random_maps(50, 100, 90, n_scales=0).chunk(time=12)
+    with netCDF4.Dataset(to_netcdf(maps, tmp_path / "maps.nc")) as file:
+        assert file["sd"].chunking() == [24, 100, 90]
+        assert_array_equal(file["sd"][:].filled(np.nan), maps.sd)
+
+
+def test_a_name_that_netcdf_normalises(tmp_path):
+    array = random_maps().sd.rename("he\u0301te")
+    assert_array_equal(xr.load_dataset(to_netcdf(array, tmp_path / "maps.nc"))["h\u00e9te"], array)
+
+
+def test_h5py_and_netcdf4_work_in_either_order_of_import(tmp_path):
+    """Their wheels each bring a copy of HDF5."""
+    code = (
+        "import {}, {}, xarray, xcfstm\n"
+        "maps = xarray.open_dataset('maps.nc', chunks={{}})\n"
+        "assert xarray.load_dataset(maps.cfstm.to_netcdf('copy.nc')).equals(maps)"
+    )
+    to_netcdf(random_maps(), tmp_path / "maps.nc")
+    for order in (["h5py", "netCDF4"], ["netCDF4", "h5py"]):
+        subprocess.run([sys.executable, "-c", code.format(*order)], cwd=tmp_path, check=True)
+
+
 @pytest.mark.parametrize("degrees", [False, True])
 def test_the_file_passes_the_cf_check(tmp_path, degrees):
     runner = pytest.importorskip("compliance_checker.runner")
-    maps = in_degrees(random_maps(), 10, 50, 0.1) if degrees else random_maps()
+    maps = (
+        in_degrees(random_maps(), 10, 50, 0.1) if degrees else with_terms(random_maps(), ["a", "b"])
+    )
     path, report = to_netcdf(maps, tmp_path / "maps.nc"), tmp_path / "report.txt"
     runner.CheckSuite().load_all_available_checkers()
     passed, crashed = runner.ComplianceChecker.run_checker(

@@ -1,6 +1,8 @@
 """What all the writers promise: one pass, little memory, any scheduler, and no partial file."""
 
 import os
+import shutil
+import subprocess
 import threading
 import tracemalloc
 from collections import Counter
@@ -15,14 +17,13 @@ import rasterio
 import xarray as xr
 from made_up_maps import CUBE, failing, random_maps, snapshot
 from numpy.testing import assert_array_equal
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xcfstm import InputError
-from xcfstm.outputs import stream
-from xcfstm.outputs.cf import georeference
-from xcfstm.outputs.geotiff import to_geotiff
-from xcfstm.outputs.netcdf import to_netcdf
-from xcfstm.outputs.zarr import to_zarr
+from xcfstm.grids.cf import georeference
+from xcfstm.writers import batches, blocks
+from xcfstm.writers._private import NETCDF_LOCK
+from xcfstm.writers.geotiff.write import to_geotiff
+from xcfstm.writers.netcdf import to_netcdf
+from xcfstm.writers.zarr import to_zarr
 
 WRITERS = {
     "netcdf": to_netcdf,
@@ -34,8 +35,8 @@ WRITERS = {
 
 @pytest.fixture(autouse=True)
 def many_batches(monkeypatch):
-    monkeypatch.setattr(stream, "_BATCH_BYTES", 1)
-    monkeypatch.setattr(stream, "_ENOUGH_CELLS", 2 * 20 * 30)
+    monkeypatch.setattr(batches, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(blocks, "_ENOUGH_CELLS", 2 * 20 * 30)
 
 
 def reopen(kind, path):
@@ -111,17 +112,17 @@ def test_a_cluster_does_the_computing(tmp_path):
             assert check_one_pass(kind, folder) <= workers
 
             held = random_maps().persist()
-            WRITERS[kind](held * 2, folder / "out")
-            assert_array_equal(read(kind, folder / "out", "sd"), held.sd * 2)
+            WRITERS[kind](held * 2, folder / "held")
+            assert_array_equal(read(kind, folder / "held", "sd"), held.sd * 2)
 
             before = snapshot(folder)
             with pytest.raises(ZeroDivisionError):
-                WRITERS[kind](failing(held, ZeroDivisionError), folder / "out")
+                WRITERS[kind](failing(held, ZeroDivisionError), folder / "held")
             assert snapshot(folder) == before
 
         with distributed.get_task_stream(client) as tasks:
             to_zarr(random_maps(8, 200, 200).sd, tmp_path / "parallel.zarr")
-        writers = {task["worker"] for task in tasks.data if task["key"][0].startswith("write")}
+        writers = {task["worker"] for task in tasks.data if "store" in str(task["key"])}
         assert len(writers) == 2
 
 
@@ -158,6 +159,9 @@ SHAPES = {
     "other variables": lambda maps: maps.assign(
         high=maps.sd > 1.5, n=(maps.sd > 1.5) * 3, total=maps.sd.sum(["x", "y"]), area=1500
     ),
+    "draws": lambda maps: maps.assign(
+        drawn=xr.DataArray(np.arange(5.0), {"draw": np.arange(5)}) * maps.sd
+    ).chunk(draw=2, time=3, scale=1),
     "array": lambda maps: maps.component,
 }
 
@@ -174,7 +178,7 @@ def test_maps_come_back_as_they_were(tmp_path, kind, shape):
     xr.testing.assert_equal(reopened, expected)
     assert {name: array.dtype for name, array in reopened.items()} == dict(expected.dtypes)
     assert reopened.rio.crs.to_epsg() == 32617
-    assert reopened.attrs.items() >= {**expected.attrs, "xcfstm_format": 1}.items()
+    assert reopened.attrs == reopened.attrs | expected.attrs | {"xcfstm_format": 2}
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
@@ -192,7 +196,7 @@ def test_an_interrupted_write_changes_nothing(tmp_path, kind, error):
 
 def test_ctrl_c_cannot_strike_while_the_netcdf_lock_is_held(tmp_path, monkeypatch):
     """Python delivers signals to the main thread alone."""
-    threads, release = set(), type(NETCDF4_PYTHON_LOCK).__exit__
+    threads, release = set(), type(NETCDF_LOCK).__exit__
 
     def spy(lock, *details):
         threads.add(threading.current_thread())
@@ -202,7 +206,7 @@ def test_ctrl_c_cannot_strike_while_the_netcdf_lock_is_held(tmp_path, monkeypatc
     reopened = reopened.drop_vars(["bandwidth"]).assign_coords(
         spatial_ref=reopened.spatial_ref.load()
     )
-    monkeypatch.setattr(type(NETCDF4_PYTHON_LOCK), "__exit__", spy)
+    monkeypatch.setattr(type(NETCDF_LOCK), "__exit__", spy)
     to_netcdf(reopened, tmp_path / "copy")
     assert threads
     assert threading.main_thread() not in threads
@@ -235,11 +239,31 @@ def test_a_bar_shows_only_when_asked(tmp_path, capsys, kind):
     assert "Writing" in capsys.readouterr().err
 
 
-def test_zarr_replaces_only_a_store(tmp_path):
-    (tmp_path / "thesis.txt").write_text("years of work")
-    for path in (tmp_path, tmp_path / "thesis.txt"):
-        with pytest.raises(InputError, match="not a Zarr store"):
-            to_zarr(random_maps(), path)
-    to_zarr(random_maps(), tmp_path / "maps.zarr")
-    to_zarr(xr.open_zarr(tmp_path / "maps.zarr").sd, tmp_path / "maps.zarr")
-    xr.testing.assert_equal(reopen("zarr", tmp_path / "maps.zarr"), random_maps()[["sd"]])
+@pytest.mark.parametrize("dtype", ["f2", ">f4", "f8", "i1", "u2", ">i4", "i8", "bool"])
+@pytest.mark.parametrize("kind", ["netcdf", "geotiff"])
+def test_tiles_of_every_type_read_back(tmp_path, kind, dtype):
+    values = np.random.default_rng(0).uniform(0, 100, (2, 270, 530)).astype(dtype)
+    values[:, :100] = 0
+    maps = random_maps(2, 270, 530, n_scales=0).sd.copy(data=values).chunk(y=150)
+    WRITERS[kind](maps, tmp_path / "out")
+    assert_array_equal(read(kind, tmp_path / "out", "sd"), values)
+
+
+@pytest.mark.skipif(not shutil.which("gdal_translate"), reason="needs GDAL's programs")
+@pytest.mark.parametrize(
+    ("kind", "source"),
+    [
+        ("netcdf", "NETCDF:out.nc:sd"),
+        ("geotiff", "out/sd.tif"),
+        ("cog", "out/sd.tif"),
+        ("zarr", 'ZARR:"out":/sd:1'),
+    ],
+)
+def test_an_installed_gdal_reads_the_values_in_their_place(tmp_path, kind, source):
+    maps = random_maps(2, 40, 300, n_scales=0)
+    WRITERS[kind](maps, tmp_path / ("out.nc" if kind == "netcdf" else "out"))
+    subprocess.run(["gdal_translate", "-q", source, "copy.tif"], cwd=tmp_path, check=True)
+    with rasterio.open(tmp_path / "copy.tif") as file:
+        assert_array_equal(file.read(file.count), maps.sd[1])
+        assert file.bounds == (300_000, 4_596_000, 330_000, 4_600_000)
+        assert kind == "zarr" or file.crs.to_epsg() == 32617  # GDAL 3.6 finds none in Zarr.

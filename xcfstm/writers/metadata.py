@@ -9,26 +9,33 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xcfstm._errors import InputError
-from xcfstm.inputs.grid import grid_crs, spatial_dims
-from xcfstm.outputs.cf import georeference
+from xcfstm.grids.cf import georeference
+from xcfstm.grids.grid import grid_crs, spatial_dims
 
 FORMAT_ATTR = "xcfstm_format"
-FORMAT_VERSION = 1
-TILE = 256
+FORMAT_VERSION = 2
+# In a Zarr store, which may also be the user's, these list what we wrote.
+OWN_ARRAYS_ATTR = "xcfstm_arrays"
+OWN_ATTRS_ATTR = "xcfstm_attrs"
+
+_TERM = "term"
+_TERM_NAME = "term_name"
 
 # Readers act on these, so they must describe the bytes that are written and no earlier ones.
 _ENCODING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+# NetCDF's rule for a name, which also keeps one from being a path in a Zarr store.
+_PLAIN_NAME = re.compile(r"[\w\x80-\U0010ffff][^/\\\x00-\x1f\x7f]*(?<! )")
+_FORBIDDEN_IN_ATTR_NAME = re.compile(r"^[^\w]|[/\x00-\x1f\x7f]| $|^$")
 
 
 def as_dataset(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """The maps as a Dataset."""
+    """Return the maps as a Dataset."""
     if isinstance(maps, xr.DataArray):
         if maps.name is None:
-            raise InputError("This DataArray has no name. Give it one: array.rename('price').")
+            raise InputError("This DataArray has no name.", "Give it one: array.rename('price').")
         return maps.to_dataset()
     if not isinstance(maps, xr.Dataset):
         raise InputError(f"Expected an xarray Dataset or DataArray, not {type(maps).__name__}.")
@@ -36,7 +43,7 @@ def as_dataset(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def map_names(maps: xr.Dataset) -> list[str]:
-    """The data variables that are maps: numbers on both spatial dimensions."""
+    """Name the data variables that are maps: numbers on both spatial dimensions."""
     space = set(spatial_dims(maps))
     return [
         str(name)
@@ -46,76 +53,87 @@ def map_names(maps: xr.Dataset) -> list[str]:
 
 
 def require_map(maps: xr.Dataset, name: str) -> xr.DataArray:
-    """The map of that name."""
-    if name not in (names := map_names(maps)):
-        raise InputError(f"There is no map named {name!r}. Choose from {names}.")
+    """Return the map of that name."""
+    names = map_names(maps)
+    if name not in names:
+        raise InputError(f"There is no map named {name!r}.", f"Choose from {names}.")
     return maps[name]
 
 
-def storable(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """A shallow copy, ordered (..., time, y, x), with fresh CF metadata and no old encoding."""
+def prepare_for_storage(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """Return a shallow copy on (..., time, y, x), with fresh CF metadata and no old encoding."""
     dataset = as_dataset(maps)
-    if odd := [name for name in dataset.variables if not isinstance(name, str)]:
-        raise InputError(f"Variables need text for names, but one is {odd[0]!r}. Rename it.")
+    for key in dataset.variables:
+        if not isinstance(key, str):
+            raise InputError(f"Variables need text for names, but one is {key!r}.", "Rename it.")
     crs = grid_crs(dataset)
     dataset = dataset.copy()
     for name in map_names(dataset):
         if dataset[name].attrs.keys() & _ENCODING_ATTRS:
-            dataset[name] = _unpacked(name, dataset.variables[name])
-    dataset = georeference(dataset.drop_encoding(), crs)
+            dataset[name] = _unpack(name, dataset.variables[name])
+    dataset.encoding = {}
+    for variable in dataset.variables.values():
+        variable.encoding = {}  # In older xarray, `drop_encoding` would load a file's maps.
+    dataset = georeference(dataset, crs)
     dataset = dataset.transpose(..., "time", *spatial_dims(dataset), missing_dims="ignore")
     for variable in dataset.variables.values():
-        variable.attrs = flat_attrs(variable.attrs)
+        variable.attrs = _flatten_attrs(variable.attrs)
     release = f"xcfstm {version('xcfstm')}"
     defaults = {"title": "Maps by xcfstm", "source": release, "history": f"Written by {release}"}
-    dataset.attrs = defaults | flat_attrs(dataset.attrs) | {FORMAT_ATTR: np.int32(FORMAT_VERSION)}
+    dataset.attrs = defaults | _flatten_attrs(dataset.attrs)
+    for name in (OWN_ARRAYS_ATTR, OWN_ATTRS_ATTR):  # Of a store that the maps were read from.
+        dataset.attrs.pop(name, None)
+    dataset.attrs[FORMAT_ATTR] = np.int32(FORMAT_VERSION)
     return dataset
+
+
+def number_text_labels(maps: xr.Dataset) -> xr.Dataset:
+    """Count the terms from 0, with their labels in ``term_name``, since CF wants numeric axes."""
+    if _TERM not in maps.indexes or maps[_TERM].dtype.kind in "fiu":
+        return maps
+    labels = np.array([str(label) for label in maps[_TERM].values], dtype=str)
+    numbers = np.arange(len(labels), dtype=np.int32)
+    coords = {
+        _TERM: xr.Variable(_TERM, numbers, {"long_name": "number of the term"}),
+        _TERM_NAME: xr.Variable(_TERM, labels, {"long_name": "name of the term"}),
+    }
+    return maps.assign_coords(coords)
+
+
+def restore_text_labels(maps: xr.Dataset) -> xr.Dataset:
+    """Label the terms of maps from a NetCDF file by their names again."""
+    if _TERM_NAME not in maps.coords or maps[_TERM_NAME].dims != (_TERM,):
+        return maps
+    return maps.assign_coords({_TERM: maps[_TERM_NAME].values}).drop_vars(_TERM_NAME)
 
 
 def require_plain_names(maps: xr.Dataset, file_format: str) -> None:
     """Refuse names that would be read as paths, inside the file or outside it."""
     for name in map(str, maps.variables):
-        if not re.fullmatch(r"[\w\x80-\U0010ffff][^/\\\x00-\x1f\x7f]*(?<! )", name):
+        if not _PLAIN_NAME.fullmatch(name):
             raise InputError(
                 f"{file_format} cannot hold a variable named {name!r}: a name starts with a letter "
-                f"or a digit and has no slash. Use maps.rename({{{name!r}: 'new_name'}})."
+                "or a digit and has no slash.",
+                f"Use maps.rename({{{name!r}: 'new_name'}}).",
             )
 
 
-def flat_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes as strings, numbers and flat lists. Anything else becomes text."""
+def _flatten_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return attributes as strings, numbers and flat lists. Anything else becomes text."""
     return {
-        re.sub(r"^[^\w]|[/\x00-\x1f\x7f]| $|^$", "_", str(name)): _flat(value)
+        _FORBIDDEN_IN_ATTR_NAME.sub("_", str(name)): _flatten(value)
         for name, value in attrs.items()
         if value is not None and name != "coordinates"
     }
 
 
-def time_labels(values: np.ndarray) -> list[str]:
-    """ISO dates, with the time of day only if some value has one. Numbers stay numbers."""
-    times = pd.DatetimeIndex(values) if values.dtype.kind == "M" else values
-    if not all(hasattr(time, "isoformat") for time in times):
-        return [number_label(time) for time in times]
-    labels = [time.isoformat() for time in times]
-    if all(label.endswith("T00:00:00") for label in labels):
-        return [label.removesuffix("T00:00:00") for label in labels]
-    return labels
-
-
-def number_label(value: Any) -> str:
-    """The shortest text that gives the number back, such as 2020 or 0.05."""
-    if isinstance(value, float | np.floating):
-        return np.format_float_positional(value, trim="-")
-    return str(value)
-
-
-def _unpacked(name: str, variable: xr.Variable) -> xr.Variable:
-    """A raster opened without masking, with its nodata and scaling applied."""
+def _unpack(name: str, variable: xr.Variable) -> xr.Variable:
+    """Apply the nodata value and the scaling of a raster that was opened without masking."""
     alone = xr.Dataset({name: variable}).drop_encoding()
     return xr.decode_cf(alone, decode_times=False, decode_coords=False).variables[name]
 
 
-def _flat(value: Any) -> Any:
+def _flatten(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, str | int | float | np.integer | np.floating):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext, suppress
 from pathlib import Path
@@ -11,12 +13,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xcfstm.inputs.grid import spatial_dims
-from xcfstm.outputs.atomic import PathLike, local_path, replacing
-from xcfstm.outputs.storage import TILE, map_names, require_plain_names, storable
-from xcfstm.outputs.stream import Region, align_chunks, stream
+from xcfstm._paths import PathLike, describe_failed_write, local_path, replacing
+from xcfstm.writers._private import NETCDF_LOCK
+from xcfstm.writers.blocks import Region, align_to_tiles, choose_blocks
+from xcfstm.writers.metadata import (
+    map_names,
+    number_text_labels,
+    prepare_for_storage,
+    require_plain_names,
+)
+from xcfstm.writers.stream import stream
+from xcfstm.writers.tiles import Tiling, choose_tile_sides, shuffle_bytes
+
+# Booleans are bytes, as xarray stores them.
+_STORED_DTYPES = {"bool": "int8", "float16": "float32"}
+# On a grid of so few cells, a tile of one step would cost more to index than to compress.
+_FEW_CELLS = 128 * 128
+_MOST_VALUES_IN_TILE = 2**19
 
 
 def to_netcdf(
@@ -24,45 +38,77 @@ def to_netcdf(
 ) -> Path:
     """Write maps to a compressed NetCDF file, a few blocks at a time."""
     target = local_path(path)
-    dataset = align_chunks(storable(maps), TILE)
+    dataset = align_to_tiles(number_text_labels(prepare_for_storage(maps)))
     require_plain_names(dataset, "NetCDF")
     names = map_names(dataset)
-    rest = dataset.drop_vars(names).compute()
+    all_but_maps = dataset.drop_vars(names).compute()
+    tilings = {name: _choose_tiling(dataset, name) for name in names}
 
-    with replacing(target) as temporary, closing(_File(temporary, target)) as file:
-        file.create(dataset, names, rest)
-        stream(dataset[names], file.write, f"Writing {target.name}", progress)
+    with replacing(target) as temporary, closing(_NetcdfFile(temporary, target, tilings)) as file:
+        file.create(all_but_maps, dataset[names])
+        stream(dataset[names], file.write, tilings, f"Writing {target.name}", progress)
         file.finish()
     return target
 
 
-class _File:
-    """A NetCDF file being written.
+def _choose_tiling(maps: xr.Dataset, name: str) -> Tiling:
+    variable = maps.variables[name]
+    dtype = variable.dtype.newbyteorder("=")
+    blocks = choose_blocks(maps, variable)
+    sides = choose_tile_sides(blocks)
+    shape = [*[1] * (variable.ndim - 2), *sides]
+    n_cells = math.prod(variable.shape[-2:])
+    if "time" in variable.dims and n_cells <= _FEW_CELLS:
+        steps = blocks[-3]
+        n_steps = math.gcd(*steps[:-1]) or steps[0]  # So that every block starts a tile.
+        if 0 < n_steps * n_cells <= _MOST_VALUES_IN_TILE:
+            shape[-3] = n_steps
+    return Tiling(tuple(shape), np.dtype(_STORED_DTYPES.get(dtype.name, dtype)), shuffle_bytes)
+
+
+class _NetcdfFile:
+    """A NetCDF file being written. netCDF4 lays it out, and h5py adds the compressed tiles.
 
     HDF5 is not thread-safe and dask may be reading covariates, so each call holds xarray's lock.
     Calls are made in a thread of their own, out of reach of Ctrl-C, which could otherwise strike
     just before the lock is released and hang every later use of NetCDF.
     """
 
-    def __init__(self, path: Path, shown_as: Path) -> None:
-        self._path, self._shown_as = path, shown_as
+    def __init__(self, path: Path, final_path: Path, tilings: Mapping[str, Tiling]) -> None:
+        self._path = path
+        self._final_path = final_path
+        self._tilings = tilings
         self._thread = ThreadPoolExecutor(1)
         self._handle: Any = None
+        self._variables: dict[str, Any] = {}
 
-    def create(self, dataset: xr.Dataset, names: list[str], rest: xr.Dataset) -> None:
+    def create(self, all_but_maps: xr.Dataset, maps: xr.Dataset) -> None:
+        """Write the coordinates, attributes and small variables, and define the empty maps."""
+        import h5py
         import netCDF4
 
         def define() -> None:
-            self._handle = netCDF4.Dataset(self._path, "a")
-            _define(self._handle, dataset, names)
+            with netCDF4.Dataset(self._path, "a") as file:
+                _define_maps(file, maps, self._tilings)
+            self._handle = h5py.File(self._path, "r+")
+            for name in self._tilings:
+                stored_name = unicodedata.normalize("NFC", name)
+                self._variables[name] = self._handle[stored_name].id
 
-        self._call(lambda: rest.to_netcdf(self._path, engine="netcdf4"), lock=nullcontext())
+        self._path.touch()  # Else conda's HDF5 prints a page of errors as it looks for the file.
+        # xarray takes its lock itself.
+        self._call(lambda: all_but_maps.to_netcdf(self._path, engine="netcdf4"), lock=nullcontext())
         self._call(define)
 
-    def write(self, name: str, region: Region, values: np.ndarray) -> None:
-        self._call(lambda: self._handle.variables[name].__setitem__(region, values))
+    def write(self, name: str, region: Region, tiles: list[bytes]) -> None:
+        def add_tiles() -> None:
+            for corner, tile in zip(self._tilings[name].locate(region), tiles, strict=True):
+                self._variables[name].write_direct_chunk(corner, tile)
+
+        self._call(add_tiles)
 
     def finish(self) -> None:
+        """Close the whole file, which is when a full disk may come to light."""
         self._call(self._handle.close)
 
     def close(self) -> None:
@@ -72,58 +118,55 @@ class _File:
 
     def _abandon(self) -> None:
         try:
-            if self._handle is not None and self._handle.isopen():
+            if self._handle:  # It is open.
                 self._handle.close()
         except (RuntimeError, OSError):
             # HDF5 holds on to a file that it cannot flush. Give the space back and try again.
             os.truncate(self._path, 0)
             self._handle.close()
 
-    def _call(self, action: Callable[[], Any], lock: Any = NETCDF4_PYTHON_LOCK) -> None:
-        def locked() -> None:
+    def _call(self, action: Callable[[], Any], lock: Any = NETCDF_LOCK) -> None:
+        def call_with_lock() -> None:
             with lock:
                 action()
 
         try:
-            self._thread.submit(locked).result()
-        except (RuntimeError, OSError) as error:  # A full disk is no more than "HDF error".
-            raise OSError(
-                f"Could not write {str(self._shown_as)!r} ({error}). Check that the disk has "
-                "room. Any earlier file is unchanged."
-            ) from error
+            self._thread.submit(call_with_lock).result()
+        except (RuntimeError, OSError) as error:  # Of a full disk, HDF5 says only "HDF error".
+            raise describe_failed_write(self._final_path, error) from error
 
 
-def _define(file: Any, dataset: xr.Dataset, names: list[str]) -> None:
-    """Add the maps' empty variables to a file that holds their coordinates."""
-    space = spatial_dims(dataset)
-    unclaimed = set(getattr(file, "coordinates", "").split())
-    for name in names:
-        array = dataset[name]
-        for dim, size in array.sizes.items():
-            if dim not in file.dimensions:
-                file.createDimension(dim, size)
-        attrs, dtype = dict(array.attrs), array.dtype.newbyteorder("=")
-        if dtype.kind == "b":
-            attrs["dtype"], dtype = "bool", np.dtype("int8")  # As xarray stores booleans.
-        elif dtype == np.float16:
-            dtype = np.dtype("float32")
+def _define_maps(file: Any, maps: xr.Dataset, tilings: Mapping[str, Tiling]) -> None:
+    """Add the maps' empty variables to a netCDF4.Dataset that holds their coordinates."""
+    # xarray has listed in a global attribute the coordinates that no variable named.
+    global_coordinates = set(getattr(file, "coordinates", "").split())
+    for name, array in maps.data_vars.items():
         auxiliary = sorted(str(coord) for coord in array.coords if coord not in array.dims)
-        attrs["coordinates"] = " ".join(auxiliary)
-        unclaimed -= set(auxiliary)
-        variable = file.createVariable(
-            name,
-            dtype,
-            array.dims,
-            compression="zlib",
-            complevel=1,
-            shuffle=True,
-            chunksizes=[min(n, TILE) if dim in space else 1 for dim, n in array.sizes.items()],
-            fill_value=np.nan if dtype.kind == "f" else None,
-            chunk_cache=TILE * TILE * dtype.itemsize,  # Tiles arrive whole, so none need wait.
-        )
-        variable.setncatts(attrs)
-        variable.set_auto_maskandscale(False)
-    if unclaimed:
-        file.coordinates = " ".join(sorted(unclaimed))
+        variable = _define_map(file, str(name), array, tilings[str(name)])
+        variable.coordinates = " ".join(auxiliary)
+        global_coordinates -= set(auxiliary)
+    if global_coordinates:
+        file.coordinates = " ".join(sorted(global_coordinates))
     elif "coordinates" in file.ncattrs():
         file.delncattr("coordinates")
+
+
+def _define_map(file: Any, name: str, array: xr.DataArray, tiling: Tiling) -> Any:
+    for dim, size in array.sizes.items():
+        if dim not in file.dimensions:
+            file.createDimension(dim, size)
+    attrs = dict(array.attrs)
+    if array.dtype.kind == "b":
+        attrs["dtype"] = "bool"  # By which xarray turns the bytes back into booleans.
+    variable = file.createVariable(
+        name,
+        tiling.dtype,
+        array.dims,
+        compression="zlib",
+        complevel=1,
+        shuffle=True,
+        chunksizes=tiling.shape,
+        fill_value=np.nan if tiling.dtype.kind == "f" else None,
+    )
+    variable.setncatts(attrs)
+    return variable

@@ -1,0 +1,1 @@
+"""Map files: NetCDF, GeoTIFF and Zarr."""

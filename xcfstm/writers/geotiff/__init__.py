@@ -1,0 +1,1 @@
+"""GeoTIFFs: their names, their folder, and the writing of each."""
