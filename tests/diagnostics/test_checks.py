@@ -1,10 +1,12 @@
 """The summary: each check fails when it should, and is silent on clean data."""
 
-import html
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from geopandas.testing import assert_geodataframe_equal
 from made_up_fits import FAMILIES, fit_and_warnings, observed, respond, summary_text, survey
+from numpy.testing import assert_allclose
 
 import xcfstm
 
@@ -62,24 +64,20 @@ def test_skewed_response_under_gaussian(family, advice):
     assert "skewed" not in said(rows, "np.log(y + 1) ~ x")
 
 
+def test_the_advised_family_takes_every_row():
+    rows = observed("gamma")
+    held_out = xcfstm.Method(holdout_sites=rows.index[rows.site % 4 == 0])
+    rows.loc[1, "y"] = 0.0
+    assert "Try family='tweedie'. " in said(rows, method=held_out) + " "
+    assert "for counts, 'negative_binomial'" in said(rows.assign(y=rows.y.round()))
+    rows.loc[1, "y"] = -0.1
+    assert "skewed" not in said(rows, method=held_out)
+
+
 def test_a_few_rows_dominate():
     rows = respond(FRAME, FRAME.field)
     rows.loc[[5, 300, 777, 1200], "y"] += [9, -8, 6, 4]
     assert "! A few rows dominate" in said(rows)
-
-
-@both_methods
-@pytest.mark.parametrize("code", [-9999, 999])
-def test_a_code_for_missing_values(code, method):
-    rows = observed()
-    rows.loc[::19, "y"] = code
-    assert f"is exactly {code} in" in said(rows, method=method)
-
-
-def test_zeros_beside_large_amounts_are_no_code():
-    rows = respond(FRAME[:400], 9 + 0.01 * FRAME.field[:400], "gamma", noise=0.01)
-    rows.loc[::19, "y"] = 0
-    assert "is exactly" not in said(rows, family="tweedie")
 
 
 @both_methods
@@ -88,7 +86,16 @@ def test_the_summary_is_one_screen_with_the_papers_figures(method):
     lines = repr(model).splitlines()
     assert len(lines) <= 24
     assert max(map(len, lines)) <= 88
-    for words in ("2,400 rows at 200 sites", "bandwidth", "ρ", "97.5%", "R²", "CRPS", "plain GLM"):
+    assert repr(model).isascii()  # Whatever code page a Windows pipe has.
+    for words in (
+        "2,400 rows at 200 sites",
+        "bandwidth",
+        "rho",
+        "97.5%",
+        "R2",
+        "CRPS",
+        "plain GLM",
+    ):
         assert words in model.summary()
     sds = next(line for line in lines if line.startswith("sd")).replace(",", "").split()
     field, process, noise = (float(word) for word in sds if word[0].isdigit())
@@ -109,7 +116,52 @@ def test_users_text_stays_text_in_html():
     rows = observed().rename(columns={"x": name})
     rows["kind"] = np.where(rows.site % 2, level, "1")
     model = xcfstm.fit(rows, f"y ~ `{name}` + kind")
-    for page in (model._repr_html_(), model.summary()._repr_html_()):
-        assert page.count("<") == 2
-        assert name in html.unescape(page)
-        assert level in html.unescape(page)
+    maps = xcfstm.make_grid(rows, 50_000).assign({name: 0.0, "kind": level}).cfstm.predict(model)
+    for shown in (model, maps.cfstm.summary(), model.summary().with_problems([f"{name} {level}"])):
+        page = ElementTree.fromstring(shown._repr_html_())
+        assert not {"i", "b"} & {element.tag for element in page.iter()}
+        assert name in "".join(page.itertext())
+        assert level in "".join(page.itertext())
+
+
+def test_a_notebook_gets_the_summarys_figures_as_tables():
+    model = xcfstm.fit(observed(), "y ~ x")
+    page = ElementTree.fromstring(model._repr_html_())
+    facts, coefficients, scores = (
+        {row[0].text: [cell.text for cell in row[1:]] for row in table.iter("tr")}
+        for table in page.iter("table")
+    )
+    assert facts["Family"] == ["gaussian"]
+    assert_allclose(np.array(coefficients["x"], float), model.coefficients.loc["x"], rtol=1e-3)
+    assert_allclose(np.array(scores["plain GLM"], float), model.validation.loc["glm"], rtol=1e-3)
+    assert page[-1].text == "All checks passed."
+
+
+def test_the_summary_says_when_its_rho_is_not_that_of_the_scales():
+    rows = observed()
+    assert "for the whole field (model.scales" in said(rows)
+    fixed = xcfstm.Method(temporal_parameters={"rho": 0.5})
+    assert "rho 0.500 sd" in said(rows, temporal="ar1", method=fixed)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_residuals_are_the_held_out_rows_and_standard_normal(family):
+    rows = observed(family, 200, 12).to_crs("+proj=utm +zone=32 +units=us-ft")
+    residuals = xcfstm.fit(rows, "y ~ x", family=family).residuals
+    assert list(residuals) == ["time", "observed", "prediction", "quantile_residual", "geometry"]
+    matched = residuals.sjoin_nearest(rows, max_distance=1).query("time_left == time_right")
+    assert_allclose(matched["observed"], matched["y"], rtol=1e-6)
+    assert len(matched) == len(residuals)
+    score = residuals["quantile_residual"]
+    assert abs(score.mean()) < 0.25
+    assert 0.85 < score.std() < 1.15
+    assert score.corr(residuals["observed"] - residuals["prediction"]) > 0.5
+
+
+def test_residuals_without_time_survive_saving_and_editing(tmp_path):
+    model = xcfstm.fit(observed().query("time == 0").to_crs(4326), "y ~ x", time=False)
+    model.save(tmp_path / "model")
+    edited = model.residuals
+    edited.loc[:, "observed"] = 0.0
+    assert "time" not in edited
+    assert_geodataframe_equal(xcfstm.load(tmp_path / "model").residuals, model.residuals)

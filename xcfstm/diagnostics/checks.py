@@ -1,104 +1,140 @@
-"""Checks of a fit. Each returns what is wrong and what to do about it, or nothing."""
+"""Checks of a finished fit. Each yields what is wrong and what to do about it, or nothing."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
 
-from xcfstm.inputs.places import describe_length
-from xcfstm.outputs.results import Results
+from xcfstm._text import format_length, format_list
+from xcfstm.diagnostics.scores import NOMINAL_COVERAGE
+from xcfstm.diagnostics.tables import FitTables
 
+# Trying many scales on the same rows always finds a little: this share of the loss, and more
+# among few rows.
+_CHANCE_GAIN = 0.003
+_CHANCE_GAIN_IN_ROWS = 8
+_LARGEST_CHANCE_GAIN = 0.15
 
-def failed_checks(results: Results) -> list[str]:
-    checks = (_missing_code, _signal, _finest_scale, _coverage, _overdispersion, _skew, _dominance)
-    return [line for check in checks for line in check(results)]
+_LAST_SCALES = 4  # The search was still improving if the loss fell over so many,
+_STILL_IMPROVING = 0.99  # to under this share.
+_COVERAGE_TOLERANCE = 0.025  # Beyond two standard errors.
+_LARGE_OVERDISPERSION = 0.5  # Noise beyond the Poisson's, as a share of the Poisson's.
+_LARGE_SKEWNESS = 1.5
+_LARGE_NONLINEARITY = 0.015  # The covariates' share of the squared held-out residuals.
 
-
-def _missing_code(results: Results) -> Iterator[str]:
-    """Too many rows share such a code for any one of them to stand out as wild."""
-    y = results.report.held_out.observed
-    values, counts = np.unique(y, return_counts=True)
-    if len(values) < 20:
-        return
-    for end, others in ((0, values[1:]), (-1, values[:-1])):
-        gap = np.abs(others - values[end]).min()
-        if values[end] != 0 and counts[end] > 1 and gap > 5 * np.ptp(others):
-            yield (
-                f"{results.encoder.design.response_name} is exactly {values[end]:g} in "
-                f"{counts[end] / len(y):.1%} of the held-out rows, far from all other values. If "
-                "that stands for no data, replace it with NaN: it distorts the whole map."
-            )
+_FEWEST_ROWS_TO_DOMINATE = 100
+_ROWS_PER_DOMINANT_ROW = 500
+_DOMINANT_SHARE = 0.25
 
 
-def _signal(results: Results) -> Iterator[str]:
-    scales, n_rows = results.report.scales, len(results.scored)
-    before = 1 - sum(scale.loss_gained for scale in scales if np.isinf(scale.bandwidth))
+def run_checks(tables: FitTables) -> list[str]:
+    """Describe each check that the fit fails."""
+    checks = (
+        _check_spatial_signal,
+        _check_finest_scale,
+        _check_coverage,
+        _check_overdispersion,
+        _check_skewness,
+        _check_dominant_rows,
+        _check_linearity,
+    )
+    return [problem for check in checks for problem in check(tables)]
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return np.allclose(values, values.round(), rtol=1e-7)
+
+
+def _check_spatial_signal(tables: FitTables) -> Iterator[str]:
+    scales = tables.report.scales
+    loss_before = 1 - sum(scale.loss_gained for scale in scales if np.isinf(scale.bandwidth))
     gained = sum(scale.loss_gained for scale in scales if np.isfinite(scale.bandwidth))
-    # Trying many scales on the same rows always finds a little.
-    if gained <= before * min(0.003 + 8 / n_rows, 0.15):
+    by_chance = _CHANCE_GAIN + _CHANCE_GAIN_IN_ROWS / len(tables.scored)
+    if gained <= loss_before * min(by_chance, _LARGEST_CHANCE_GAIN):
         yield (
             "No spatial signal found: the maps show little but the covariates and time. Check "
             "the coordinates and the CRS, or add sites."
         )
 
 
-def _finest_scale(results: Results) -> Iterator[str]:
-    report = results.report
-    if report.exhausted and len(report.tried) > 1:
-        before, after = report.tried[-4:, 1][[0, -1]]
-        if after < 0.99 * before:
-            yield (
-                f"The finest scale ({describe_length(report.tried[-1, 0])}) was still improving: "
-                "there is detail that the sites are too far apart to show. Add local covariates."
-            )
+def _check_finest_scale(tables: FitTables) -> Iterator[str]:
+    report = tables.report
+    if not report.exhausted or len(report.tried) < 2:
+        return
+    bandwidths, losses, _ = report.tried[-_LAST_SCALES:].T
+    if losses[-1] < _STILL_IMPROVING * losses[0]:
+        yield (
+            f"The finest scale ({format_length(bandwidths[-1])}) was still improving: "
+            "there is detail that the sites are too far apart to show. Add local covariates."
+        )
 
 
-def _coverage(results: Results) -> Iterator[str]:
-    covered, n_rows = results.scored["coverage"].mean(), len(results.scored)
-    if abs(covered - 0.95) > 0.025 + 2 * np.sqrt(0.95 * 0.05 / n_rows):
+def _check_coverage(tables: FitTables) -> Iterator[str]:
+    covered = tables.scored["coverage"].mean()
+    standard_error = np.sqrt(NOMINAL_COVERAGE * (1 - NOMINAL_COVERAGE) / len(tables.scored))
+    if abs(covered - NOMINAL_COVERAGE) > _COVERAGE_TOLERANCE + 2 * standard_error:
         yield (
             f"Coverage is off: 95% intervals held {covered:.0%} of the held-out rows. Look at "
             "model.plot(), and try a family that suits the response better."
         )
 
 
-def _overdispersion(results: Results) -> Iterator[str]:
-    rows = results.report.held_out
-    if results.fitted.family.name == "poisson":
-        noise = results.fitted.family.noise(rows.mean, results.fitted.uncertainty.dispersion)
-        extra = np.mean(noise / rows.mean) - 1
-        # Among large counts, any part of the map's own error would pass for overdispersion.
-        beyond_poisson = np.mean(rows.variance / rows.mean) - 1
-        if extra > 0.5 and extra > 0.5 * beyond_poisson:
-            counts = rows.observed * rows.weight
-            other = "negative_binomial" if np.allclose(counts, counts.round()) else "tweedie"
-            yield (
-                f"Overdispersion: the counts vary {1 + extra:.1f} times as much as Poisson ones. "
-                f"sd_observation allows for it, but family={other!r} should fit better."
-            )
-
-
-def _skew(results: Results) -> Iterator[str]:
-    y = results.report.held_out.observed
-    logged = results.encoder.design.response_log_base is not None
-    if results.fitted.family.name == "gaussian" and not logged and y.min() >= 0 and np.ptp(y):
-        skew = stats.skew(y)
-        if skew > 1.5:
-            other = "'lognormal' or 'gamma'" if y.min() > 0 else "'tweedie' or 'negative_binomial'"
-            yield (
-                f"The response is positive and skewed (skewness {skew:.1f}), so Gaussian maps "
-                f"and intervals may go below zero. Try family={other}."
-            )
-
-
-def _dominance(results: Results) -> Iterator[str]:
-    deviance = np.sort(results.scored["deviance"].to_numpy())
-    few = len(deviance) // 500 + 1
-    share = deviance[-few:].sum() / max(deviance.sum(), 1e-300)
-    if len(deviance) >= 100 and share > 0.25:
+def _check_overdispersion(tables: FitTables) -> Iterator[str]:
+    family, rows = tables.fitted.family, tables.report.held_out
+    if not family.is_equidispersed:
+        return
+    noise = family.noise(rows.mean, tables.fitted.uncertainty.dispersion)
+    excess_noise = np.mean(noise / rows.mean) - 1
+    # Among large counts, any part of the map's own error would pass for overdispersion.
+    excess_variance = np.mean(rows.variance / rows.mean) - 1
+    if excess_noise > _LARGE_OVERDISPERSION and excess_noise > excess_variance / 2:
+        better = "negative_binomial" if _are_whole(rows.observed * rows.weight) else "tweedie"
         yield (
-            f"A few rows dominate the loss: {few:,} of {len(deviance):,} held-out rows make "
+            f"Overdispersion: the counts vary {1 + excess_noise:.1f} times as much as Poisson "
+            f"ones. sd_observation allows for it, but family={better!r} should fit better."
+        )
+
+
+def _check_skewness(tables: FitTables) -> Iterator[str]:
+    observed = tables.report.held_out.observed
+    is_logged = tables.encoder.design.response_log_base is not None
+    if not tables.fitted.family.allows_negative or is_logged:
+        return
+    # One zero rules a family out, and it need not be among the held-out rows.
+    lowest = np.fmin(tables.report.lowest_response, observed.min())
+    if lowest < 0 or np.ptp(observed) == 0:
+        return
+    skewness = np.mean(((observed - observed.mean()) / observed.std()) ** 3)
+    if skewness > _LARGE_SKEWNESS:
+        better = "'lognormal' or 'gamma'" if lowest > 0 else "'tweedie'"
+        if lowest == 0 and _are_whole(observed):
+            better += " or, for counts, 'negative_binomial'"
+        yield (
+            f"The response is positive and skewed (skewness {skewness:.1f}), so Gaussian maps "
+            f"and intervals may go below zero. Try family={better}."
+        )
+
+
+def _check_dominant_rows(tables: FitTables) -> Iterator[str]:
+    deviance = np.sort(tables.scored["deviance"].to_numpy())
+    n_worst = len(deviance) // _ROWS_PER_DOMINANT_ROW + 1
+    share = deviance[-n_worst:].sum() / max(deviance.sum(), np.finfo(float).tiny)
+    if len(deviance) >= _FEWEST_ROWS_TO_DOMINATE and share > _DOMINANT_SHARE:
+        yield (
+            f"A few rows dominate the loss: {n_worst:,} of {len(deviance):,} held-out rows make "
             f"{share:.0%} of it. Look for mistyped values, or try a family with a longer tail."
         )
+
+
+def _check_linearity(tables: FitTables) -> Iterator[str]:
+    shares = tables.report.nonlinearity
+    if shares is None or tables.fitted.is_boosted or not shares.sum() > _LARGE_NONLINEARITY:
+        return
+    terms = tables.encoder.design.terms
+    bent = [terms[term] for term in np.argsort(-shares) if shares[term] > shares.max() / 4]
+    yield (
+        f"The held-out residuals still depend on {format_list(bent)}: the formula is too simple. "
+        "Fit with boost=True, or give a covariate a spline, as in bs(x, df=5). "
+        "model.plot_effects() shows the result."
+    )

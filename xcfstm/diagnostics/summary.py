@@ -2,107 +2,151 @@
 
 from __future__ import annotations
 
-import html
-import textwrap
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import count
-from xcfstm.inputs.places import describe_length
-from xcfstm.outputs.checks import failed_checks
-from xcfstm.outputs.results import OPTIMISM, Results
+from xcfstm._text import count, format_length
+from xcfstm.diagnostics.checks import run_checks
+from xcfstm.diagnostics.layout import Heading, Summary, Table, format_number
+from xcfstm.diagnostics.tables import OPTIMISM, FitTables
+from xcfstm.engine.fitted.slopes import SpatialSlope
+from xcfstm.engine.report import ScaleReport
 
-WIDTH = 88
-_MOST_TERMS = 16
-_HEADINGS = {
+SCORE_HEADINGS = {
     "rmse": "RMSE",
     "mae": "MAE",
-    "r2": "R²",
+    "r2": "R2",
     "crps": "CRPS",
     "deviance": "deviance",
     "coverage": "95% coverage",
 }
+_MOST_TERMS = 16
+_SAME_RHO = 0.005
 
 
-class Summary(str):
-    """Text that shows as itself, in a terminal and in a notebook."""
+def describe_fit(tables: FitTables, method: str, warnings: Sequence[str]) -> Summary:
+    """Summarise a fit. Its failed checks are listed, and then the `warnings` that it raised."""
+    facts = {
+        "Family": str(tables.fitted.family),
+        "Data": _describe_data(tables),
+        "Scales": _describe_scales(tables),
+    }
+    if not tables.encoder.axis.is_timeless:
+        facts["Time"] = _describe_temporal_model(tables)
+    if tables.fitted.is_boosted:
+        facts["Boost"] = _describe_trees(tables)
+    facts["sd"] = _describe_spreads(tables)
+    heading = Heading(f"CF-STM ({method}): {tables.encoder.design.formula}", facts)
+    scores = Table(
+        label_scores(tables.validation),
+        caption=f"On {count(len(tables.scored), 'row')} at held-out sites:",
+        footnotes=(OPTIMISM,),
+    )
+    return Summary.compose(
+        [heading, _tabulate_coefficients(tables), *_tabulate_slopes(tables), scores],
+        [*run_checks(tables), *warnings],
+        reports_checks=True,
+    )
 
-    def __repr__(self) -> str:
-        return str(self)
 
-    def _repr_html_(self) -> str:
-        # The class names keep notebooks from reading dollar signs as mathematics.
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self)}</pre>'
+def label_scores(scores: pd.DataFrame) -> pd.DataFrame:
+    """Give a table from `compare_with_glm` the headings that a summary shows."""
+    return scores.rename(index={"cfstm": "CF-STM", "glm": "plain GLM"}, columns=SCORE_HEADINGS)
 
 
-def number(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def score_table(scores: pd.DataFrame) -> str:
-    named = scores.rename(index={"cfstm": "CF-STM", "glm": "plain GLM"}, columns=_HEADINGS)
-    return named.to_string(float_format=number, index_names=False, col_space=9)
-
-
-def describe_fit(results: Results, method: str, notes: Sequence[str]) -> Summary:
-    encoder, report = results.encoder, results.report
+def _describe_data(tables: FitTables) -> str:
+    report, axis = tables.report, tables.encoder.axis
     size = f"{count(report.n_rows, 'row')} at {count(report.n_sites, 'site')}"
-    lines = [
-        f"CF-STM ({method}): {encoder.design.formula}",
-        *_labelled("Family", str(results.fitted.family)),
-        *_labelled(
-            "Data", size if encoder.axis.is_timeless else f"{size}; {encoder.axis.describe()}"
-        ),
-        *_process(results),
-        "",
-        *_coefficients(results),
-        "",
-        f"On {count(len(results.scored), 'row')} at held-out sites:",
-        score_table(results.validation),
-        OPTIMISM,
-        "",
-    ]
-    problems = [*failed_checks(results), *notes]
-    for problem in problems:
-        lines += textwrap.wrap(problem, WIDTH, initial_indent="! ", subsequent_indent="  ")
-    return Summary("\n".join(lines if problems else [*lines, "All checks passed."]))
+    return size if axis.is_timeless else f"{size}; {axis.describe()}"
 
 
-def _labelled(label: str, text: str) -> list[str]:
-    return textwrap.wrap(text, WIDTH, initial_indent=f"{label:8}", subsequent_indent=" " * 8)
+def _find_spatial_scales(tables: FitTables) -> list[ScaleReport]:
+    return [scale for scale in tables.report.scales if np.isfinite(scale.bandwidth)]
 
 
-def _process(results: Results) -> Iterator[str]:
-    report, fitted = results.report, results.fitted
-    spatial = [scale for scale in report.scales if np.isfinite(scale.bandwidth)]
-    parts = ["no spatial scale"]
+def _describe_bandwidths(bandwidths: Sequence[float]) -> str:
+    coarsest, finest = format_length(max(bandwidths)), format_length(min(bandwidths))
+    return coarsest if coarsest == finest else f"{coarsest} to {finest}"
+
+
+def _describe_scales(tables: FitTables) -> str:
+    spatial = _find_spatial_scales(tables)
     if spatial:
-        ends = dict.fromkeys(describe_length(spatial[i].bandwidth) for i in (0, -1))
-        parts = [f"{len(spatial)} spatial, bandwidth {' to '.join(ends)}"]
-    parts += ["a common time effect"] * (fitted.common is not None)
-    parts += ["a site effect"] * len(fitted.sites.layers)
-    yield from _labelled("Scales", "; ".join(parts))
-    if not results.encoder.axis.is_timeless:
-        text = report.temporal
-        if report.rho is not None:
-            text += f"; ρ {report.rho:.3f}"
-        yield from _labelled("Time", text)
-    spreads = []
+        bandwidths = _describe_bandwidths([scale.bandwidth for scale in spatial])
+        parts = [f"{len(spatial)} spatial, bandwidth {bandwidths}"]
+    else:
+        parts = ["no spatial scale"]
+    if tables.fitted.common is not None:
+        parts.append("a common time effect")
+    if tables.fitted.sites.layers:
+        parts.append("a site effect")
+    return "; ".join(parts)
+
+
+def _describe_temporal_model(tables: FitTables) -> str:
+    report = tables.report
+    if report.rho is None:
+        return report.temporal
+    text = f"{report.temporal}; rho {report.rho:.3f}"
+    tuned = [scale.parameters.get("rho", report.rho) for scale in _find_spatial_scales(tables)]
+    if np.allclose(tuned, report.rho, atol=_SAME_RHO):
+        return text
+    return f"{text} for the whole field (model.scales: for each scale's changes)"
+
+
+def _describe_trees(tables: FitTables) -> str:
+    booster = tables.fitted.booster
+    if booster is None:
+        return "no trees kept, as they did not clearly help at the held-out sites"
+    trees = count(len(booster.trees.root), "tree")
+    return f"{trees}, which removed {tables.report.boost_gain:.0%} of the held-out deviance"
+
+
+def _describe_spreads(tables: FitTables) -> str:
+    spatial = _find_spatial_scales(tables)
+    sds = {}
     if spatial:
-        spreads.append(f"field {number(np.sqrt(sum(scale.variance for scale in spatial)))}")
-    if spatial and not results.encoder.axis.is_timeless:
-        spreads.append(f"process noise {number(report.process_sd)}")
-    spreads.append(f"data noise {number(report.noise_sd)}")
-    yield from _labelled("sd", ", ".join(spreads) + " (link scale)")
+        sds["field"] = np.sqrt(sum(scale.variance for scale in spatial))
+    if spatial and not tables.encoder.axis.is_timeless:
+        sds["process noise"] = tables.report.process_sd
+    sds["data noise"] = tables.report.noise_sd
+    return ", ".join(f"{name} {format_number(sd)}" for name, sd in sds.items()) + " (link scale)"
 
 
-def _coefficients(results: Results) -> Iterator[str]:
-    table = results.coefficients().rename(columns={"lower": "2.5%", "upper": "97.5%"})
-    if len(table):
-        yield table[:_MOST_TERMS].to_string(float_format=number, index_names=False, col_space=9)
+def _tabulate_coefficients(tables: FitTables) -> Table:
+    table = tables.coefficients().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+    footnotes = []
     if len(table) > _MOST_TERMS:
-        yield f"and {count(len(table) - _MOST_TERMS, 'more term')}: see model.coefficients"
-    if varying := [table.index[series.term] for series in results.fitted.varying]:
-        yield f"Varying in time about these: {', '.join(varying)} (model.varying_coefficients)"
+        rest = count(len(table) - _MOST_TERMS, "more term")
+        footnotes.append(f"and {rest}: see model.coefficients")
+    if tables.fitted.varying:
+        terms = ", ".join(table.index[series.term] for series in tables.fitted.varying)
+        footnotes.append(f"Varying in time about these: {terms} (model.varying_coefficients)")
+    return Table(table[:_MOST_TERMS], footnotes=tuple(footnotes))
+
+
+def _tabulate_slopes(tables: FitTables) -> Iterator[Table]:
+    """Tabulate the range and the scales of each term in ``spatial_varying``, if there are any."""
+    slopes, reports = tables.fitted.spatial_slopes, tables.report.slopes
+    if not slopes:
+        return
+    table = pd.DataFrame(
+        [report.percentiles for report in reports],
+        index=[tables.encoder.design.terms[slope.term] for slope in slopes],
+        columns=["5%", "median", "95%"],
+    )
+    table["varies"] = [_describe_variation(slope) for slope in slopes]
+    footnotes = []
+    if len(table) > _MOST_TERMS:
+        footnotes.append(f"and {count(len(table) - _MOST_TERMS, 'more term')}, which gained less")
+    by_gain = np.argsort([-report.loss_gained for report in reports], kind="stable")
+    shown = table.iloc[np.sort(by_gain[:_MOST_TERMS])]
+    yield Table(shown, caption="Local slopes, over the rows:", footnotes=tuple(footnotes))
+
+
+def _describe_variation(slope: SpatialSlope) -> str:
+    if slope.bandwidths:
+        return f"at {_describe_bandwidths(slope.bandwidths)}"
+    return "in time alone" if slope.field.layers else "no"

@@ -1,0 +1,1 @@
+"""What describes a fit: tables, scores, checks and the summary."""
