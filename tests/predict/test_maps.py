@@ -15,9 +15,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xcfstm
 from xcfstm import DataWarning, InputError
 from xcfstm.accessor import Accessor
-from xcfstm.inputs.formula import Design
-from xcfstm.outputs import analysis, explore, geotiff, netcdf, plot_maps, zarr, zonal
-from xcfstm.outputs.map_blocks import _in_tiles
+from xcfstm.analysis import change, scales, series, zonal
+from xcfstm.formula.design import Design
+from xcfstm.plotting import animation, explore
+from xcfstm.plotting import maps as plot_maps
+from xcfstm.predict.graph.blocks import order_by_tile
+from xcfstm.writers import netcdf, zarr
+from xcfstm.writers.geotiff import write as geotiff
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 
@@ -84,7 +88,7 @@ def test_maps_agree_with_predictions_at_the_cell_centres(grid, model, maps):
 
 def test_every_variable_is_float32_and_missing_in_the_same_cells(grid, maps):
     missing = ~grid.mask | grid.height.isnull() | grid.rain.isnull()
-    assert len(maps.data_vars) == 8
+    assert len(maps.data_vars) == 9
     for array in maps.data_vars.values():
         assert array.dtype == np.float32
         assert array.dims[-3:] == ("time", "y", "x")
@@ -202,7 +206,7 @@ def test_a_variable_alone_knows_that_it_is_in_logs():
 
 
 def test_one_step_computes_no_other_and_no_component(static_model, calls):
-    maps = full_grid().cfstm.predict(static_model)
+    maps = full_grid().cfstm.predict(static_model, chunks={"time": 1})
     assert not calls["locate"]
     maps[VARIABLES].sel(time=2004).compute()
     assert [steps.tolist() for _, steps, *_ in calls["predict_cells"]] == [[3]]
@@ -215,7 +219,7 @@ def test_blocks_are_located_once_and_masked_cells_never(grid, static_model, call
     maps.compute()
     assert len(calls["locate"]) == len(calls["matrix"]) == 8  # One block of nine is all masked.
     assert sum(len(xy) for (xy,) in calls["locate"]) == (grid.mask & grid.height.notnull()).sum()
-    assert len(calls["predict_cells"]) == 8 * YEARS.size
+    assert len(calls["predict_cells"]) == 8
 
 
 def test_lazy_covariates_are_read_only_for_the_step_computed(model):
@@ -235,7 +239,7 @@ def test_lazy_covariates_are_read_only_for_the_step_computed(model):
 def test_cells_reach_the_engine_in_square_tiles():
     wanted = np.ones((14, 19), bool)
     wanted[0, 0] = False
-    index = _in_tiles(wanted)
+    index = order_by_tile(wanted)
     assert_array_equal(np.sort(index), np.flatnonzero(wanted))
     whole_tiles = np.array(np.divmod(index[: 11 * 16], 19)).reshape(2, 11, 16)
     assert (np.ptp(whole_tiles, axis=2) == 3).all()
@@ -259,7 +263,7 @@ def test_the_graph_is_not_written_out_step_by_step(static_model):
 def test_the_model_is_in_the_graph_once(static_model):
     graph = full_grid().cfstm.predict(static_model, chunks=7).__dask_graph__()
     sizes = Counter(len(pickle.dumps(task)) for task in dict(graph).values())
-    size_of_fit = len(pickle.dumps(static_model._fitted))
+    size_of_fit = len(pickle.dumps(static_model._fitted.without_rows()))
     assert sum(number for size, number in sizes.items() if size >= size_of_fit) == 1
 
 
@@ -297,7 +301,8 @@ def test_plain_writers_keep_values_crs_and_summary(grid, model, maps, tmp_path):
     lazy.to_netcdf(tmp_path / "maps.nc")
     with xr.open_dataset(tmp_path / "maps.nc", decode_coords="all") as reopened:
         xr.testing.assert_equal(reopened, maps)
-        assert reopened.cfstm.summary() == model.summary()
+        assert reopened.cfstm.summary() == lazy.cfstm.summary()
+        assert set(model.summary().splitlines()) < set(reopened.cfstm.summary().splitlines())
     lazy.prediction.rio.to_raster(tmp_path / "prediction.tif")
     with rasterio.open(tmp_path / "prediction.tif") as file:
         assert_array_equal(file.read(), maps.prediction)
@@ -309,8 +314,8 @@ def test_plain_writers_keep_values_crs_and_summary(grid, model, maps, tmp_path):
 
 DELEGATES = [
     (netcdf, "to_netcdf"), (geotiff, "to_geotiff"), (zarr, "to_zarr"), (zonal, "zonal"),
-    (analysis, "change"), (analysis, "at"), (analysis, "group_scales"), (explore, "explore"),
-    (plot_maps, "plot"), (plot_maps, "plot_components"), (plot_maps, "animate"),
+    (change, "change"), (series, "at"), (scales, "group_scales"), (explore, "explore"),
+    (plot_maps, "plot"), (plot_maps, "plot_components"), (animation, "animate"),
 ]  # fmt: skip
 
 
@@ -330,15 +335,17 @@ def test_the_accessor_hands_on_every_argument(module, name, maps, monkeypatch):
 
 
 def test_fit_on_a_grid_takes_the_arguments_of_fit_and_predict():
-    expected = parameters(xcfstm.fit) + parameters(Accessor.predict)[2:]
+    # In a fit, `time` names the points' column.
+    of_predict = [each for each in parameters(Accessor.predict)[2:] if each[0] != "time"]
+    expected = parameters(xcfstm.fit) + of_predict
     assert parameters(Accessor.fit)[1:] == expected
 
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_large_maps_owe_their_speed_to_joining_only_the_wanted_steps(varying, monkeypatch):
     model = xcfstm.fit(stations(), "z ~ height", offset="effort")
-    grid = blank_grid(70, 70).assign_coords(time=np.arange(2001, 2012))
-    values = np.random.default_rng(0).uniform(200, 400, (11, 70, 70))
+    grid = blank_grid(70, 500).assign_coords(time=np.arange(2001, 2012))
+    values = np.random.default_rng(0).uniform(200, 400, (11, 70, 500))
     values[2] = values[3, :9] = np.nan
     grid["height"] = (("time", "y", "x"), values) if varying else (("y", "x"), values[3])
     grid["effort"] = ("time", np.linspace(0, 1, 11)) if varying else 0.5

@@ -10,22 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.formula import Design
-from xcfstm.inputs.formula_values import convert, factorize, plain
-from xcfstm.inputs.layers import MISALIGNED_CURE, Layer, is_true
-from xcfstm.inputs.point_columns import listing
+from xcfstm._errors import InputError
+from xcfstm._text import count, format_list
+from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.rows.scaling import WIDEST_OFFSET
+from xcfstm.formula.design import Design
+from xcfstm.formula.values import convert, factorize, normalise_level
+from xcfstm.grids.variables import MISALIGNED_HINT, GridVariable, is_true
 
 # Distances beyond the fitted range, in its widths. A few far cells are usual, such as the deepest
 # of a survey; a single absurd one may be nodata that the file does not declare.
-_FAR, _ABSURD = 0.5, 3.0
-_FEW = 0.01
-_SLAB = 1 << 18  # Values looked at in one go.
-_SPREAD_PROBES = 2000
+_FAR = 0.5
+_ABSURD = 3.0
+_TOLERATED_FAR_SHARE = 0.01
+# Kilometres for metres fall short of the range by little of its width, but by a large factor.
+_OTHER_UNIT_FACTOR = 3
+_SLAB_SIZE = 1 << 18  # Values looked at in one go.
+_MOST_TRIAL_CELLS = 2000
+_MOST_LEVELS_SHOWN = 8
 
 
 @dataclass
-class _Survey:
+class _ValueSummary:
     """What a variable holds in the mapped cells."""
 
     n_values: int = 0
@@ -33,13 +39,16 @@ class _Survey:
     low: float = np.inf
     high: float = -np.inf
     levels: Counter = field(default_factory=Counter)
-    probes: list[np.ndarray] = field(default_factory=list)  # Flat positions of telling values.
+    # Flat positions of the values on which to try the formula: the extremes, and each level.
+    trial_positions: list[np.ndarray] = field(default_factory=list)
 
 
-def check_covariates(design: Design, layers: Sequence[Layer], mask: Layer | None) -> list[str]:
-    """Raise if the formula cannot use these variables. Returns the texts of any warnings."""
-    for layer in layers:
-        _check_type(design, layer)
+def check_covariates(
+    design: Design, variables: Sequence[GridVariable], mask: GridVariable | None
+) -> list[str]:
+    """Raise if the formula cannot use these variables. Return the texts of any warnings."""
+    for variable in variables:
+        _check_type(design, variable)
     mapped = np.ones((1, 1, 1), bool)
     if mask is not None and not mask.is_lazy:
         mapped = is_true(mask.decode(np.asarray(mask.stored)))
@@ -47,168 +56,223 @@ def check_covariates(design: Design, layers: Sequence[Layer], mask: Layer | None
             return ["The grid's mask is false in every cell, so the maps are all NaN."]
 
     notes: list[str] = []
-    surveys = {}
-    for layer in layers:
-        if not layer.is_lazy:
-            surveys[layer.name] = survey = _survey(design, layer, mapped)
-            notes += _remarks(design, layer, survey)
-    terms = [layer for layer in layers if layer.name in design.columns]
-    if terms and all_in_memory(terms, mask):
-        notes += _try_formula(design, terms, surveys, mapped)
+    summaries = {}
+    for variable in variables:
+        if not variable.is_lazy:
+            summaries[variable.name] = _summarise_values(design, variable, mapped)
+            notes += _describe_problems(design, variable, summaries[variable.name])
+    in_formula = [variable for variable in variables if variable.name in design.columns]
+    if in_formula and all_in_memory(in_formula, mask):
+        notes += _try_formula(design, in_formula, summaries, mapped)
     return notes
 
 
-def all_in_memory(layers: Sequence[Layer], mask: Layer | None) -> bool:
-    return not any(layer.is_lazy for layer in [*layers, mask] if layer is not None)
+def check_offset(
+    variables: Sequence[GridVariable], offset: str | None, family: Distribution
+) -> Iterator[str]:
+    """Yield a warning's text if the grid's offset is too large to be a logarithm."""
+    for variable in variables:
+        if variable.name == offset and not (family.is_linear or variable.is_lazy):
+            slabs = _iterate_mapped_values(variable, np.ones((1, 1, 1), bool))
+            highest = max((values.max() for _, values in slabs), default=0)
+            if highest > WIDEST_OFFSET:
+                yield (
+                    f"The grid's offset {offset!r} reaches {highest:g}, but it is added on the "
+                    f"{family.link} scale. Give the logarithm of an effort or an area."
+                )
 
 
-def _check_type(design: Design, layer: Layer) -> None:
-    if design.kinds.get(layer.name, "number") not in ("number", "boolean"):
+def all_in_memory(variables: Sequence[GridVariable], mask: GridVariable | None) -> bool:
+    """Tell whether the variables and the mask can be checked without computing anything."""
+    return not any(variable.is_lazy for variable in [*variables, mask] if variable is not None)
+
+
+def _check_type(design: Design, variable: GridVariable) -> None:
+    if design.kinds.get(variable.name, "number") not in ("number", "boolean"):
         return
-    if layer.holds_text or layer.stored.dtype.kind in "mMc":
-        held = "text" if layer.holds_text else f"values of type {layer.stored.dtype}"
+    if variable.holds_text or variable.stored.dtype.kind in "mMc":
+        held = "text" if variable.holds_text else f"values of type {variable.stored.dtype}"
         raise InputError(
-            f"The model takes {layer.name!r} as numbers, but on the grid it holds {held}. Give "
-            "it in the same form as in the observations."
+            f"The model takes {variable.name!r} as numbers, but on the grid it holds {held}.",
+            "Give it in the same form as in the observations.",
         )
 
 
-def _survey(design: Design, layer: Layer, mapped: np.ndarray) -> _Survey:
-    survey = _Survey()
-    kind = design.kinds.get(layer.name, "number")
-    low, high = design.ranges.get(layer.name, (-np.inf, np.inf))
-    for position, values in _mapped_values(layer, mapped):
-        survey.n_values += values.size
-        if layer.name in design.levels:
-            codes, levels = factorize(convert(layer.name, values, kind))
-            survey.levels.update(dict(zip(levels, np.bincount(codes).tolist(), strict=True)))
-            survey.probes.append(position[~pd.Index(codes).duplicated()][:_SPREAD_PROBES])
+def _summarise_values(design: Design, variable: GridVariable, mapped: np.ndarray) -> _ValueSummary:
+    summary = _ValueSummary()
+    kind = design.kinds.get(variable.name, "number")
+    low, high = design.ranges.get(variable.name, (-np.inf, np.inf))
+    margin = _FAR * (high - low)
+    for positions, values in _iterate_mapped_values(variable, mapped):
+        summary.n_values += values.size
+        if variable.name in design.levels:
+            codes, levels = factorize(convert(variable.name, values, kind))
+            summary.levels.update(dict(zip(levels, np.bincount(codes).tolist(), strict=True)))
+            is_first_of_level = ~pd.Index(codes).duplicated()
+            summary.trial_positions.append(positions[is_first_of_level][:_MOST_TRIAL_CELLS])
         if kind == "number":
             numbers = values.astype(float, copy=False)
-            telling = [numbers.argmin(), numbers.argmax(), np.abs(numbers).argmin()]
-            survey.probes.append(position[telling])
-            survey.low = min(survey.low, numbers[telling[0]])
-            survey.high = max(survey.high, numbers[telling[1]])
-            spare = _FAR * (high - low)
-            survey.n_far += int(
-                np.count_nonzero((numbers < low - spare) | (numbers > high + spare))
-            )
-    return survey
+            lowest, highest = numbers.argmin(), numbers.argmax()
+            nearest_zero = np.abs(numbers).argmin()
+            summary.trial_positions.append(positions[[lowest, highest, nearest_zero]])
+            summary.low = min(summary.low, numbers[lowest])
+            summary.high = max(summary.high, numbers[highest])
+            is_far = (numbers < low - margin) | (numbers > high + margin)
+            summary.n_far += int(np.count_nonzero(is_far))
+    return summary
 
 
-def _mapped_values(layer: Layer, mapped: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Slabs of the values that are neither missing nor masked, each with their flat positions."""
-    stored = np.asarray(layer.stored)
-    constant = tuple(axis for axis, size in enumerate(stored.shape) if size == 1)
-    wanted = np.broadcast_to(mapped.any(axis=constant, keepdims=True), stored.shape)
+def _iterate_mapped_values(
+    variable: GridVariable, mapped: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield flat positions and values, a slab at a time, that are neither missing nor masked."""
+    stored = np.asarray(variable.stored)
+    wanted = _fit_mask(mapped, stored.shape)
     n_steps, n_rows, n_columns = stored.shape
-    rows = max(_SLAB // n_columns, 1)
-    steps = max(rows // n_rows, 1)
-    for step in range(0, n_steps, steps):
-        for row in range(0, n_rows, rows):
-            slab = np.s_[step : step + steps, row : row + rows]
-            values = layer.decode(stored[slab]).ravel()
+    slab_rows = max(_SLAB_SIZE // n_columns, 1)
+    slab_steps = max(slab_rows // n_rows, 1)
+    for step in range(0, n_steps, slab_steps):
+        for row in range(0, n_rows, slab_rows):
+            slab = np.s_[step : step + slab_steps, row : row + slab_rows]
+            values = variable.decode(stored[slab]).ravel()
             kept = np.flatnonzero(wanted[slab].ravel() & ~pd.isna(values))
             if kept.size:
                 yield kept + (step * n_rows + row) * n_columns, values[kept]
 
 
-def _remarks(design: Design, layer: Layer, survey: _Survey) -> Iterator[str]:
-    name = layer.name
-    if survey.n_values == 0:
+def _fit_mask(mapped: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Tell for each value of an array of this shape whether any mapped cell uses it."""
+    constant_axes = tuple(axis for axis, size in enumerate(shape) if size == 1)
+    return np.broadcast_to(mapped.any(axis=constant_axes, keepdims=True), shape)
+
+
+def _describe_problems(
+    design: Design, variable: GridVariable, summary: _ValueSummary
+) -> Iterator[str]:
+    name = variable.name
+    if summary.n_values == 0:
+        hint = MISALIGNED_HINT if variable.has_space else "Give it a value."
         yield (
-            f"The grid's {name!r} is missing in every mapped cell, so the maps are all NaN. "
-            + (MISALIGNED_CURE if layer.has_space else "Give it a value.")
+            f"The grid's {name!r} is missing in every mapped cell, so the maps are all NaN. {hint}"
         )
         return
-    if unseen := [level for level in survey.levels if level not in design.levels[name]]:
+    unseen = [level for level in summary.levels if level not in design.levels[name]]
+    if unseen:
+        n_unseen = sum(summary.levels[level] for level in unseen)
         yield (
             f"The grid's {name!r} has {count(len(unseen), 'level')} that the fit never saw "
-            f"({listing(sorted(unseen, key=str), 8)})"
-            f"{_share(sum(survey.levels[level] for level in unseen), layer, survey)}, so the maps "
-            f"are NaN there. Recode to a fitted level: {listing(design.levels[name], 8)}."
+            f"({format_list(sorted(unseen, key=str), _MOST_LEVELS_SHOWN)})"
+            f"{_describe_share(n_unseen, variable, summary)}, so the maps are NaN there. Recode to "
+            f"a fitted level: {format_list(design.levels[name], _MOST_LEVELS_SHOWN)}."
         )
     if name in design.ranges:
-        low, high = design.ranges[name]
-        # Kilometres for metres fall short by little of the range's width, but by a large factor.
-        dwarfed = 0 < survey.high < low / 3 or high / 3 < survey.low < 0
-        n_far = survey.n_values if dwarfed else survey.n_far
-        absurd = max(low - survey.low, survey.high - high) > _ABSURD * (high - low)
-        if absurd or n_far > _FEW * survey.n_values:
-            held = f"{survey.low:g}" + (f" to {survey.high:g}" if survey.high > survey.low else "")
-            yield (
-                f"The grid's {name!r} ({held}) lies far outside the fitted range ({low:g} to "
-                f"{high:g}){_share(n_far, layer, survey)}, so the maps extrapolate. Check its "
-                "units and nodata value, or mask or clip it."
-            )
+        yield from _describe_extrapolation(variable, summary, *design.ranges[name])
 
 
-def _share(number: int, layer: Layer, survey: _Survey) -> str:
-    if survey.n_values == 1:
+def _describe_extrapolation(
+    variable: GridVariable, summary: _ValueSummary, low: float, high: float
+) -> Iterator[str]:
+    in_other_unit = (
+        0 < summary.high < low / _OTHER_UNIT_FACTOR or high / _OTHER_UNIT_FACTOR < summary.low < 0
+    )
+    n_far = summary.n_values if in_other_unit else summary.n_far
+    is_absurd = max(low - summary.low, summary.high - high) > _ABSURD * (high - low)
+    if is_absurd or n_far > _TOLERATED_FAR_SHARE * summary.n_values:
+        held = f"{summary.low:g}" + (f" to {summary.high:g}" if summary.high > summary.low else "")
+        yield (
+            f"The grid's {variable.name!r} ({held}) lies far outside the fitted range ({low:g} to "
+            f"{high:g}){_describe_share(n_far, variable, summary)}, so the maps extrapolate. Check "
+            "its units and nodata value, or mask or clip it."
+        )
+
+
+def _describe_share(number: int, variable: GridVariable, summary: _ValueSummary) -> str:
+    if summary.n_values == 1:
         return ""
-    noun = "value" if layer.varies_in_time else "cell"
-    return f" in {number:,} of {count(survey.n_values, noun)}"
+    noun = "value" if variable.varies_in_time else "cell"
+    return f" in {number:,} of {count(summary.n_values, noun)}"
 
 
 def _try_formula(
-    design: Design, layers: list[Layer], surveys: dict[str, _Survey], mapped: np.ndarray
+    design: Design,
+    variables: list[GridVariable],
+    summaries: dict[str, _ValueSummary],
+    mapped: np.ndarray,
 ) -> list[str]:
     """Run the formula on the cells most likely to trouble it, and count only if one does."""
-    shape = np.broadcast_shapes(*(layer.stored.shape for layer in layers))
-    constant = tuple(axis for axis, size in enumerate(shape) if size == 1)
-    mapped = np.broadcast_to(mapped.any(axis=constant, keepdims=True), shape)
-    spread = np.linspace(0, mapped.size - 1, min(mapped.size, _SPREAD_PROBES)).astype(int)
-    probes = [np.array(np.unravel_index(spread, shape))]
-    anchor = np.unravel_index(mapped[0].argmax(), shape[1:])
-    for layer in layers:
-        for flat in surveys[layer.name].probes:
-            position = np.array(np.unravel_index(flat, layer.stored.shape))
-            if layer.stored.shape[1:] == (1, 1):  # Any mapped cell will do.
-                position[1:] = np.array(anchor)[:, None]
-            probes.append(position)
-    failed = _failures(design, layers, mapped, np.concatenate(probes, axis=1))
+    shape = np.broadcast_shapes(*(variable.stored.shape for variable in variables))
+    mapped = _fit_mask(mapped, shape)
+    trial_cells = _choose_trial_cells(variables, summaries, mapped)
+    failed = _find_failures(design, variables, mapped, trial_cells)
     if not failed.size:
         return []
 
     first = failed[:, :1]
     example = " and ".join(
-        f"{layer.name!r} is {plain(_values_at(layer, first)[0])!r}" for layer in layers
+        f"{variable.name!r} is {normalise_level(_read_values(variable, first)[0])!r}"
+        for variable in variables
     )
-    where = "anywhere"
-    if (n_cells := shape[1] * shape[2]) > 1:
-        n_failed = 0
-        for start in range(0, n_cells, _SLAB):
-            flat = first[0, 0] * n_cells + np.arange(start, min(start + _SLAB, n_cells))
-            cells = np.array(np.unravel_index(flat, shape))
-            n_failed += _failures(design, layers, mapped, cells).shape[1]
-        where = f"in {count(n_failed, 'cell')}" + (" of one step alone" if shape[0] > 1 else "")
-    elif shape[0] > 1:
-        where = "at some steps"
+    has_steps = shape[0] > 1
+    if shape[1:] == (1, 1):
+        where = "at some steps" if has_steps else "anywhere"
+    else:
+        n_failed = _count_failures(design, variables, mapped, step=first[0, 0])
+        where = f"in {count(n_failed, 'cell')}" + (" of one step alone" if has_steps else "")
     return [
         f"The formula has no finite value {where}, such as where {example}, so the maps are NaN "
         "there. A logarithm needs values above zero: clip or mask the grid."
     ]
 
 
-def _failures(
-    design: Design, layers: list[Layer], mapped: np.ndarray, position: np.ndarray
+def _choose_trial_cells(
+    variables: list[GridVariable], summaries: dict[str, _ValueSummary], mapped: np.ndarray
 ) -> np.ndarray:
-    """Those positions (3, n) where known values of mapped cells give terms that are not finite."""
-    columns = {layer.name: _values_at(layer, position) for layer in layers}
-    known = mapped[tuple(position)]
+    """Return (step, row, column) by cell: an even spread, and each variable's extremes."""
+    spread = np.linspace(0, mapped.size - 1, min(mapped.size, _MOST_TRIAL_CELLS)).astype(int)
+    chosen = [np.array(np.unravel_index(spread, mapped.shape))]
+    any_mapped_cell = np.array(np.unravel_index(mapped[0].argmax(), mapped.shape[1:]))
+    for variable in variables:
+        for flat in summaries[variable.name].trial_positions:
+            cells = np.array(np.unravel_index(flat, variable.stored.shape))
+            if variable.stored.shape[1:] == (1, 1):
+                cells[1:] = any_mapped_cell[:, None]
+            chosen.append(cells)
+    return np.concatenate(chosen, axis=1)
+
+
+def _count_failures(
+    design: Design, variables: list[GridVariable], mapped: np.ndarray, step: int
+) -> int:
+    n_cells = mapped[0].size
+    n_failed = 0
+    for start in range(0, n_cells, _SLAB_SIZE):
+        flat = step * n_cells + np.arange(start, min(start + _SLAB_SIZE, n_cells))
+        cells = np.array(np.unravel_index(flat, mapped.shape))
+        n_failed += _find_failures(design, variables, mapped, cells).shape[1]
+    return n_failed
+
+
+def _find_failures(
+    design: Design, variables: list[GridVariable], mapped: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
+    """Return those of the (3, n) mapped cells whose known values give terms that are not finite."""
+    columns = {variable.name: _read_values(variable, cells) for variable in variables}
+    known = mapped[tuple(cells)]
     for name, values in columns.items():
         known = known & ~pd.isna(values)
         if name in design.levels:
             codes, levels = factorize(convert(name, values, design.kinds[name]))
-            known &= np.array([*(level in design.levels[name] for level in levels), False])[codes]
+            is_fitted = [level in design.levels[name] for level in levels]
+            known &= np.array([*is_fitted, False])[codes]  # A missing value's code is -1.
     columns = {name: values[known] for name, values in columns.items()}
     try:
         matrix = design.matrix(columns, int(known.sum()), warn=False)
     except InputError as error:
-        raise InputError(f"The formula cannot use the grid's values. {error}") from None
-    return position[:, known][:, ~np.isfinite(matrix).all(axis=1)]
+        raise error.with_context("The formula cannot use the grid's values.") from None
+    return cells[:, known][:, ~np.isfinite(matrix).all(axis=1)]
 
 
-def _values_at(layer: Layer, position: np.ndarray) -> Any:
-    stored = np.asarray(layer.stored)
-    return layer.decode(stored[tuple(position % np.array(stored.shape)[:, None])])
+def _read_values(variable: GridVariable, cells: np.ndarray) -> Any:
+    stored = np.asarray(variable.stored)
+    own_cells = cells % np.array(stored.shape)[:, None]  # Zero along an axis that it lacks.
+    return variable.decode(stored[tuple(own_cells)])

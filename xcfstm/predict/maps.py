@@ -2,45 +2,33 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError, warn
-from xcfstm.inputs.encoder import Encoder
-from xcfstm.inputs.grid import Grid, read_grid
-from xcfstm.inputs.grid_targets import GridTargets, read_targets
-from xcfstm.outputs.cf import GRID_MAPPING, georeference
-from xcfstm.outputs.map_graph import MapGraph
-from xcfstm.outputs.map_options import (
-    Chunks,
-    group_coords,
-    read_chunks,
-    read_components,
-    read_probabilities,
-    scale_coords,
-)
-from xcfstm.outputs.summary import WIDTH, Summary
+from xcfstm.diagnostics.summary import Summary
+from xcfstm.grids.cf import GRID_MAPPING, georeference
+from xcfstm.grids.grid import Grid, read_grid
+from xcfstm.grids.times import assign_times
+from xcfstm.observations.encoder import Encoder
+from xcfstm.predict.covariates import check_offset
+from xcfstm.predict.dimensions import select_variables
+from xcfstm.predict.draws import require_rows
+from xcfstm.predict.graph.build import MapGraph, drop_time
+from xcfstm.predict.graph.chunks import choose_chunks
+from xcfstm.predict.options import PredictOptions
+from xcfstm.predict.support import describe_support
+from xcfstm.predict.targets import GridTargets, read_targets
+from xcfstm.predict.variables import MapVariable
 
 if TYPE_CHECKING:
     from xcfstm.model import Model
 
-_LONG_NAMES = {
-    "prediction": "Predicted {}",
-    "sd": "Standard deviation of predicted {}",
-    "cv": "Coefficient of variation of predicted {}",
-    "sd_observation": "Standard deviation of a new observation of {}",
-    "fixed": "Effect of covariates and offset on {}, link scale",
-    "component": "Effect of each scale on {}, link scale",
-    "prediction_quantile": "Quantile of mean {}",
-    "observation_quantile": "Quantile of a new observation of {}",
-}
 _GEOGRAPHIC_NAMES = {"lat", "lon", "latitude", "longitude"}
-_SPREADS = ("sd", "cv", "sd_observation")
+_LONG_ATTRS = ("summary", "coefficients")
 
 
 @dataclass(frozen=True)
@@ -48,101 +36,91 @@ class MapPlan:
     """The maps that were asked for, checked as far as they can be without a fit."""
 
     targets: GridTargets
-    components: bool | np.ndarray
-    probabilities: np.ndarray
-    chunks: Chunks
+    options: PredictOptions
 
 
 def build_maps(
-    grid: xr.Dataset | xr.DataArray,
-    model: Model,
-    *,
-    components: bool | Sequence[float] = True,
-    quantiles: Sequence[float] = (),
-    chunks: Any = None,
+    grid: xr.Dataset | xr.DataArray, model: Model, options: PredictOptions
 ) -> xr.Dataset:
-    """The model's maps on a grid. Nothing is predicted until they are computed."""
+    """Return the model's maps on a grid. Nothing is predicted until they are computed."""
     if not hasattr(model, "_map_attrs"):
         raise InputError(
-            f"predict needs a model from xcfstm.fit or xcfstm.load, not {type(model).__name__}. "
-            "To fit and map in one call, use grid.cfstm.fit(points, formula)."
+            f"predict needs a model from xcfstm.fit or xcfstm.load, not {type(model).__name__}.",
+            "To fit and map in one call, use grid.cfstm.fit(points, formula).",
         )
+    if options.draws:
+        require_rows(model._fitted, model._method)
     checked = read_grid(grid, model._encoder.time)
-    return lazy_maps(plan_maps(checked, model._encoder, components, quantiles, chunks), model)
+    return lazy_maps(plan_maps(checked, model._encoder, options), model)
 
 
-def plan_maps(
-    grid: Grid, encoder: Encoder, components: Any, quantiles: Any, chunks: Any
-) -> MapPlan:
-    components, probabilities = read_components(components), read_probabilities(quantiles)
+def plan_maps(grid: Grid, encoder: Encoder, options: PredictOptions) -> MapPlan:
+    """Check a grid against the observations, so that a fault in it stops the work before a fit."""
+    if options.time is not None:
+        grid = assign_times(grid, options.time, encoder.axis)
     targets = read_targets(grid, encoder)
-    return MapPlan(
-        targets, components, probabilities, read_chunks(chunks, grid, targets.steps.size)
-    )
+    choose_chunks(options.chunks, targets)
+    return MapPlan(targets, options)
 
 
 def lazy_maps(plan: MapPlan, model: Model) -> xr.Dataset:
+    """Build the planned maps, and raise the warnings about their grid."""
     targets = plan.targets
-    attrs = dict(model._map_attrs())
-    for note in targets.notes:
+    notes = [
+        *targets.notes,
+        *check_offset(targets.covariates, model._encoder.offset, model._fitted.family),
+    ]
+    for note in notes:
         warn(note)
-        attrs["summary"] = _with_problem(attrs["summary"], note)
+    support = describe_support(targets, model._fitted, model._encoder.projection)
+    attrs = _add_cf_attrs(model._map_attrs(support, notes))
 
-    graph = MapGraph(targets, model._encoder, model._fitted, plan.chunks)
-    coords = _grid_coords(targets)
-    cube = ("time", targets.grid.y, targets.grid.x)
-    arrays: dict[str, Any] = {"prediction": (cube, graph.variable("mean"))}
-    arrays |= {name: (cube, graph.variable(name)) for name in (*_SPREADS, "fixed")}
-    if plan.components is not False:
-        groups, labels = _scale_groups(np.asarray(model._fitted.bandwidths), plan.components)
-        arrays["component"] = (("scale", *cube), graph.components(groups))
-        coords |= labels
-    if plan.probabilities.size:
-        for name, method in (("prediction", "mean"), ("observation", "observation")):
-            quantiles = graph.quantiles(f"{method}_quantile", plan.probabilities)
-            arrays[f"{name}_quantile"] = (("probability", *cube), quantiles)
-        coords["probability"] = xr.Variable(
-            "probability", plan.probabilities, {"long_name": "probability", "units": "1"}
-        )
-
-    variables = {
-        name: xr.Variable(dims, array, _variable_attrs(name, attrs))
-        for name, (dims, array) in arrays.items()
-    }
-    if targets.time is None:
-        variables = {name: variable.isel(time=0) for name, variable in variables.items()}
+    chunks = choose_chunks(plan.options.chunks, targets, model._fitted)
+    graph = MapGraph(targets, model._encoder, model._fitted, chunks)
+    coords = _collect_grid_coords(targets)
+    variables = {}
+    for variable, items in select_variables(plan.options, model._encoder, model._fitted):
+        dims = ["time", targets.grid.y, targets.grid.x]
+        if variable.dimension is not None and items is not None:
+            dims.insert(0, variable.dimension)
+            coords |= items.coords
+        array = graph.build_array(variable, items)
+        if targets.time is None:
+            dims.remove("time")
+            array = drop_time(array)
+        variables[variable.name] = xr.Variable(dims, array, _describe(variable, attrs))
     coords = {name: coord for name, coord in coords.items() if name not in variables}
     return georeference(xr.Dataset(variables, coords, attrs), targets.grid.crs)
 
 
 def stored_summary(maps: xr.Dataset | xr.DataArray) -> Summary:
+    """Return the summary that maps carry in their attributes."""
     if not {"summary", "formula"} <= maps.attrs.keys():
         raise InputError(
-            "There is no summary of a fit in these attrs. It travels with the whole Dataset from "
-            "grid.cfstm.fit or grid.cfstm.predict, and in its NetCDF and Zarr files."
+            "There is no summary of a fit in these attrs.",
+            "It travels with the whole Dataset from grid.cfstm.fit or grid.cfstm.predict, and in "
+            "its NetCDF and Zarr files.",
         )
     return Summary(maps.attrs["summary"])
 
 
-def _with_problem(summary: str, note: str) -> str:
-    lines = textwrap.fill(
-        note, WIDTH, initial_indent="! ", subsequent_indent="  ", break_on_hyphens=False
-    )
-    return summary.removesuffix("\nAll checks passed.") + "\n" + lines
+def _add_cf_attrs(of_model: dict[str, Any]) -> dict[str, Any]:
+    """Say first what the maps are, and put the attributes of many lines last.
+
+    A notebook folds ten attributes or more, so with these the variables are what it shows.
+    """
+    described = {
+        "title": f"Maps of {of_model['response']}",
+        "comment": "Read the summary of the fit with maps.cfstm.summary()",
+        "source": f"xcfstm {version('xcfstm')}",
+        "references": "Murakami, arXiv:2608.03449",
+    }
+    short = {name: value for name, value in of_model.items() if name not in _LONG_ATTRS}
+    return described | short | of_model
 
 
-def _scale_groups(
-    bandwidths: np.ndarray, components: bool | np.ndarray
-) -> tuple[list[list[int]], dict[str, xr.Variable]]:
-    """The scales that each component sums, and the components' coordinates."""
-    if not isinstance(components, np.ndarray):
-        return [[scale] for scale in range(bandwidths.size)], scale_coords(bandwidths)
-    group = (bandwidths[:, None] < components).sum(axis=1)
-    groups = [np.flatnonzero(group == number).tolist() for number in range(components.size + 1)]
-    return groups, group_coords(components)
-
-
-def _grid_coords(targets: GridTargets) -> dict[str, xr.Variable]:
+def _collect_grid_coords(targets: GridTargets) -> dict[str, xr.Variable]:
+    """Collect those of the grid's coordinates that the maps keep."""
     grid = targets.grid
     variables = grid.dataset.variables
     coords = {dim: xr.Variable(dim, variables[dim].values) for dim in (grid.y, grid.x)}
@@ -154,7 +132,7 @@ def _grid_coords(targets: GridTargets) -> dict[str, xr.Variable]:
             coords[str(name)] = xr.Variable(coord.dims, coord.data, attrs).transpose(grid.y, grid.x)
     if targets.time is not None:
         coords = {"time": targets.time, **coords}
-    # For its value and its cell size, both of which georeference keeps.
+    # The grid mapping comes along for its value and its cell size, which georeference keeps.
     mappings = [variable for variable in variables.values() if "GeoTransform" in variable.attrs]
     mapping = variables.get(GRID_MAPPING, mappings[0] if mappings else None)
     if mapping is not None and not mapping.ndim:
@@ -162,12 +140,12 @@ def _grid_coords(targets: GridTargets) -> dict[str, xr.Variable]:
     return coords
 
 
-def _variable_attrs(name: str, map_attrs: dict[str, Any]) -> dict[str, Any]:
-    """Enough to label and analyse a variable that has been taken out of its Dataset."""
-    attrs = {"long_name": _LONG_NAMES[name].format(map_attrs["response"])}
+def _describe(variable: MapVariable, map_attrs: dict[str, Any]) -> dict[str, Any]:
+    """Give a variable enough attributes to be labelled and analysed outside its Dataset."""
+    attrs = {"long_name": variable.long_name.format(response=map_attrs["response"])}
     attrs |= {key: map_attrs[key] for key in ("response", "family")}
-    if name == "cv":
+    if variable.units == "1":
         attrs["units"] = "1"
-    if name not in _SPREADS and "response_log_base" in map_attrs:
+    if variable.kind == "level" and "response_log_base" in map_attrs:
         attrs["response_log_base"] = map_attrs["response_log_base"]
     return attrs

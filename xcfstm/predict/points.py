@@ -2,36 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 
-from xcfstm.engine.fitted import Fitted
-from xcfstm.engine.prediction import Prediction
-from xcfstm.inputs.encoder import Encoder, Targets
-from xcfstm.outputs.map_options import read_probabilities
+from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.observations.encoder import Encoder, Targets
+from xcfstm.predict.dimensions import select_variables
+from xcfstm.predict.options import PredictOptions
 
 
 def predict_targets(fitted: Fitted, targets: Targets) -> Prediction:
-    where = targets.places, targets.site_of_place, targets.place
-    return fitted.predict_rows(*where, targets.step, targets.design, targets.offset)
+    """Run the engine on encoded points. Its arrays have an entry for each usable row."""
+    return fitted.predict_rows(
+        targets.locations,
+        targets.site_of_location,
+        targets.location,
+        targets.step,
+        targets.design,
+        targets.offset,
+    )
 
 
 def predict_points(
-    encoder: Encoder, fitted: Fitted, points: gpd.GeoDataFrame, quantiles: Sequence[float]
+    encoder: Encoder, fitted: Fitted, points: gpd.GeoDataFrame, options: PredictOptions
 ) -> gpd.GeoDataFrame:
-    probabilities = read_probabilities(quantiles).tolist()
+    """Return a frame with the points' index and geometry, and NaN in rows that are not usable."""
     targets = encoder.encode(points)
-    names = ["prediction", "sd", "cv", "sd_observation"]
-    names += [f"{of}_quantile_{p}" for of in ("prediction", "observation") for p in probabilities]
-    values = np.full((len(names), len(points)), np.nan)
+    columns = _list_columns(options, encoder, fitted)
+    values = np.full((len(columns), len(points)), np.nan)
     if targets.usable.any():
-        found = predict_targets(fitted, targets)
-        columns = [found.mean, found.sd, found.cv, found.sd_observation]
-        for quantile in (found.mean_quantile, found.observation_quantile):
-            columns += map(quantile, probabilities)
-        for row, column in zip(values, columns, strict=True):
-            row[targets.usable] = column
+        prediction = predict_targets(fitted, targets)
+        for column, compute in zip(values, columns.values(), strict=True):
+            column[targets.usable] = compute(prediction)
     geometry = points.geometry.array.copy()
-    return gpd.GeoDataFrame(values.T, columns=names, index=points.index, geometry=geometry)
+    return gpd.GeoDataFrame(values.T, columns=list(columns), index=points.index, geometry=geometry)
+
+
+def _list_columns(
+    options: PredictOptions, encoder: Encoder, fitted: Fitted
+) -> dict[str, Callable[[Prediction], np.ndarray]]:
+    """Name the columns, each with the function that computes it."""
+    columns = {}
+    for variable, items in select_variables(options, encoder, fitted):
+        compute = variable.from_prediction
+        if not variable.at_points or compute is None:
+            continue
+        if items is None:
+            columns[variable.name] = compute
+            continue
+        for value in items.values:
+            name = f"{variable.name}_{items.format_value(value)}"
+            columns[name] = partial(_compute_item, compute, value)
+    return columns
+
+
+def _compute_item(
+    compute: Callable[..., np.ndarray], item: Any, prediction: Prediction
+) -> np.ndarray:
+    return compute(prediction, item)

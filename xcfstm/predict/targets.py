@@ -3,77 +3,142 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.crs import is_local, transform, unit_size
-from xcfstm.inputs.encoder import Encoder
-from xcfstm.inputs.extents import FAR_FOR_A_SLICE, box_lattice, check_extents
-from xcfstm.inputs.grid import Grid
-from xcfstm.inputs.grid_covariates import check_covariates
-from xcfstm.inputs.grid_times import far_times_note, map_times
-from xcfstm.inputs.layers import Decoder, Layer, missing_variables_error, read_layer, read_mask
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.grids.check_overlap import FAR_FOR_A_SLICE, check_overlap, fill_box
+from xcfstm.grids.grid import Grid
+from xcfstm.grids.times import describe_far_times, read_map_times
+from xcfstm.grids.variables import (
+    Decoder,
+    GridVariable,
+    missing_variables_error,
+    read_mask,
+    read_variable,
+)
+from xcfstm.observations.encoder import Encoder
+from xcfstm.predict.covariates import check_covariates
+from xcfstm.spatial.crs import is_local, transform, unit_size
+from xcfstm.timeaxis.units import may_be_years
 
 MAX_CELL_STEPS = 10**12
 
 
 @dataclass(frozen=True)
 class GridTargets:
+    """The cells and times to map, with the grid's variables that the model reads."""
+
     grid: Grid
     steps: np.ndarray  # Of each map.
     time: xr.Variable | None  # The maps' coordinate; None for a model of space alone.
-    covariates: list[Layer]  # The offset too.
-    mask: Layer | None
+    covariates: list[GridVariable]  # The offset too.
+    mask: GridVariable | None
     notes: list[str]  # Texts of warnings, not raised yet.
+
+    @property
+    def inputs(self) -> list[GridVariable]:
+        return self.covariates if self.mask is None else [*self.covariates, self.mask]
 
 
 def read_targets(grid: Grid, encoder: Encoder) -> GridTargets:
     """Raise for any fault that would stop the maps. This needs nothing of the fit itself."""
-    projection, axis = encoder.projection, encoder.axis
-    sites = box_lattice(*(np.array(encoder.bounds) / unit_size(projection.crs)))
-    crs: Any = projection.crs
-    if is_local(crs):  # The user has never seen it, and swapped degrees show only as degrees.
-        sites, crs = transform(*sites, crs, crs.geodetic_crs), crs.geodetic_crs
-    far_note = check_extents(grid, *sites, crs, limit=FAR_FOR_A_SLICE)
-    steps, time = map_times(grid, axis)
-    n_cells = grid.shape[0] * grid.shape[1]
-    if n_cells * steps.size > MAX_CELL_STEPS:
-        raise InputError(
-            f"{count(n_cells, 'cell')} at {count(steps.size, 'step')} pass the limit of "
-            f"{MAX_CELL_STEPS:,} values in a map variable. Use a coarser grid or freq, or choose "
-            "times with grid.assign_coords(time=[...])."
-        )
-
-    names = [*encoder.design.columns, *([] if encoder.offset is None else [encoder.offset])]
-    names = list(dict.fromkeys(names))
-    if absent := [name for name in names if name != encoder.time and grid.find(name) is None]:
-        raise missing_variables_error(grid, absent)
-    covariates = [
-        _time_as_covariate(name, encoder, steps, time)
-        if name == encoder.time
-        else read_layer(grid, name)
-        for name in names
-    ]
+    far_grid = _check_near_sites(grid, encoder)
+    steps, time = read_map_times(grid, encoder.axis)
+    _check_size(grid, steps.size)
+    covariates = _read_covariates(grid, encoder, steps, time)
     mask = read_mask(grid)
-    for layer in [*covariates, mask]:
-        if time is None and layer is not None and layer.varies_in_time:
+    for variable in [*covariates, mask]:
+        if time is None and variable is not None and variable.varies_in_time:
             raise InputError(
-                f"The grid's {layer.name!r} changes over time, but the model was fitted with "
-                f"time=False. Choose one time, as in grid.isel({grid.time}=0)."
+                f"The grid's {variable.name!r} changes over time, but the model was fitted with "
+                "time=False.",
+                f"Choose one time, as in grid = grid.isel({grid.time}=0).",
             )
-    notes = [far_note, far_times_note(time, steps, axis)]
+    notes = [far_grid, describe_far_times(time, steps, encoder.axis)]
     notes += check_covariates(encoder.design, covariates, mask)
+    notes += [
+        f"The grid's {variable.name!r} is the same at every step, so the maps leave out its change "
+        f"over time. {_describe_year_cure(variable.name)}"
+        for variable in covariates
+        if steps.size > 1
+        and not variable.varies_in_time
+        and _is_year_of_step(variable.name, encoder)
+    ]
     return GridTargets(grid, steps, time, covariates, mask, [note for note in notes if note])
 
 
-def _time_as_covariate(
+def _check_near_sites(grid: Grid, encoder: Encoder) -> str | None:
+    """Stop if the grid is nowhere near the fitted sites. Return a warning's text if it is far."""
+    crs = encoder.projection.crs
+    x, y = fill_box(*(np.array(encoder.bounds) / unit_size(crs)))
+    # The user has never seen a local projection, and swapped degrees show only as degrees.
+    if is_local(crs) and crs.geodetic_crs is not None:
+        x, y = transform(x, y, crs, crs.geodetic_crs)
+        crs = crs.geodetic_crs
+    return check_overlap(grid, x, y, crs, limit=FAR_FOR_A_SLICE)
+
+
+def _check_size(grid: Grid, n_steps: int) -> None:
+    n_cells = grid.shape[0] * grid.shape[1]
+    if n_cells * n_steps > MAX_CELL_STEPS:
+        raise InputError(
+            f"{count(n_cells, 'cell')} at {count(n_steps, 'step')} pass the limit of "
+            f"{MAX_CELL_STEPS:,} values in a map variable.",
+            "Use a coarser grid or freq, or choose times with predict(model, time=[...]).",
+        )
+
+
+def _read_covariates(
+    grid: Grid, encoder: Encoder, steps: np.ndarray, time: xr.Variable | None
+) -> list[GridVariable]:
+    names = list(encoder.design.columns)
+    if encoder.offset is not None and encoder.offset not in names:
+        names.append(encoder.offset)
+    absent = [name for name in names if name != encoder.time and grid.find(name) is None]
+    if years := [name for name in absent if _is_year_of_step(name, encoder)]:
+        raise InputError(
+            f"The model needs {years[0]!r} at every step, but the grid lacks it.",
+            _describe_year_cure(years[0]),
+        )
+    if absent:
+        raise missing_variables_error(grid, absent)
+    return [
+        _make_time_covariate(name, encoder, steps, time)
+        if name == encoder.time
+        else read_variable(grid, name)
+        for name in names
+    ]
+
+
+def _is_year_of_step(name: str, encoder: Encoder) -> bool:
+    """Tell whether a covariate seems to be the year, as it runs over just the fitted years."""
+    axis, design = encoder.axis, encoder.design
+    values = design.ranges.get(name) or design.levels.get(name)
+    if axis.is_timeless or not values:
+        return False
+    ends = axis.labels(np.array([0, axis.n_steps - 1]))
+    first, last = getattr(ends, "year", ends)
+    return may_be_years(first, last) and (values[0], values[-1]) == (first, last)
+
+
+def _describe_year_cure(name: str) -> str:
+    return (
+        "If it is the year of the observation, give the grid one for each step: "
+        f"grid = grid.assign_coords(time=years).assign({{{name!r}: ('time', years)}})"
+    )
+
+
+def _make_time_covariate(
     name: str, encoder: Encoder, steps: np.ndarray, time: xr.Variable | None
-) -> Layer:
-    """For a formula that reads the time itself, such as a trend, in the observations' type."""
+) -> GridVariable:
+    """Give a formula that reads the time, as a trend does, the observations' kind of time."""
     values = encoder.axis.labels(steps).to_numpy()
-    if time is not None and (time.dtype.kind + values.dtype.kind).strip("iuf") in ("", "MM"):
-        values = time.values
-    return Layer(name, values[:, None, None], Decoder(), has_time=True, has_space=False)
+    if time is not None:
+        both_numbers = time.dtype.kind in "iuf" and values.dtype.kind in "iuf"
+        both_dates = time.dtype.kind == values.dtype.kind == "M"
+        if both_numbers or both_dates:
+            values = time.values
+    return GridVariable(name, values[:, None, None], Decoder(), has_time=True, has_space=False)

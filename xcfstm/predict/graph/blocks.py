@@ -1,8 +1,14 @@
-"""What the tasks of the map graph do, each on one block of cells."""
+"""What the tasks of the map graph do, each on one block of cells.
+
+A block is located once (`locate_cells`). For each chunk of time it then gets its covariates
+(`gather_covariates`) and the engine's prediction (`predict_block`), from which each variable is
+filled in. The engine sees only the usable cells, so arrays in between are on (step, cell), with
+length 1 along an axis on which they are constant.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,261 +16,321 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from xcfstm.engine.fitted import Fitted, Places
-from xcfstm.engine.prediction import Prediction
-from xcfstm.engine.runner import Bulky
-from xcfstm.inputs.crs import Projection
-from xcfstm.inputs.formula import Design
-from xcfstm.inputs.layers import Decoder, is_true
+from xcfstm.engine.compute.runner import SizedForCluster
+from xcfstm.engine.fitted.model import Fitted, Locations
+from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.formula.design import Design
+from xcfstm.grids.variables import Decoder, is_true
+from xcfstm.spatial.crs import Projection
 
 DTYPE = np.float32
-_TILE = 4  # The engine shares its search for centres among the cells of a tile.
+_TILE_SIDE = 4  # The engine shares its search for centres among the 16 cells of a tile.
 
 
 @dataclass(frozen=True)
-class Source:
-    """One of the grid's variables, as far as a task must know it."""
+class InputVariable:
+    """A covariate, the offset or the mask, as far as a task must know it."""
 
-    name: str | None  # None for the mask.
+    name: str
     decode: Decoder
-    varies_in_time: bool
+    is_mask: bool
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MapModel:
     """All that the tasks share. It is in the graph once."""
 
     fitted: Fitted
     projection: Projection
     design: Design
     offset: str | None
-    crs: pyproj.CRS
-    sources: tuple[Source, ...]
+    grid_crs: pyproj.CRS
+    constant: tuple[InputVariable, ...]  # The grid's variables that are the same at every step.
+    varying: tuple[InputVariable, ...]
     warn: bool  # Of unseen levels and the like, where lazy variables could not be checked before.
-
-    def among(self, *, varying: bool) -> list[Source]:
-        return [source for source in self.sources if source.varies_in_time == varying]
 
     @property
     def design_varies(self) -> bool:
-        return any(source.name in self.design.columns for source in self.among(varying=True))
+        return any(variable.name in self.design.columns for variable in self.varying)
 
 
 @dataclass(frozen=True)
-class Cells(Bulky):
-    """The n usable cells of a block, with all about them that no step changes.
-
-    Arrays have axes (steps, cells), with length 1 along an axis on which they are constant.
-    """
+class BlockCells(SizedForCluster):
+    """The usable cells of a block, with all about them that no step changes."""
 
     shape: tuple[int, int]
-    index: np.ndarray  # Into the flattened block.
-    places: Places | None  # None if there are no cells.
-    columns: dict[str, np.ndarray]
-    design: np.ndarray | None
+    index: np.ndarray  # (cell,): positions in the flattened block.
+    locations: Locations | None  # None if there are no cells.
+    columns: dict[str, np.ndarray]  # The constant variables that are still needed.
+    design: np.ndarray | None  # None if it changes over time.
 
 
 @dataclass(frozen=True)
-class Terms(Bulky):
-    """The covariates of those cells at some steps."""
+class BlockCovariates(SizedForCluster):
+    """The covariates of a block's cells at some steps."""
 
-    design: np.ndarray
+    design: np.ndarray  # (step, cell, term)
     offset: np.ndarray | None
-    usable: np.ndarray | None  # None if all are.
+    usable: np.ndarray | None  # None if every cell is usable at every step.
 
 
 @dataclass(frozen=True)
-class Period(Bulky):
-    """The steps of a chunk of time, with their states if a cluster holds those."""
+class TimeChunk(SizedForCluster):
+    """Some steps to map, with the model's states for them if a cluster holds those."""
 
     steps: np.ndarray
     states: dict[int, Any]
 
-    def ready(self, fitted: Fitted) -> Fitted:
+    def attach_states(self, fitted: Fitted) -> Fitted:
         return fitted.with_states(self.states) if self.states else fitted
 
 
 @dataclass(frozen=True)
-class Result(Bulky):
-    """The engine's answer for the usable cells, and where they go in the block."""
+class BlockInputs:
+    """What the engine needs to compute a variable on a block that has usable cells."""
+
+    fitted: Fitted
+    locations: Locations
+    steps: np.ndarray  # (step,), in any order.
+    design: np.ndarray  # (step or 1, cell or 1, term)
+    offset: np.ndarray | None  # (step or 1, cell or 1)
+
+    def predict(self) -> Prediction:
+        return self.fitted.predict_cells(self.locations, self.steps, self.design, self.offset)
+
+
+@dataclass(frozen=True)
+class BlockLayout(SizedForCluster):
+    """Where the values of the usable cells go in a block."""
 
     shape: tuple[int, int, int]
     index: np.ndarray
-    usable: np.ndarray | None
-    answer: Prediction | None  # None if no cell is usable.
+    usable: np.ndarray | None = None
 
-    def paint(self, values: np.ndarray | None) -> np.ndarray:
-        block = np.full(self.shape, np.nan, DTYPE)
-        if values is not None:
-            with np.errstate(over="ignore"):
-                values = np.array(values, DTYPE)
-            if self.usable is not None:
-                np.copyto(values, np.nan, where=~self.usable)
-            for step, row in zip(block.reshape(len(block), -1), values, strict=True):
-                step[self.index] = row
+    def blank(self, *leading: int) -> np.ndarray:
+        return np.full((*leading, *self.shape), np.nan, DTYPE)
+
+    def fill(self, values: np.ndarray) -> np.ndarray:
+        """Turn (step, cell) values into a (step, y, x) block, which is NaN elsewhere."""
+        with np.errstate(over="ignore"):
+            values = np.array(values, DTYPE)
+        if self.usable is not None:
+            np.copyto(values, np.nan, where=~self.usable)
+        block = self.blank()
+        for step, row in zip(block.reshape(len(block), -1), values, strict=True):
+            step[self.index] = row
         return block
 
+    def fill_each(self, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.stack([self.fill(values) for values in arrays])
 
-def locate_cells(recipe: Recipe, y: np.ndarray, x: np.ndarray, *stored: np.ndarray) -> Cells:
+
+@dataclass(frozen=True)
+class BlockPrediction(SizedForCluster):
+    """The engine's prediction for a block, which several variables share."""
+
+    layout: BlockLayout
+    prediction: Prediction | None  # None if no cell is usable.
+
+
+def locate_cells(y: np.ndarray, x: np.ndarray, model: MapModel, *stored: np.ndarray) -> BlockCells:
     """Do a block's work that is the same at every step, given its constant variables."""
     shape = (y.size, x.size)
-    wanted, columns = np.ones(shape, bool), {}
-    for source, block in zip(recipe.among(varying=False), stored, strict=True):
-        values = source.decode(block)
-        if source.name is None:
+    wanted = np.ones(shape, bool)
+    columns = {}
+    for variable, block in zip(model.constant, stored, strict=True):
+        values = variable.decode(block)
+        if variable.is_mask:
             wanted &= is_true(values[0])
         else:
             wanted &= ~pd.isna(values[0])
-            columns[source.name] = values
-    index = _in_tiles(wanted)
+            columns[variable.name] = values
+    index = order_by_tile(wanted)
     if index.size == 0:
-        return Cells(shape, index, None, {}, None)
+        return BlockCells(shape, index, locations=None, columns={}, design=None)
 
     row, column = np.divmod(index, x.size)
-    xy = recipe.projection.to_metres(x[column], y[row], recipe.crs)
-    columns = {name: _pick(values, shape, index) for name, values in columns.items()}
-    design = None if recipe.design_varies else _design(recipe, columns)
-    usable = np.isfinite(xy[:, 0]) & _usable(design, _offset(recipe, columns))[0]
+    xy = model.projection.to_metres(x[column], y[row], model.grid_crs)
+    columns = {name: _take_cells(values, shape, index) for name, values in columns.items()}
+    design = None if model.design_varies else _build_design(model, columns)
+    usable = np.isfinite(xy[:, 0]) & _find_finite(design, _read_offset(model, columns))[0]
     if not usable.all():
         index, xy = index[usable], xy[usable]
-        columns = {name: _keep(values, usable) for name, values in columns.items()}
-        design = None if design is None else _keep(design, usable)
+        columns = {name: _keep_cells(values, usable) for name, values in columns.items()}
+        design = None if design is None else _keep_cells(design, usable)
     if design is not None:
-        columns = {name: values for name, values in columns.items() if name == recipe.offset}
-    return Cells(shape, index, recipe.fitted.locate(xy) if index.size else None, columns, design)
+        columns = {name: values for name, values in columns.items() if name == model.offset}
+    locations = model.fitted.locate(xy) if index.size else None
+    return BlockCells(shape, index, locations, columns, design)
 
 
-def gather_terms(recipe: Recipe, cells: Cells, *stored: np.ndarray) -> Terms | None:
-    """Join a block's constant variables with those that vary in time."""
-    if cells.places is None:
+def gather_covariates(
+    model: MapModel, cells: BlockCells, *stored: np.ndarray
+) -> BlockCovariates | None:
+    """Join a block's constant variables with those that vary. Return None if no cell is usable."""
+    if cells.locations is None:
         return None
-    columns, usable = dict(cells.columns), np.ones((1, 1), bool)
-    for source, block in zip(recipe.among(varying=True), stored, strict=True):
-        values = source.decode(_pick(block, cells.shape, cells.index))
-        if source.name is None:
+    columns = dict(cells.columns)
+    usable = np.ones((1, 1), bool)
+    for variable, block in zip(model.varying, stored, strict=True):
+        values = variable.decode(_take_cells(block, cells.shape, cells.index))
+        if variable.is_mask:
             usable = is_true(values)
         else:
-            columns[source.name] = values
-    design = _design(recipe, columns) if cells.design is None else cells.design
-    offset = _offset(recipe, columns)
-    if stored:
-        usable = usable & _usable(design if cells.design is None else None, offset)
+            columns[variable.name] = values
+    design = _build_design(model, columns) if cells.design is None else cells.design
+    offset = _read_offset(model, columns)
+    if stored:  # What is constant was checked when the block was located.
+        usable = usable & _find_finite(design if cells.design is None else None, offset)
     if not usable.any():
         return None
-    return Terms(design, offset, None if usable.all() else usable)
+    return BlockCovariates(design, offset, usable=None if usable.all() else usable)
 
 
-def predict_block(recipe: Recipe, period: Period, cells: Cells, *varying: Terms | None) -> Result:
-    shape = (period.steps.size, *cells.shape)
-    terms = varying[0] if varying else gather_terms(recipe, cells)
-    if terms is None or cells.places is None:
-        return Result(shape, cells.index, None, None)
-    fitted = period.ready(recipe.fitted)
-    prediction = fitted.predict_cells(cells.places, period.steps, terms.design, terms.offset)
-    return Result(shape, cells.index, terms.usable, prediction)
+def predict_block(
+    model: MapModel, time: TimeChunk, cells: BlockCells, *gathered: BlockCovariates | None
+) -> BlockPrediction:
+    """Predict a block. Its covariates are `gathered` only if some variable changes over time."""
+    layout, inputs = _prepare_block(model, time, cells, *gathered)
+    return BlockPrediction(layout, None if inputs is None else inputs.predict())
 
 
-def predict_together(
-    recipe: Recipe, periods: list[Period], cells: Cells, *varying: list[Terms | None]
-) -> list[Result]:
-    """As `predict_block` for each of some single steps, but weighing the centres only once."""
-    terms = varying[0] if varying else [gather_terms(recipe, cells)] * len(periods)
-    results = [Result((1, *cells.shape), cells.index, None, None)] * len(periods)
-    live = {i: each for i, each in enumerate(terms) if each is not None}
-    if not live or cells.places is None:
+def predict_steps_together(
+    model: MapModel,
+    times: list[TimeChunk],
+    cells: BlockCells,
+    *gathered: list[BlockCovariates | None],
+) -> list[BlockPrediction]:
+    """Do as `predict_block` for each of some single steps, but weigh the centres only once."""
+    covariates = gathered[0] if gathered else [gather_covariates(model, cells)] * len(times)
+    layout = BlockLayout((1, *cells.shape), cells.index)
+    results = [BlockPrediction(layout, None)] * len(times)
+    mapped = {position: each for position, each in enumerate(covariates) if each is not None}
+    if not mapped or cells.locations is None:
         return results
-    states = {chunk: held for period in periods for chunk, held in period.states.items()}
-    period = Period(np.concatenate([periods[i].steps for i in live]), states)
-    design = _by_step([each.design for each in live.values()])
-    offset = _by_step([each.offset for each in live.values()])
-    answer = period.ready(recipe.fitted).predict_cells(cells.places, period.steps, design, offset)
-    for row, (i, each) in enumerate(live.items()):
-        results[i] = replace(results[i], usable=each.usable, answer=_one_step(answer, row))
+    joint = TimeChunk(
+        steps=np.concatenate([times[position].steps for position in mapped]),
+        states={number: held for time in times for number, held in time.states.items()},
+    )
+    prediction = BlockInputs(
+        fitted=joint.attach_states(model.fitted),
+        locations=cells.locations,
+        steps=joint.steps,
+        design=_join_steps([each.design for each in mapped.values()]),
+        offset=_join_steps([each.offset for each in mapped.values()]),
+    ).predict()
+    for row, (position, each) in enumerate(mapped.items()):
+        own_layout = replace(layout, usable=each.usable)
+        results[position] = BlockPrediction(own_layout, _select_step(prediction, row))
     return results
 
 
-def _by_step(arrays: list[Any]) -> Any:
-    return arrays[0] if all(array is arrays[0] for array in arrays) else np.concatenate(arrays)
-
-
-def _one_step(answer: Prediction, row: int) -> Prediction:
-    parts: dict[str, Any] = {
-        name: values[row : row + 1]
-        for name, values in vars(answer).items()
-        if isinstance(values, np.ndarray) and values.ndim == 2 and len(values) > 1
-    }
-    return replace(answer, **parts)
-
-
-def paint_variable(attribute: str, result: Result) -> np.ndarray:
-    return result.paint(None if result.answer is None else getattr(result.answer, attribute))
-
-
-def paint_quantiles(method: str, probabilities: np.ndarray, result: Result) -> np.ndarray:
-    if result.answer is None:
-        return np.stack([result.paint(None) for _ in probabilities])
-    quantile = getattr(result.answer, method)
-    return np.stack([result.paint(quantile(float(p))) for p in probabilities])
-
-
-def paint_components(
-    groups: Sequence[Sequence[int]],
-    recipe: Recipe,
-    period: Period,
-    cells: Cells,
-    *varying: Terms | None,
+def fill_from_prediction(
+    compute: Callable[..., np.ndarray], items: Sequence[Any] | None, block: BlockPrediction
 ) -> np.ndarray:
-    terms = varying[0] if varying else gather_terms(recipe, cells)
-    shape = (period.steps.size, *cells.shape)
-    if terms is None or cells.places is None:
-        return np.full((len(groups), *shape), np.nan, DTYPE)
-    result = Result(shape, cells.index, terms.usable, None)
-    fitted = period.ready(recipe.fitted)
-    return np.stack(
-        [result.paint(fitted.sum_scales(cells.places, period.steps, scales)) for scales in groups]
-    )
+    """Return a variable's (step, y, x) block, or with `items` its (item, step, y, x) block."""
+    layout, prediction = block.layout, block.prediction
+    if prediction is None:
+        return layout.blank() if items is None else layout.blank(len(items))
+    if items is None:
+        return layout.fill(compute(prediction))
+    return layout.fill_each(compute(prediction, item) for item in items)
 
 
-def _in_tiles(wanted: np.ndarray) -> np.ndarray:
-    """Flat positions of the wanted cells, a tile at a time.
+def fill_from_block(
+    compute: Callable[..., Any],
+    items: Sequence[Any] | None,
+    model: MapModel,
+    time: TimeChunk,
+    cells: BlockCells,
+    *gathered: BlockCovariates | None,
+) -> np.ndarray:
+    """Do as `fill_from_prediction`, for a variable that asks the engine for itself."""
+    layout, inputs = _prepare_block(model, time, cells, *gathered)
+    if inputs is None:
+        return layout.blank() if items is None else layout.blank(len(items))
+    if items is None:
+        return layout.fill(compute(inputs))
+    return layout.fill_each(compute(inputs, items))
+
+
+def order_by_tile(wanted: np.ndarray) -> np.ndarray:
+    """Return the flat positions of a block's wanted cells, a square tile at a time.
 
     Whole tiles come first, so that a ragged edge does not put all later ones out of step.
     """
     position = np.where(wanted, np.arange(wanted.size).reshape(wanted.shape), -1)
-    position = np.pad(position, [(0, -size % _TILE) for size in wanted.shape], constant_values=-1)
-    squares = position.reshape(len(position) // _TILE, _TILE, -1, _TILE).swapaxes(1, 2)
-    tiles = squares.reshape(-1, _TILE * _TILE)
-    whole = tiles.min(axis=1) >= 0
-    ragged = tiles[~whole].ravel()
-    return np.concatenate([tiles[whole].ravel(), ragged[ragged >= 0]])
+    padding = [(0, -size % _TILE_SIDE) for size in wanted.shape]
+    position = np.pad(position, padding, constant_values=-1)
+    squares = position.reshape(len(position) // _TILE_SIDE, _TILE_SIDE, -1, _TILE_SIDE)
+    tiles = squares.swapaxes(1, 2).reshape(-1, _TILE_SIDE**2)
+    is_whole = tiles.min(axis=1) >= 0
+    ragged = tiles[~is_whole].ravel()
+    return np.concatenate([tiles[is_whole].ravel(), ragged[ragged >= 0]])
 
 
-def _pick(block: np.ndarray, shape: tuple[int, int], index: np.ndarray) -> np.ndarray:
+def _prepare_block(
+    model: MapModel, time: TimeChunk, cells: BlockCells, *gathered: BlockCovariates | None
+) -> tuple[BlockLayout, BlockInputs | None]:
+    shape = (time.steps.size, *cells.shape)
+    covariates = gathered[0] if gathered else gather_covariates(model, cells)
+    if covariates is None or cells.locations is None:
+        return BlockLayout(shape, cells.index), None
+    inputs = BlockInputs(
+        fitted=time.attach_states(model.fitted),
+        locations=cells.locations,
+        steps=time.steps,
+        design=covariates.design,
+        offset=covariates.offset,
+    )
+    return BlockLayout(shape, cells.index, covariates.usable), inputs
+
+
+def _join_steps(arrays: list[Any]) -> Any:
+    is_constant = all(array is arrays[0] for array in arrays)
+    return arrays[0] if is_constant else np.concatenate(arrays)
+
+
+def _select_step(prediction: Prediction, row: int) -> Prediction:
+    def select(record: Any) -> Any:
+        by_step = {
+            name: values[row : row + 1]
+            for name, values in vars(record).items()
+            if isinstance(values, np.ndarray) and values.ndim == 2 and len(values) > 1
+        }
+        return replace(record, **by_step)
+
+    return replace(select(prediction), slopes=list(map(select, prediction.slopes)))
+
+
+def _take_cells(block: np.ndarray, shape: tuple[int, int], index: np.ndarray) -> np.ndarray:
+    """Turn a (step, y, x) block into (step, cell) values."""
     if block.shape[1:] == (1, 1):
         return block[:, 0]
-    return np.broadcast_to(block, (len(block), *shape)).reshape(len(block), -1).take(index, axis=1)
+    whole = np.broadcast_to(block, (len(block), *shape))
+    return whole.reshape(len(block), -1).take(index, axis=1)
 
 
-def _keep(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _keep_cells(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return values if values.shape[1] == 1 else np.compress(usable, values, axis=1)
 
 
-def _design(recipe: Recipe, columns: dict[str, np.ndarray]) -> np.ndarray:
-    """The matrix, with rows only along the axes on which some covariate varies."""
-    names = recipe.design.columns
+def _build_design(model: MapModel, columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Build the design matrix, with rows only along the axes on which some covariate varies."""
+    names = model.design.columns
     shape = np.broadcast_shapes((1, 1), *(columns[name].shape for name in names))
     flat = {name: np.broadcast_to(columns[name], shape).ravel() for name in names}
-    matrix = recipe.design.matrix(flat, shape[0] * shape[1], warn=recipe.warn)
+    matrix = model.design.matrix(flat, shape[0] * shape[1], warn=model.warn)
     return matrix.reshape(*shape, matrix.shape[1])
 
 
-def _offset(recipe: Recipe, columns: dict[str, np.ndarray]) -> np.ndarray | None:
-    return np.asarray(columns[recipe.offset], float) if recipe.offset in columns else None
+def _read_offset(model: MapModel, columns: dict[str, np.ndarray]) -> np.ndarray | None:
+    return np.asarray(columns[model.offset], float) if model.offset in columns else None
 
 
-def _usable(design: np.ndarray | None, offset: np.ndarray | None) -> np.ndarray:
-    usable = np.ones((1, 1), bool)
-    if design is not None:  # One product is quicker than a test of each term.
+def _find_finite(design: np.ndarray | None, offset: np.ndarray | None) -> np.ndarray:
+    finite = np.ones((1, 1), bool)
+    if design is not None:  # One sum is quicker than a test of each term.
         with np.errstate(invalid="ignore"):
-            usable = np.isfinite(np.einsum("tcp->tc", design))
-    return usable if offset is None else usable & np.isfinite(offset)
+            finite = np.isfinite(np.einsum("tcp->tc", design))
+    return finite if offset is None else finite & np.isfinite(offset)

@@ -1,0 +1,1 @@
+"""Lazy maps, and predictions at points."""

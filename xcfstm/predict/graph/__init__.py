@@ -1,0 +1,1 @@
+"""The dask graph behind the maps, and what its tasks do."""

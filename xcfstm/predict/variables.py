@@ -1,0 +1,264 @@
+"""The table of map variables: how each is named, labelled, coloured and computed.
+
+To add a variable, add a row to `MAP_VARIABLES` with a function that computes it. One that has a
+dimension of its own also needs that dimension's row in `predict.dimensions`. The writers lie below
+this table, and go by each variable's dimensions and attributes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from xcfstm.engine.fitted.model import Fitted
+    from xcfstm.engine.fitted.prediction import Prediction
+    from xcfstm.engine.simulation.draws import Batch
+    from xcfstm.predict.graph.blocks import BlockInputs
+
+LITTLE_SUPPORT = 0.5  # A cell whose `support` is lower counts as extrapolated.
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapVariable:
+    """One variable of the maps.
+
+    Attributes
+    ----------
+    name : str
+    long_name : str
+        With ``{response}`` for the name of the response.
+    dimension : str or None
+        The dimension that it has before (time, y, x). The variable is left out of the maps if
+        nothing along that dimension was asked for.
+    units : {"response", "link", "slope", "1"}
+        Those of the response, of the linear predictor, of a coefficient, or none.
+    kind : {"level", "spread", "share"}
+        A level is a value of the response, or a part of one. A spread measures uncertainty. A share
+        lies between 0 and 1.
+    colors : {"sequential", "uncertainty", "diverging"}
+        The kind of colour map that suits it. A diverging one is centred on zero.
+    from_prediction : callable, optional
+        Computes it from the engine's `Prediction`, which such variables share. With a dimension, it
+        also takes one item along that, such as a probability. It returns an array in the shape of
+        the prediction: (step, cell) for maps, or (row,) for points.
+    from_block : callable, optional
+        Computes it in place of `from_prediction`, from a block's `BlockInputs`, and returns a
+        (step, cell) array. With a dimension, it also takes the chunk's items along that, and
+        returns an array for each.
+    at_points : bool
+        Whether `Model.predict` has it too, by `from_prediction`, in a column for each item.
+    applies_to : callable, optional
+        Tells whether a fit has this variable. By default all do.
+    """
+
+    name: str
+    long_name: str
+    dimension: str | None = None
+    units: Literal["response", "link", "slope", "1"]
+    kind: Literal["level", "spread", "share"]
+    colors: Literal["sequential", "uncertainty", "diverging"]
+    from_prediction: Callable[..., np.ndarray] | None = None
+    from_block: Callable[..., Any] | None = None
+    at_points: bool = False
+    applies_to: Callable[[Fitted], bool] | None = None
+
+
+def _sum_scales(block: BlockInputs, groups: Sequence[Sequence[int]]) -> Iterable[np.ndarray]:
+    return (block.fitted.sum_scales(block.locations, block.steps, scales) for scales in groups)
+
+
+def _fill_boosted(prediction: Prediction) -> np.ndarray:
+    return prediction.boosted + np.zeros_like(prediction.eta)  # It is one zero without trees.
+
+
+def _draw(block: BlockInputs, batch: Batch, observation: bool) -> np.ndarray:
+    # Each batch predicts for itself. A shared prediction would stay in memory until the last one.
+    return batch.draw_cells(
+        block.fitted, block.predict(), block.locations.xy, block.steps, block.design, observation
+    )
+
+
+def _get_coefficient(prediction: Prediction, slope: int) -> np.ndarray:
+    return prediction.slopes[slope].mean
+
+
+def _compute_coefficient_sd(prediction: Prediction, slope: int) -> np.ndarray:
+    return prediction.slopes[slope].sd
+
+
+def _compute_mean_quantile(prediction: Prediction, probability: float) -> np.ndarray:
+    return prediction.mean_quantile(probability)
+
+
+def _compute_observation_quantile(prediction: Prediction, probability: float) -> np.ndarray:
+    return prediction.observation_quantile(probability)
+
+
+def _compute_mean_exceedance(prediction: Prediction, threshold: float) -> np.ndarray:
+    return prediction.mean_exceedance(threshold)
+
+
+def _compute_observation_exceedance(prediction: Prediction, threshold: float) -> np.ndarray:
+    return prediction.observation_exceedance(threshold)
+
+
+_ROWS = (
+    MapVariable(
+        name="prediction",
+        long_name="Predicted {response}",
+        units="response",
+        kind="level",
+        colors="sequential",
+        from_prediction=attrgetter("mean"),
+        at_points=True,
+    ),
+    MapVariable(
+        name="sd",
+        long_name="Standard deviation of predicted {response}",
+        units="response",
+        kind="spread",
+        colors="uncertainty",
+        from_prediction=attrgetter("sd"),
+        at_points=True,
+    ),
+    MapVariable(
+        name="cv",
+        long_name="Coefficient of variation of predicted {response}",
+        units="1",
+        kind="spread",
+        colors="uncertainty",
+        from_prediction=attrgetter("cv"),
+        at_points=True,
+    ),
+    MapVariable(
+        name="sd_observation",
+        long_name="Standard deviation of a new observation of {response}",
+        units="response",
+        kind="spread",
+        colors="uncertainty",
+        from_prediction=attrgetter("sd_observation"),
+        at_points=True,
+    ),
+    MapVariable(
+        name="support",
+        long_name="Support of the data for predicted {response}",
+        units="1",
+        kind="share",
+        colors="sequential",
+        from_prediction=attrgetter("support"),
+        at_points=True,
+    ),
+    MapVariable(
+        name="fixed",
+        long_name="Effect of covariates and offset on {response}, link scale",
+        units="link",
+        kind="level",
+        colors="sequential",
+        from_prediction=attrgetter("fixed"),
+    ),
+    MapVariable(
+        name="boosted",
+        long_name="Effect of boosted trees on {response}, link scale",
+        units="link",
+        kind="level",
+        colors="diverging",
+        from_prediction=_fill_boosted,
+        applies_to=attrgetter("is_boosted"),
+    ),
+    MapVariable(
+        name="component",
+        long_name="Effect of each scale on {response}, link scale",
+        dimension="scale",
+        units="link",
+        kind="level",
+        colors="diverging",
+        from_block=_sum_scales,
+    ),
+    MapVariable(
+        name="coefficient",
+        long_name="Slope of {response} on each term, link scale",
+        dimension="term",
+        units="slope",
+        kind="level",
+        colors="sequential",
+        from_prediction=_get_coefficient,
+        at_points=True,
+    ),
+    MapVariable(
+        name="coefficient_sd",
+        long_name="Standard deviation of the slope of {response} on each term",
+        dimension="term",
+        units="slope",
+        kind="spread",
+        colors="uncertainty",
+        from_prediction=_compute_coefficient_sd,
+        at_points=True,
+    ),
+    MapVariable(
+        name="prediction_quantile",
+        long_name="Quantile of mean {response}",
+        dimension="probability",
+        units="response",
+        kind="level",
+        colors="sequential",
+        from_prediction=_compute_mean_quantile,
+        at_points=True,
+    ),
+    MapVariable(
+        name="observation_quantile",
+        long_name="Quantile of a new observation of {response}",
+        dimension="probability",
+        units="response",
+        kind="level",
+        colors="sequential",
+        from_prediction=_compute_observation_quantile,
+        at_points=True,
+    ),
+    MapVariable(
+        name="prediction_draw",
+        long_name="Draw of mean {response}",
+        dimension="draw",
+        units="response",
+        kind="level",
+        colors="sequential",
+        from_block=partial(_draw, observation=False),
+    ),
+    MapVariable(
+        name="observation_draw",
+        long_name="Draw of a new observation of {response}",
+        dimension="draw",
+        units="response",
+        kind="level",
+        colors="sequential",
+        from_block=partial(_draw, observation=True),
+    ),
+    MapVariable(
+        name="prediction_exceedance",
+        long_name="Probability that mean {response} exceeds the threshold",
+        dimension="threshold",
+        units="1",
+        kind="share",
+        colors="sequential",
+        from_prediction=_compute_mean_exceedance,
+        at_points=True,
+    ),
+    MapVariable(
+        name="observation_exceedance",
+        long_name="Probability that a new observation of {response} exceeds the threshold",
+        dimension="threshold",
+        units="1",
+        kind="share",
+        colors="sequential",
+        from_prediction=_compute_observation_exceedance,
+        at_points=True,
+    ),
+)
+
+# By name, in the order of the maps. A user's own variables, and `change`, are not among them.
+MAP_VARIABLES: dict[str, MapVariable] = {variable.name: variable for variable in _ROWS}
