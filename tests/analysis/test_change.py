@@ -1,26 +1,15 @@
-import dask
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-import shapely
 import xarray as xr
-from made_up_maps import failing, in_degrees, random_maps
-from numpy.testing import assert_allclose, assert_array_equal
+from made_up_draws import with_draws
+from made_up_maps import failing, random_maps
+from numpy.testing import assert_allclose
 
 from xcfstm import DataWarning, InputError
-from xcfstm.outputs.analysis import at, change, group_scales
-from xcfstm.outputs.geotiff import to_geotiff
-from xcfstm.outputs.netcdf import to_netcdf
-
-
-def never(*args, **kwargs):
-    raise AssertionError("computed too early")
-
-
-def points(x, y, crs=32617, index=None):
-    return gpd.GeoSeries(shapely.points(x, y), index=index, crs=crs)
+from xcfstm.analysis.change import change
+from xcfstm.writers.geotiff.write import to_geotiff
 
 
 def with_times(times, frequency):
@@ -28,16 +17,9 @@ def with_times(times, frequency):
     return random_maps(len(times)).assign_coords(time=("time", times, attrs))
 
 
-@pytest.fixture(params=["fresh", "reopened"])
-def stored(request, tmp_path):
-    if request.param == "fresh":
-        return lambda maps: maps
-    return lambda maps: xr.open_dataset(to_netcdf(maps, tmp_path / "maps.nc"))
-
-
-def test_change_is_a_lazy_map_in_percent(stored, tmp_path):
+def test_change_is_a_lazy_map_in_percent(stored, computing_fails, tmp_path):
     maps = stored(random_maps(6))
-    with dask.config.set(scheduler=never):
+    with computing_fails():
         result = change(maps, periods=2)
     assert (result.name, result.dims, result.dtype) == ("change", ("time", "y", "x"), "float32")
     assert result.attrs["long_name"] == "Change in price over 2 years"
@@ -102,74 +84,75 @@ def test_change_from_zero_is_missing():
     assert change(maps).isnull().all()
 
 
-def test_at_reads_the_cells_that_rasterio_does(stored, tmp_path):
-    rng = np.random.default_rng(0)
-    x, y = rng.uniform(300_000, 303_000, 40), rng.uniform(4_598_000, 4_600_000, 40)
-    places = points(x, y, index=[f"p{i}" for i in range(40)]).to_crs(4326)
-    maps = stored(random_maps(chunks=(8, 16)).isel(y=slice(None, None, -1)))
-    with dask.config.set(scheduler=never):
-        series = at(maps, places)
-    assert series.component.dims == ("scale", "time", "point")
-    assert series.sd.chunks
-    assert list(series.point.values) == list(places.index)
-    with rasterio.open(to_geotiff(maps, tmp_path, "sd")[0]) as file:
-        assert_array_equal(series.sd.T, list(file.sample(zip(x, y, strict=True))))
-
-
-def test_at_gives_nan_outside_the_grid():
-    maps = random_maps()
-    places = points([302_999, 303_001, 302_000], [4_598_001] * 3, index=[7, 8, 9])
-    places[9] = None
-    with pytest.warns(DataWarning, match=r"2 of 3 points .* \(the first is 8\)"):
-        series = at(maps, places)
-    assert_array_equal(series.prediction.sel(point=7), maps.prediction[:, -1, -1])
-    assert series.prediction.sel(point=[8, 9]).isnull().all()
-    assert_array_equal(series.x, [302_950, np.nan, np.nan])
-
-
-def test_at_takes_either_longitude_convention():
-    maps = in_degrees(random_maps(), 170, 0, 1)
-    index = pd.MultiIndex.from_tuples([("a", 1), ("a", 2)])
-    series = at(maps, points([-170.5, 189.5], [-9.5, -9.5], 4326, index))
-    assert_array_equal(series.sd.T, [maps.sd.sel(lon=189.5, lat=-9.5)] * 2)
-
-
-def test_groups_sum_the_scales_at_or_above_each_threshold(stored):
-    maps = stored(random_maps(n_scales=5))  # Infinite, then 20, 10, 5 and 2.5 km.
-    with dask.config.set(scheduler=never):
-        grouped = group_scales(maps, [10_000, 8_000, 3_000])
-    parts = maps.component.values
-    assert_allclose(grouped.component, [parts[:3].sum(0), 0 * parts[0], *parts[3:]], rtol=1e-6)
-    assert_array_equal(grouped.bandwidth_min, [10_000, 8_000, 3_000, 0])
-    assert_array_equal(grouped.bandwidth_max, [np.inf, 10_000, 8_000, 3_000])
-    assert "bandwidth" not in grouped.coords
-    assert (grouped.component.dtype, grouped.component.rio.crs.to_epsg()) == ("float32", 32617)
-    xr.testing.assert_identical(grouped.prediction, maps.prediction)
-
-    merged = group_scales(grouped, [3_000]).component
-    assert_allclose(merged, [parts[:4].sum(0), parts[4]], rtol=1e-6)
-    with pytest.raises(InputError, match="already grouped"):
-        group_scales(grouped, [4_000])
-
-
-def test_groups_of_no_scales_are_zero_inside_the_mask():
-    maps = random_maps(n_scales=0)
-    assert_array_equal(group_scales(maps, [500]).component, [0 * maps.prediction] * 2)
-
-
 def test_bad_input_is_explained():
     maps = random_maps()
-    for function, arguments, cause in [
-        (change, (maps, 4), "No two times are 4 steps apart"),
-        (change, (maps, 0), "1 or more"),
-        (change, (maps, 1.5), "whole number"),
-        (change, (maps.isel(time=0), 1), "no times along a dimension"),
-        (change, (maps, 1, "price"), "no map named 'price'"),
-        (at, (maps, points([0], [0])), "No point lies on the maps"),
-        (at, (maps, points([0], [0], None)), "no CRS"),
-        (at, (maps, [(0, 0)]), "must be a GeoDataFrame"),
-        (group_scales, (maps.drop_dims("scale"), [100]), "components=True"),
-        (group_scales, (maps, [-5]), "metres"),
+    for arguments, cause in [
+        ((maps, 4), "No two times are 4 steps apart.*periods=3 or fewer"),
+        ((maps, 0), "1 or more"),
+        ((maps, 1.5), "whole number"),
+        ((maps.isel(time=0), 1), "no times along a dimension"),
+        ((maps, 1, "price"), "no map named 'price'"),
     ]:
         with pytest.raises(InputError, match=cause):
-            function(*arguments)
+            change(*arguments)
+
+
+def test_change_since_a_time_and_between_two(stored, computing_fails):
+    maps = stored(random_maps().isel(time=[2, 0, 3, 1]))
+    with computing_fails():
+        since = change(maps, start=2001)
+        between = change(maps, start="2001-06-30", end=2003)
+    expected = 100 * (maps.prediction / maps.prediction.sel(time="2001-01-01") - 1)
+    assert_allclose(since, expected, atol=1e-4)
+    assert_allclose(between, expected.sel(time="2003-01-01"), atol=1e-4)
+    assert (between.dims, between.rio.crs.to_epsg()) == (("y", "x"), 32617)
+    assert since.attrs["long_name"] == "Change in price since 2001"
+    assert between.attrs["long_name"] == "Change in price from 2001 to 2003"
+
+
+@pytest.mark.parametrize(
+    ("times", "frequency", "span"),
+    [
+        (pd.to_datetime(["2005-01", "2005-02", "2005-03"]), "D", "1 month"),
+        (pd.to_datetime(["2005-01-31", "2005-02-28", "2005-03-31"]), "D", "1 month"),
+        ([1993, 1995, 1998], "1", "1 map"),
+        ([1990, 1995, 2000], "1", "5 years"),
+        ([2010, 2011, 2012], "1", "1 year"),
+        ([0, 1, 2], "1", "1 step"),
+    ],
+)
+def test_change_counts_maps_where_no_steps_pair_and_says_what_it_spans(times, frequency, span):
+    maps = with_times(times, frequency)
+    result = change(maps.prediction.isel(time=[2, 0, 1])).sortby("time")
+    assert_allclose(result, 100 * (maps.prediction / maps.prediction.shift(time=1) - 1), atol=1e-4)
+    assert result.attrs["long_name"].endswith(f"over {span}")
+
+
+@pytest.mark.parametrize("options", [{"periods": 2}, {"start": 2001}, {"start": 2001, "end": 2003}])
+def test_each_draw_changes_by_itself_and_is_computed_once(options):
+    computed = []
+    maps = with_draws(random_maps(), n_draws=4, per_chunk=2, computed=computed)
+    result = change(maps, variable="prediction_draw", **options).compute()
+    assert len(computed) == len(set(computed))
+    assert result.dims[0] == "draw"
+    draws = maps.prediction_draw
+    last = result if "end" in options else result.isel(time=3)
+    assert_allclose(last, 100 * (draws[:, 3] / draws[:, 1] - 1), atol=1e-4)
+
+
+def test_times_that_cannot_be_compared_are_explained():
+    for options, cause in [
+        ({"end": 2002}, "Give start= too"),
+        ({"start": 2000, "periods": 2}, "Leave one out"),
+        ({"start": 2000, "end": 2009}, "end=2009 is in none of the steps.*end='2000-01-01'"),
+        ({"start": "soon"}, "start='soon' is in none"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            change(random_maps(), **options)
+
+
+def test_a_month_on_daily_maps_is_not_silently_its_first_day():
+    maps = with_times(pd.date_range("2005-01-30", periods=6), "D")
+    with pytest.warns(DataWarning, match="end='2005-02' holds 4 of the maps' steps"):
+        found = change(maps, start="2005-01-30", end="2005-02")
+    assert_allclose(found, change(maps, start="2005-01-30", end="2005-02-01"))

@@ -1,3 +1,4 @@
+import dask.array as da
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -5,13 +6,16 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
+from made_up_draws import with_draws, with_support
 from made_up_maps import in_degrees, random_maps
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xcfstm import DataWarning, InputError
-from xcfstm.outputs.cf import georeference
-from xcfstm.outputs.netcdf import to_netcdf
-from xcfstm.outputs.zonal import zonal
+from xcfstm.analysis.zonal import zonal
+from xcfstm.grids.cf import georeference
+from xcfstm.writers.netcdf import to_netcdf
+
+pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 
 SHAPES = [
     shapely.Point(301_520, 4_599_010)
@@ -132,3 +136,134 @@ def test_bad_input_is_explained(areas):
             zonal(maps, polygons, **options)
     with pytest.warns(DataWarning, match="repeats labels"):
         zonal(maps, areas.set_axis([1, 1, 2]))
+
+
+@pytest.mark.parametrize("form", ["fresh", "turned", "computed", "reopened"])
+def test_intervals_are_those_of_the_draws_means(areas, form, tmp_path):
+    maps = given = with_support(with_draws(random_maps(chunks=(12, 16))))
+    if form == "turned":
+        given = maps.isel(x=slice(None, None, -1)).transpose("x", ..., "draw")
+    if form == "computed":
+        given = maps.compute()
+    if form == "reopened":
+        maps.to_netcdf(tmp_path / "maps.nc")
+        given = xr.open_dataset(tmp_path / "maps.nc")
+    table = zonal(given, areas, base=2001)
+    assert list(table.columns) == [
+        "time", "prediction", "sd", "lower", "upper", "index", "index_lower", "index_upper",
+        "support", "coverage",
+    ]  # fmt: skip
+    maps = maps.compute()
+    for label, shape in zip(areas.index, SHAPES, strict=True):
+        rows = table.loc[label]
+        means, _ = by_clipping(maps.prediction_draw, shape)
+        assert_allclose(rows.sd, means.std(axis=0, ddof=1), 1e-4)
+        assert_allclose([rows.lower, rows.upper], np.quantile(means, [0.025, 0.975], axis=0), 1e-5)
+        index = np.quantile(100 * means / means[:, [1]], [0.025, 0.975], axis=0)
+        assert_allclose([rows.index_lower, rows.index_upper], index, 1e-5)
+        assert_allclose(rows.support, by_clipping(maps.support, shape)[0], 1e-5)
+
+
+def test_only_the_prediction_gets_support_and_intervals():
+    computed = []
+    maps = with_support(with_draws(random_maps(), computed=computed))
+    assert list(zonal(maps, variable="sd").columns) == ["time", "sd", "coverage"]
+    assert list(zonal(maps.sd).columns) == ["time", "sd", "coverage"]
+    assert not computed
+    by_draw = zonal(maps, variable="prediction_draw").set_index(["draw", "time"]).prediction_draw
+    assert_allclose(by_draw, maps.prediction_draw.mean(["y", "x"]).values.ravel(), 1e-5)
+
+
+def test_no_draw_is_computed_twice_nor_outside_the_polygons():
+    computed = []
+    maps = with_draws(random_maps(2, chunks=(10, 10)), computed=computed)
+    corners = [shapely.box(300_010, 4_598_010, 300_500, 4_598_500)]
+    corners.append(shapely.box(302_500, 4_599_500, 302_990, 4_599_990))
+    zonal(maps, gpd.GeoSeries(corners, crs=32617), base=2000)
+    assert len(computed) == len(set(computed)) == 5 * 2 * 2
+    assert {index[2:] for index in computed} == {(1, 0), (0, 2)}
+
+
+def test_a_cluster_gives_the_same_table(areas):
+    distributed = pytest.importorskip("distributed")
+    maps = with_support(with_draws(random_maps(2, chunks=(12, 16)), per_chunk=20))
+    expected = zonal(maps, areas, base=2000)
+    with distributed.Client(processes=False, n_workers=2, dashboard_address=None):
+        pd.testing.assert_frame_equal(zonal(maps, areas, base=2000), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "per_cell"), [("km2", 0.01), ("ha", 1), ("m2", 1e4), ("cell", 1)])
+def test_totals_of_the_whole_map(unit, per_cell):
+    maps = with_draws(georeference(random_maps(chunks=(7, 11)), 3035))  # An equal-area CRS.
+    table = zonal(maps, total_per=unit)
+    assert list(table.index) == [0] * 4
+    assert_allclose(table.prediction, per_cell * maps.prediction.sum(["y", "x"]), 1e-5)
+    totals = per_cell * maps.prediction_draw.sum(["y", "x"])
+    assert_allclose(table.sd, totals.std("draw", ddof=1), 1e-4)
+    assert_allclose(table.coverage, maps.prediction.notnull().mean(["y", "x"]))
+
+
+def test_a_total_over_the_globe_has_the_area_of_the_earth():
+    ones = da.ones((600, 1200), chunks=(350, 500))  # Enough cells for neighbours to share an area.
+    maps = xr.Dataset(
+        {"prediction": (("y", "x"), ones)}, {"y": np.arange(600), "x": np.arange(1200)}
+    )
+    table = zonal(in_degrees(maps, 0, 90, 0.3), total_per="km2")
+    assert table.prediction[0] == pytest.approx(510_065_622, rel=1e-4)
+
+
+def test_polygons_merge_by_a_column_and_shared_ground_counts_once():
+    left = shapely.box(301_000, 4_598_000, 302_000, 4_599_000)
+    right = shapely.box(301_500, 4_598_000, 302_500, 4_599_000)
+    wards = gpd.GeoDataFrame(
+        {"state": ["b", "a", "b"], "coast": [True, True, False]},
+        geometry=[left, SHAPES[0], right],
+        crs=32617,
+        index=[1, 1, 2],
+    )
+    maps = random_maps()
+    table = zonal(maps, wards, by="state")
+    assert (table.index.name, list(table.index.unique())) == ("state", ["a", "b"])
+    assert_allclose(table.prediction["b"], by_clipping(maps.prediction, left | right)[0], 1e-5)
+    assert len(wards.join(table, on="state")) == 12
+    pd.testing.assert_frame_equal(zonal(maps, wards.set_index("state"), by="state"), table)
+    assert zonal(maps, wards, by=["state", "coast"]).index.unique().size == 3
+    with pytest.warns(DataWarning, match="'state' is missing in 1 of 3 polygons"):
+        assert set(zonal(maps, wards.assign(state=["b", None, "b"]), by="state").index) == {"b"}
+
+
+def test_tables_that_would_mislead_come_with_a_warning():
+    maps = with_draws(random_maps())
+    for prediction in (1000 * maps.prediction, maps.prediction.where(maps.x > 301_000)):
+        with pytest.warns(DataWarning, match="does not match 'prediction'"):
+            zonal(maps.assign(prediction=prediction))
+    with pytest.warns(DataWarning, match="With 1 draw, the intervals"):
+        assert zonal(maps.isel(draw=[0])).sd.isna().all()
+    gaps = maps.where((maps.time.dt.year != 2001) | (maps.x > 301_000))
+    with pytest.warns(DataWarning, match="totals cannot be compared"):
+        zonal(gaps, total_per="km2")
+    zonal(gaps.where(gaps.prediction.notnull().all("time")), total_per="km2")
+
+
+def test_a_year_is_a_base_of_yearly_means_but_not_of_days():
+    days = pd.date_range("2004-12-30", periods=4)
+    maps = random_maps().assign_coords(time=("time", days, {"frequency": "D"}))
+    with pytest.raises(InputError, match=r"holds 2 of the maps' times.*base='2005-01-01'"):
+        zonal(maps, base="2005")
+    for period in ("YS", "YE"):
+        assert zonal(maps.resample(time=period).mean(), base=2005)["index"].iloc[1] == 100
+
+
+def test_totals_and_merges_that_make_no_sense_are_refused(areas):
+    maps = random_maps()
+    logged = maps.assign_attrs(response="np.log(catch)", response_log_base=np.e)
+    for given, options, cause in [
+        (maps, {"total_per": "acre"}, "not a unit of area.*'km2'"),
+        (maps, {"total_per": "ha", "variable": "sd"}, "not the error of a total"),
+        (logged, {"total_per": "ha"}, "not a total of the response"),
+        (maps, {"by": "ward"}, "none were given"),
+        (maps, {"by": "state", "polygons": areas}, "no column.*'ward'"),
+        (maps, {"polygons": "sd"}, "variable='sd'"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            zonal(given, **options)

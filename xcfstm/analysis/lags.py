@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import re
+import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,70 +11,169 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.time_steps import read_frequency
-from xcfstm.inputs.time_values import as_times
-from xcfstm.inputs.times import TimeAxis
-from xcfstm.outputs.storage import time_labels
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count
+from xcfstm.timeaxis import labels
+from xcfstm.timeaxis.axis import TimeAxis
+from xcfstm.timeaxis.frequency import read_frequency
+from xcfstm.timeaxis.units import may_be_years
+from xcfstm.timeaxis.values import as_times
 
-_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
+NO_EARLIER = -1
 
 
-def earlier_positions(array: xr.DataArray, periods: int) -> NDArray[np.intp]:
-    """For each time, the position of the one that is `periods` steps before it, or -1.
+def get_time(array: xr.DataArray, purpose: str) -> xr.DataArray:
+    """Return the time coordinate of a map that must have times to compare."""
+    if "time" not in array.indexes or not array.sizes["time"]:
+        raise InputError(
+            f"{purpose} compares steps, but {array.name!r} has no times along a dimension.",
+            "Use the maps of a fit with time, and select a step only afterwards.",
+        )
+    return array["time"]
+
+
+def pair_by_steps(time: xr.DataArray, periods: int) -> NDArray[np.intp]:
+    """Find for each time the position of the one `periods` steps before it, or `NO_EARLIER`.
 
     Where a step holds several times, its first is paired with the earlier step's first, and so on.
     """
-    times, axis = _times_and_axis(array, "A change")
+    times, axis = _read_times(time)
     order = times.argsort(kind="stable")
     steps = axis.steps(times[order])
-    rank = np.arange(steps.size) - np.searchsorted(steps, steps)
-    start, stop = (np.searchsorted(steps, steps - periods, side) for side in ("left", "right"))
-    if not (stop > start).any():
-        raise InputError(
-            f"No two times are {count(periods, 'step')} apart: {_describe(array, order)}, with "
-            f"steps of {axis.label_attrs['frequency']}. Give another number as periods."
-        )
+    rank_in_step = np.arange(steps.size) - np.searchsorted(steps, steps)
+    start = np.searchsorted(steps, steps - periods, side="left")
+    stop = np.searchsorted(steps, steps - periods, side="right")
+    partner = order[np.minimum(start + rank_in_step, stop - 1)]
     positions = np.empty_like(order)
-    positions[order] = np.where(stop > start, order[np.minimum(start + rank, stop - 1)], -1)
+    positions[order] = np.where(stop > start, partner, NO_EARLIER)
     return positions
 
 
-def span_text(times: xr.DataArray, periods: int) -> str:
-    """Such as "5 years", or "5 steps" where the steps have no calendar."""
-    frequency = re.fullmatch(r"(\d*)([YQMWDh])(-\w+)?", str(times.attrs.get("frequency")))
-    if frequency is None:
-        return count(periods, "step")
-    return count(periods * int(frequency[1] or 1), _UNITS[frequency[2]])
+def pair_by_order(time: xr.DataArray, periods: int) -> NDArray[np.intp]:
+    """Find for each time the position of the map that is `periods` maps before it."""
+    if periods >= time.size:
+        hint = f"Give periods={time.size - 1} or fewer." if time.size > 1 else "Map more times."
+        raise InputError(
+            f"No two times are {count(periods, 'step')} apart: {_describe_times(time)}.", hint
+        )
+    order = np.argsort(time.to_numpy(), kind="stable")
+    positions = np.full_like(order, NO_EARLIER)
+    positions[order[periods:]] = order[:-periods]
+    return positions
 
 
-def step_position(array: xr.DataArray, time: Any) -> int:
-    """The position of `time` among the maps' times, or else of the first in the same step."""
-    times, axis = _times_and_axis(array, "An index")
-    given = np.asarray(time).ravel() if isinstance(time, xr.DataArray | np.ndarray) else [time]
+def describe_steps(time: xr.DataArray, periods: int) -> str:
+    """Write a number of the model's steps, such as "5 years" or "5 steps"."""
+    return _describe_span(time, time.attrs.get("frequency"), periods)
+
+
+def describe_maps(time: xr.DataArray, periods: int) -> str:
+    """Write the span of a number of maps: "3 months" if they are evenly spaced, or "3 maps"."""
+    with suppress(InputError):
+        axis = TimeAxis.from_times(time.to_index())
+        if axis.n_steps == time.size:
+            return _describe_span(time, axis.label_attrs["frequency"], periods)
+    return count(periods, "map")
+
+
+def name_times(time: xr.DataArray) -> list[str]:
+    """Name each of the maps' times, no more exactly than the steps are: "1995" or "Mar 1995"."""
+    attrs = time.attrs
+    return labels.name_times(time.to_index(), attrs.get("frequency"), attrs.get("time_zone"))
+
+
+def find_position(time: xr.DataArray, wanted: Any, argument: str) -> int:
+    """Find the position of one of the maps' times, or else of the first in the same step.
+
+    A year or a month also names the only map within it, as one of means over time. `argument` is
+    the name by which the user gave `wanted`.
+    """
+    given = np.ravel(wanted) if isinstance(wanted, xr.DataArray | np.ndarray) else [wanted]
     if len(given) != 1 or pd.api.types.is_list_like(given[0]):
-        raise InputError(f"base must be a single time, not {time!r}.")
-    wanted = as_times(given, days_matter=axis.unit == "microsecond")
-    order = times.argsort(kind="stable")
-    same_step = order[axis.steps(times[order]) == axis.steps(wanted)[0]]
-    if not same_step.size:
+        raise InputError(f"{argument} must be a single time, not {wanted!r}.")
+    wanted = given[0]
+    times, axis = _read_times(time)
+    with suppress(InputError):  # Such as a year, which lies in no one day.
+        as_index = _read_in_zone_of_maps(given, time, axis)
+        same_step = np.flatnonzero(axis.steps(times) == axis.steps(as_index)[0])
+        if same_step.size:
+            same_step = same_step[times[same_step].argsort(kind="stable")]
+            position = int(same_step[np.argmax(times[same_step].isin(as_index))])
+            _warn_of_long_period(time, times, axis, wanted, argument, position)
+            return position
+
+    within = np.flatnonzero(mark_within_period(times, wanted))
+    if within.size == 1:
+        return int(within[0])
+    example = labels.format_iso_times(time.to_numpy()[within[:1] if within.size else [0]])[0]
+    example = example if time.dtype.kind in "iuf" else repr(example)
+    if within.size:
         raise InputError(
-            f"base={given[0]!r} is in none of the steps: {_describe(array, order)}. Give one of "
-            "their times, not a position."
+            f"{argument}={wanted!r} holds {within.size:,} of the maps' times, and must name one.",
+            f"Give a time such as {argument}={example}, or average the maps first, as with "
+            "maps.resample(time='YS').mean().",
         )
-    return int(same_step[np.argmax(times[same_step].isin(wanted))])
+    raise InputError(
+        f"{argument}={wanted!r} is in none of the steps: {_describe_times(time)}.",
+        f"Give one of their times, such as {argument}={example}, not a position.",
+    )
 
 
-def _times_and_axis(array: xr.DataArray, purpose: str) -> tuple[pd.Index, TimeAxis]:
-    if "time" not in array.indexes or not array.sizes["time"]:
-        raise InputError(
-            f"{purpose} compares steps, but {array.name!r} has no times along a dimension. "
-            "Compute it first and select a step afterwards."
+def _warn_of_long_period(
+    time: xr.DataArray, times: pd.Index, axis: TimeAxis, wanted: Any, argument: str, position: int
+) -> None:
+    """Warn if a month, say, was taken for the first of its days."""
+    within = times[mark_within_period(times, wanted)]
+    n_steps = len(np.unique(axis.steps(within))) if len(within) else 0
+    if n_steps > 1:
+        warn(
+            f"{argument}={wanted!r} holds {n_steps:,} of the maps' steps, but only "
+            f"{name_times(time)[position]} is used. To use the whole period, average the maps "
+            "first, as with maps.resample(time='MS').mean(). Otherwise name the step in full."
         )
-    text = array["time"].attrs.get("frequency")
+
+
+def find_rows_by_step(time: xr.DataArray, row_times: pd.Index) -> list[NDArray[np.intp]]:
+    """List for each of the maps' times the positions of the `row_times` in the same step."""
+    times, axis = _read_times(time)
+    row_steps = pd.Series(axis.steps(_read_in_zone_of_maps(row_times, time, axis)))
+    rows_of_step = row_steps.groupby(row_steps).indices
+    return [rows_of_step.get(step, np.empty(0, np.intp)) for step in axis.steps(times)]
+
+
+def mark_within_period(times: pd.Index, wanted: Any) -> NDArray[np.bool_]:
+    """Mark the dates within a year, month or day, which is named as in 1995 or "1995-03"."""
+    wanted = spell_year(wanted)
+    if isinstance(times, pd.DatetimeIndex) and isinstance(wanted, str | pd.Period):
+        with suppress(TypeError, ValueError, AttributeError):  # It names no period.
+            period = pd.Period(wanted)
+            return np.asarray((times >= period.start_time) & (times <= period.end_time))
+    return np.zeros(len(times), dtype=bool)
+
+
+def spell_year(time: Any) -> Any:
+    """Write a whole number as a year, which is what it means where the steps are dates."""
+    is_year = isinstance(time, numbers.Real) and float(time).is_integer()
+    return f"{int(time):04d}" if is_year else time
+
+
+def to_zone_of_maps(moments: Any, time: xr.DataArray) -> Any:
+    """Convert a Timestamp or an index that has a zone to naive times, as the maps have."""
+    if getattr(moments, "tz", None) is None:
+        return moments
+    return moments.tz_convert(time.attrs.get("time_zone", moments.tz)).tz_localize(None)
+
+
+def _read_in_zone_of_maps(values: Any, time: xr.DataArray, axis: TimeAxis) -> pd.Index:
+    return to_zone_of_maps(as_times(values, days_matter=axis.unit == "microsecond"), time)
+
+
+def _read_times(time: xr.DataArray) -> tuple[pd.Index, TimeAxis]:
+    """Read the maps' times, and an axis that counts in the model's steps."""
+    text = time.attrs.get("frequency")
     frequency = None if text is None else read_frequency(text)
     days_matter = frequency is not None and frequency.unit == "microsecond"
-    times = as_times(array.indexes["time"], days_matter=days_matter)
+    times = as_times(time.to_index(), days_matter=days_matter)
     if frequency is None:
         return times, TimeAxis.from_times(times)
     if frequency.unit == "number" and times.dtype.kind not in "iuf":
@@ -84,6 +184,14 @@ def _times_and_axis(array: xr.DataArray, purpose: str) -> tuple[pd.Index, TimeAx
     return times, TimeAxis.from_times(times.sort_values()[:1], text)
 
 
-def _describe(array: xr.DataArray, order: NDArray[np.intp]) -> str:
-    first, last = time_labels(array["time"].to_numpy()[order[[0, -1]]])
-    return f"the maps have {count(order.size, 'time')}, from {first} to {last}"
+def _describe_span(time: xr.DataArray, frequency: Any, n_steps: int) -> str:
+    values = time.to_numpy()
+    are_years = values.dtype.kind not in "iuf" or may_be_years(values.min(), values.max())
+    if are_years and str(frequency).isdecimal():
+        frequency = f"{frequency}Y"
+    return labels.describe_span(frequency, n_steps)
+
+
+def _describe_times(time: xr.DataArray) -> str:
+    first, last = labels.format_iso_times(np.sort(time.to_numpy())[[0, -1]])
+    return f"the maps have {count(time.size, 'time')}, from {first} to {last}"

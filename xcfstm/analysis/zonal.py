@@ -1,230 +1,253 @@
-"""Means of maps over polygons."""
+"""A table of a map's mean or total in each polygon, as an index too, with intervals from draws."""
 
 from __future__ import annotations
 
-import math
-from functools import cache
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyproj
-import scipy.sparse
 import shapely
 import xarray as xr
-from affine import Affine
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.grid import grid_crs, spatial_dims
-from xcfstm.inputs.places import describe_extent
-from xcfstm.outputs.analysis import log_base, percent_change
-from xcfstm.outputs.raster import north_up
-from xcfstm.outputs.steps import step_position
-from xcfstm.outputs.storage import as_dataset, require_map
-from xcfstm.outputs.stream import Region, stream
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count, format_list
+from xcfstm.analysis import lags
+from xcfstm.analysis.change import compute_percent_change, find_log_base, find_transformed_response
+from xcfstm.analysis.inputs import read_variable
+from xcfstm.analysis.overlaps import Overlay, outline_cells
+from xcfstm.analysis.polygons import read_polygons
+from xcfstm.analysis.sums import PolygonSums, sum_by_polygon
+from xcfstm.grids.geometry import north_up
+from xcfstm.grids.grid import grid_crs, spatial_dims
+from xcfstm.predict.variables import MAP_VARIABLES
 
-_AREA_SAMPLES = 512  # Along each axis. Cells nearer to each other than that share an area.
+# What a response may be per: the size in square metres, or None for one cell.
+TOTAL_UNITS = {"km2": 1e6, "ha": 1e4, "m2": 1.0, "cell": None}
+# The columns that may follow the mean or total, in their order.
+STATISTICS = (
+    "sd", "lower", "upper", "index", "index_lower", "index_upper", "support", "coverage",
+)  # fmt: skip
+INTERVAL = 0.95
+
+_DRAWS = "prediction_draw"
+_POLYGON = "_polygon"  # The dimension, under a name that no map has.
+_FEWEST_DRAWS = 20  # The interval of so many holds 86% of the distribution that they come from.
+_COVERAGE_TOLERANCE = 0.01
 
 
 def zonal(
-    maps: xr.Dataset,
-    polygons: gpd.GeoDataFrame | gpd.GeoSeries,
+    maps: xr.Dataset | xr.DataArray,
+    polygons: gpd.GeoDataFrame | gpd.GeoSeries | None = None,
     variable: str = "prediction",
     *,
     base: Any = None,
+    by: str | list[str] | None = None,
+    total_per: str | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The mean of a map in each polygon, at each step."""
-    maps = as_dataset(maps)
-    array = require_map(maps, variable)
-    if variable in ("coverage", "index"):
-        raise InputError(f"The table has a column {variable!r} of its own. Rename the variable.")
-    base_step = None if base is None else step_position(array, base)
+    """Tabulate the mean or the total of a map in each polygon, at each step."""
+    if isinstance(polygons, str) and polygons in getattr(maps, "data_vars", ()):
+        raise InputError(
+            f"The first argument is the polygons, but {polygons!r} is a map.",
+            f"For its mean over the whole grid, use variable={polygons!r}.",
+        )
+    maps, variable = read_variable(maps, variable)
+    _check_arguments(maps, variable, polygons, by, total_per)
+    base_position = None
+    if base is not None:
+        base_position = lags.find_position(lags.get_time(maps[variable], "An index"), base, "base")
+
     crs = grid_crs(maps)
-    shapes = _shapes(polygons, crs)
-    upright, transform = north_up(maps[[variable]], crs, "A mean by polygon")
-    array = upright[variable].transpose(..., *spatial_dims(maps))
-    overlay = _overlay(shapes, transform, array.shape[-2:], crs)
-    if overlay.empty:
-        raise _no_overlap(shapes, transform, array.shape[-2:])
-
-    total, ground, covered = _sums(array, overlay, len(shapes), progress)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        size_in_cells = shapely.area(shapes) / abs(transform.determinant)
-        mean, coverage = total / ground, np.nan_to_num(covered / size_in_cells).clip(0, 1)
-    if (empty := np.isnan(mean).reshape(-1, len(shapes)).all(axis=0)).any():
-        first = polygons.index[empty].tolist()[0]
-        warn(
-            f"No cell has a value in {np.count_nonzero(empty):,} of "
-            f"{count(len(shapes), 'polygon')} (the first is {first!r}), "
-            "so their means are NaN. They are empty, outside the grid or masked."
-        )
-
-    others = array.isel(dict.fromkeys(array.dims[-2:], 0), drop=True)
-    dims = (*others.dims, "_polygon")
-    table = xr.Dataset({variable: (dims, mean), "coverage": (dims, coverage)}, others.coords)
-    if base_step is not None:
-        means = table.variables[variable]
-        table["index"] = 100 + percent_change(
-            means, means.isel(time=base_step), log_base(maps, variable)
-        )
-    return _tidy(table, variable, others, polygons.index)
-
-
-def _shapes(polygons: Any, crs: pyproj.CRS) -> np.ndarray:
-    """Valid polygons in the grid's CRS, with empty ones for those that are missing."""
-    if not isinstance(polygons, gpd.GeoDataFrame | gpd.GeoSeries):
-        raise InputError(
-            f"The polygons must be a GeoDataFrame or a GeoSeries, not {type(polygons).__name__}. "
-            "Read them with geopandas.read_file, or use geopandas.GeoSeries([shape], crs=...)."
-        )
-    if polygons.crs is None:
-        raise InputError("The polygons have no CRS. Set it with polygons.set_crs('EPSG:...').")
-    if not len(polygons):
-        raise InputError("There are no polygons. Check the selection that made them.")
-    shapes = shapely.force_2d(np.array(polygons.geometry.array, dtype=object))
-    shapes[shapely.is_missing(shapes) | shapely.is_empty(shapes)] = shapely.Polygon()
-    if n_flat := np.count_nonzero(shapely.get_dimensions(shapes) < 2):
-        raise InputError(
-            f"A mean needs areas, but {n_flat:,} of {count(len(shapes), 'geometry row')} are "
-            "points or lines. Buffer them, or use maps.cfstm.at(points) for values at points."
-        )
-    if not polygons.index.is_unique:
-        warn(
-            "The polygons' index repeats labels, so the table cannot be joined back to them. "
-            "Use polygons.reset_index() first."
-        )
-    if not crs.equals(polygons.crs, ignore_axis_order=True):
-        # A straight edge bends in another CRS.
-        shapes = shapely.segmentize(shapes, np.where((n := shapely.length(shapes)) > 0, n / 256, 1))
-        shapes = np.array(gpd.GeoSeries(shapes, crs=polygons.crs).to_crs(crs).array, dtype=object)
-        shapes[~np.isfinite(shapely.length(shapes))] = shapely.Polygon()  # Beyond the projection.
-        if crs.is_geographic and not polygons.crs.is_geographic:
-            shapes[:] = [shapely.transform(shape, _across_180) for shape in shapes]
-    odd = ~shapely.is_valid(shapes) | (shapely.get_type_id(shapes) == 7)  # 7: a mixed collection.
-    shapes[odd] = [_polygonal(shapely.make_valid(shape)) for shape in shapes[odd]]
-    return shapes
-
-
-def _across_180(lon_lat: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.unwrap(lon_lat[:, 0], period=360), lon_lat[:, 1]])
-
-
-def _polygonal(shape: Any) -> Any:
-    parts = shapely.get_parts(shape)
-    areas = parts[shapely.get_dimensions(parts) == 2]
-    return shapely.union_all(areas) if areas.size else shapely.Polygon()
-
-
-def _overlay(
-    shapes: np.ndarray, transform: Affine, size: tuple[int, ...], crs: pyproj.CRS
-) -> pd.DataFrame:
-    """A row per polygon and cell that meet: the share of the cell covered, and that part's area."""
-    from exactextract import exact_extract
-    from exactextract.raster import NumPyRasterSource
-
-    west, south, east, north = _bounds(transform, size)
-    blank = np.zeros(size, dtype=np.uint8)
-    polygon, cell, share = [np.empty(0, np.intp)], [np.empty(0, np.intp)], [np.empty(0)]
-    for turn in (-360, 0, 360) if crs.is_geographic else (0,):
-        box = (west + turn, south, east + turn, north)
-        near = np.flatnonzero(shapely.intersects(shapes, shapely.box(*box)))
-        if not near.size:
-            continue
-        found = exact_extract(
-            NumPyRasterSource(blank, *box, srs_wkt=crs.to_wkt()),
-            gpd.GeoDataFrame(geometry=shapes[near], crs=crs),
-            ["cell_id", "coverage"],
-            output="pandas",
-        )
-        polygon.append(np.repeat(near, [len(ids) for ids in found["cell_id"]]))
-        cell += [np.asarray(ids, dtype=np.intp) for ids in found["cell_id"]]
-        share += list(found["coverage"])
-    row, column = np.divmod(np.concatenate(cell), size[1])
-    shares = np.concatenate(share)
-    overlay = {"polygon": np.concatenate(polygon), "row": row, "column": column, "share": shares}
-    return pd.DataFrame(overlay | {"area": shares * _ground_areas(row, column, transform, crs)})
-
-
-def _bounds(transform: Affine, size: tuple[int, ...]) -> tuple[float, float, float, float]:
-    west, north = transform.c, transform.f
-    return west, north + transform.e * size[0], west + transform.a * size[1], north
-
-
-def _ground_areas(
-    row: np.ndarray, column: np.ndarray, transform: Affine, crs: pyproj.CRS
-) -> np.ndarray:
-    """Areas on the ellipsoid: in degrees or in Web Mercator, equal cells are far from equal."""
-    if crs.geodetic_crs is None or not row.size:
-        return np.ones(row.size)
-    stride = 1 + max(np.ptp(row), np.ptp(column)) // _AREA_SAMPLES
-    patch, _ = pd.factorize(row // stride * (column.max() + 1) + column // stride)
-    sample = np.empty(patch.max() + 1, dtype=np.intp)
-    sample[patch] = np.arange(patch.size)
-    to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    squared_eccentricity = pyproj.Geod(ellps="WGS84").es
-
-    def position(right: float, down: float) -> np.ndarray:
-        x = transform.c + transform.a * (column[sample] + right)
-        y = transform.f + transform.e * (row[sample] + down)
-        lon, lat = np.radians(to_degrees.transform(x, y.clip(-90, 90) if crs.is_geographic else y))
-        radius = 1 / np.sqrt(1 - squared_eccentricity * np.sin(lat) ** 2)
-        polar = (1 - squared_eccentricity) * np.sin(lat)
-        return (radius * [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), polar]).T
-
-    with np.errstate(invalid="ignore"):
-        across, along = position(1, 0.5) - position(0, 0.5), position(0.5, 1) - position(0.5, 0)
-        areas = np.linalg.norm(np.cross(across, along), axis=1)
-    return np.nan_to_num(areas)[patch]  # A cell that is off the globe has no area.
-
-
-def _sums(
-    array: xr.DataArray, overlay: pd.DataFrame, n_polygons: int, progress: bool | None
-) -> np.ndarray:
-    """By step and polygon: the sum of value × area, and the area and cells that have a value."""
-    window = [slice(overlay[axis].min(), overlay[axis].max() + 1) for axis in ("row", "column")]
-    row = overlay["row"].to_numpy() - window[0].start
-    column = overlay["column"].to_numpy() - window[1].start
-    sums = np.zeros((3, *array.shape[:-2], n_polygons))
-
-    @cache
-    def weights(top: int, bottom: int, left: int, right: int) -> list[Any]:
-        inside = (top <= row) & (row < bottom) & (left <= column) & (column < right)
-        cell = (row[inside] - top) * (right - left) + column[inside] - left
-        pairs = (overlay["polygon"].to_numpy()[inside], cell)
-        shape = (n_polygons, (bottom - top) * (right - left))
-        return [
-            scipy.sparse.csr_array((overlay[name].to_numpy()[inside], pairs), shape=shape)
-            for name in ("area", "share")
-        ]
-
-    def add(name: str, region: Region, values: np.ndarray) -> None:
-        *outer, rows, columns = region
-        area, share = weights(rows.start, rows.stop, columns.start, columns.stop)
-        cells = values.reshape(math.prod(values.shape[:-2]), -1).T
-        known = ~np.isnan(cells)
-        parts = [area @ np.where(known, cells, 0), area @ known, share @ known]
-        sums[:, *outer] += np.swapaxes(parts, 1, 2).reshape(3, *values.shape[:-2], n_polygons)
-
-    stream(array[..., *window].to_dataset(), add, "Averaging by polygon", progress)
-    return sums
-
-
-def _tidy(table: xr.Dataset, variable: str, others: xr.DataArray, labels: pd.Index) -> pd.DataFrame:
-    keys = [name for name, coord in others.coords.items() if coord.ndim or name == "time"]
-    keys.sort(key=lambda name: name != "time")
-    frame = table.to_dataframe(dim_order=["_polygon", *others.dims]).reset_index()
-    keys += [dim for dim in others.dims if dim not in keys]
-    columns = [*keys, variable, *(["index"] if "index" in table else []), "coverage"]
-    return frame[columns].set_axis(labels.take(frame["_polygon"].to_numpy()))
-
-
-def _no_overlap(shapes: np.ndarray, transform: Affine, size: tuple[int, ...]) -> InputError:
-    west, south, east, north = _bounds(transform, size)
-    x, y = shapely.get_coordinates(shapes).T
-    return InputError(
-        f"No polygon overlaps the maps. In the maps' CRS the polygons cover {describe_extent(x, y)}"
-        f", and the maps {describe_extent(np.array([west, east]), np.array([south, north]))}. "
-        "Check that the polygons have the CRS that their coordinates are really in."
+    y_dim, x_dim = spatial_dims(maps)
+    selected, affine = north_up(_select_maps(maps, variable), crs, "A mean by polygon")
+    shape = (selected.sizes[y_dim], selected.sizes[x_dim])
+    if polygons is None:
+        shapes = np.array([outline_cells(affine, (slice(0, shape[0]), slice(0, shape[1])))])
+        labels = pd.Index([0])
+    else:
+        shapes, labels = read_polygons(polygons, crs, by)
+    overlay, (rows, columns) = Overlay.place(shapes, affine, shape, crs)
+    draws = _DRAWS if variable == "prediction" and _DRAWS in selected else None
+    sums = sum_by_polygon(
+        selected.isel({y_dim: rows, x_dim: columns}),
+        overlay,
+        len(shapes),
+        draws=draws,
+        by_area=total_per != "cell",
+        progress=progress,
     )
+
+    def summarise(name: str, total_per: str | None) -> xr.Variable:
+        dims = (*selected[name].dims[:-2], _POLYGON)
+        return xr.Variable(dims, _to_mean_or_total(sums[name], total_per))
+
+    table = {variable: summarise(variable, total_per)}
+    estimate = table[variable]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        coverage = sums[variable].cells * abs(affine.determinant) / shapely.area(shapes)
+    table["coverage"] = estimate.copy(data=np.nan_to_num(coverage).clip(0, 1))
+    _warn_of_empty_polygons(estimate, labels)
+    if total_per is not None:
+        _warn_of_changing_coverage(table["coverage"], labels)
+    if variable == "prediction" and "support" in selected:
+        table["support"] = summarise("support", total_per=None).where(estimate.notnull())
+
+    drawn = None if draws is None else summarise(draws, total_per)
+    if drawn is not None:
+        table["sd"] = _compute_sd(drawn)
+        table["lower"], table["upper"] = _compute_interval(drawn)
+        _warn_if_draws_differ(table, sums[variable], sums[_DRAWS])
+    if base_position is not None:
+        log_base = find_log_base(maps, variable)
+        table["index"] = _compute_index(estimate, base_position, log_base)
+        if drawn is not None:
+            # Each draw has its own base, so the error that all steps share cancels.
+            drawn_index = _compute_index(drawn, base_position, log_base)
+            table["index_lower"], table["index_upper"] = _compute_interval(drawn_index)
+
+    leading = selected[variable].isel({y_dim: 0, x_dim: 0}, drop=True)
+    frame = _to_long_table(table, variable, leading, labels)
+    frame.attrs = _describe_table(maps, variable, base_position, total_per)
+    return frame
+
+
+def _check_arguments(
+    maps: xr.Dataset, variable: str, polygons: Any, by: Any, total_per: Any
+) -> None:
+    if variable in ("coverage", "index"):
+        raise InputError(
+            f"The table has a column {variable!r} of its own.",
+            f"Use maps = maps.rename({variable}='value'), and variable='value'.",
+        )
+    if by is not None and polygons is None:
+        raise InputError(f"by={by!r} merges polygons, but none were given.", "Give them too.")
+    if total_per is None:
+        return
+    if not isinstance(total_per, str) or total_per not in TOTAL_UNITS:
+        raise InputError(
+            f"total_per={total_per!r} is not a unit of area.",
+            f"Say what the response is per, from {format_list(TOTAL_UNITS)}.",
+        )
+    if variable in MAP_VARIABLES and MAP_VARIABLES[variable].kind == "spread":
+        raise InputError(
+            f"The total of {variable!r} is not the error of a total.",
+            "Predict with draws=200, and the total of 'prediction' comes with its own sd.",
+        )
+    response = find_transformed_response(maps, variable)
+    if response is not None:
+        raise InputError(
+            f"The maps are of {response}, so their sum is not a total of the response.",
+            "Fit it untransformed with a family that suits it, such as 'lognormal' or 'tweedie'.",
+        )
+
+
+def _select_maps(maps: xr.Dataset, variable: str) -> xr.Dataset:
+    """Select the variable and, for the prediction, its support and draws, on (draw, ..., y, x)."""
+    names = [variable]
+    dims = set(maps[variable].dims)
+    if variable == "prediction" and "support" in maps and set(maps["support"].dims) == dims:
+        names.append("support")
+    has_draws = _DRAWS in maps and "draw" not in dims and set(maps[_DRAWS].dims) == {"draw", *dims}
+    if variable == "prediction" and has_draws and maps.sizes["draw"]:
+        names.append(_DRAWS)
+        if maps.sizes["draw"] < _FEWEST_DRAWS:
+            warn(
+                f"With {count(maps.sizes['draw'], 'draw')}, the intervals come out too narrow. "
+                "Predict with draws=200."
+            )
+    space = spatial_dims(maps)
+    leading = [dim for dim in maps[variable].dims if dim not in space]
+    return maps[names].transpose(..., *leading, *space)
+
+
+def _to_mean_or_total(sums: PolygonSums, total_per: str | None) -> np.ndarray:
+    """Divide the totals in place, since those of draws can be large. No cells give NaN."""
+    divisor = sums.weight if total_per is None else TOTAL_UNITS[total_per] or 1.0
+    return np.divide(sums.total, np.where(sums.weight > 0, divisor, np.nan), out=sums.total)
+
+
+def _compute_index(values: xr.Variable, base_position: int, log_base: float | None) -> xr.Variable:
+    return 100 + compute_percent_change(values, values.isel(time=base_position), log_base)
+
+
+def _compute_sd(drawn: xr.Variable) -> xr.Variable:
+    if drawn.sizes["draw"] == 1:
+        return xr.full_like(drawn.isel(draw=0), np.nan, dtype=float)
+    return drawn.std("draw", ddof=1, skipna=False).astype(float)
+
+
+def _compute_interval(drawn: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+    tail = (1 - INTERVAL) / 2
+    lower, upper = drawn.quantile([tail, 1 - tail], "draw", skipna=False).astype(float)
+    return lower, upper
+
+
+def _warn_of_empty_polygons(estimate: xr.Variable, labels: pd.Index) -> None:
+    is_empty = np.isnan(estimate.values).reshape(-1, len(labels)).all(axis=0)
+    if estimate.size and is_empty.any():
+        warn(
+            f"No cell has a value in {np.count_nonzero(is_empty):,} of "
+            f"{count(len(labels), 'polygon')} (the first is {labels[is_empty].tolist()[0]!r}), "
+            "so their rows are NaN. They are empty, outside the grid or masked."
+        )
+
+
+def _warn_of_changing_coverage(coverage: xr.Variable, labels: pd.Index) -> None:
+    """Warn where a total rises and falls only because cells come and go."""
+    if "time" not in coverage.dims or not coverage.size:
+        return
+    is_partial = (coverage > 0) & (coverage < (1 - _COVERAGE_TOLERANCE) * coverage.max("time"))
+    changes = is_partial.values.reshape(-1, len(labels)).any(axis=0)
+    if changes.any():
+        warn(
+            f"In {np.count_nonzero(changes):,} of {count(len(labels), 'polygon')} (the first is "
+            f"{labels[changes].tolist()[0]!r}) some steps lack cells that others have, so their "
+            "totals cannot be compared: see the column 'coverage'. Fill the gaps in the "
+            "covariates, or keep the same cells with "
+            "maps = maps.where(maps.prediction.notnull().all('time'))."
+        )
+
+
+def _warn_if_draws_differ(
+    table: dict[str, xr.Variable], predicted: PolygonSums, drawn: PolygonSums
+) -> None:
+    """Warn if the prediction was masked or rescaled after the fit, and its draws were not."""
+    estimate, lower, upper = table["prediction"], table["lower"], table["upper"]
+    # An interval's width further out, chance is no longer the cause, even with few draws.
+    margin = upper - lower + 1e-5 * abs(estimate)
+    is_far = (estimate < lower - margin) | (estimate > upper + margin)
+    are_shifted = len(drawn.total) >= _FEWEST_DRAWS and is_far.sum() > estimate.count() / 2
+    if are_shifted or not np.allclose(drawn.cells[0], predicted.cells, rtol=1e-6):
+        warn(
+            "'prediction_draw' does not match 'prediction', so the sd and the intervals are wrong. "
+            "If you masked or rescaled one of them, do the same to the other."
+        )
+
+
+def _to_long_table(
+    table: dict[str, xr.Variable], variable: str, leading: xr.DataArray, labels: pd.Index
+) -> pd.DataFrame:
+    """Lay out a row for each polygon and each position along the dimensions of `leading`."""
+    keys = [name for name, coord in leading.coords.items() if coord.ndim or name == "time"]
+    keys.sort(key=lambda name: name != "time")
+    keys += [dim for dim in leading.dims if dim not in keys]
+    statistics = [name for name in STATISTICS if name in table and name != variable]
+    dataset = xr.Dataset(table, leading.coords)
+    frame = dataset.to_dataframe(dim_order=[_POLYGON, *leading.dims]).reset_index()
+    return frame[[*keys, variable, *statistics]].set_axis(labels.take(frame[_POLYGON].to_numpy()))
+
+
+def _describe_table(
+    maps: xr.Dataset, variable: str, base_position: int | None, total_per: str | None
+) -> dict[str, str]:
+    """Return what `plot_zonal` needs for its labels, as text that any file format can hold."""
+    attrs = maps[variable].attrs
+    long_name = str(attrs.get("long_name", variable))
+    described = {"variable": variable}
+    described["long_name"] = f"{long_name}, {'total' if total_per else 'mean'}"
+    if "units" in attrs and not total_per:
+        described["units"] = str(attrs["units"])
+    if base_position is not None:
+        described["base"] = lags.name_times(maps["time"])[base_position]
+    return described

@@ -1,0 +1,1 @@
+"""What is read off maps: series, changes and zonal statistics."""
