@@ -1,5 +1,4 @@
 import cftime
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -9,15 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from xcfstm._errors import InputError
-from xcfstm.outputs.plot_diagnostics import plot_errors_by_step, plot_fit
-
-matplotlib.use("Agg")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
+from xcfstm.plotting.diagnostics import plot_errors_by_step, plot_fit
 
 
 @pytest.fixture
@@ -95,7 +86,7 @@ def test_skewed_amounts_get_log_axes_unasked_but_rare_events_do_not(search, hold
         assert plot_fit(search, rows, response="z", log_axes=False).axes[1].get_yscale() == scale
 
 
-def test_a_wild_residual_is_marked_at_the_edge(search, holdout):
+def test_an_outlying_residual_is_marked_at_the_edge(search, holdout):
     holdout.loc[0, "residual"] = 30
     in_time = plot_fit(search, holdout, response="z", log_axes=False).axes[3]
     assert in_time.get_ylim()[1] < 10

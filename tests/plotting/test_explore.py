@@ -4,26 +4,32 @@ import json
 import re
 import sys
 
+import geopandas as gpd
 import matplotlib
 import numpy as np
 import pyproj
 import pytest
-from made_up_maps import rising_maps
+from made_up_draws import with_support
+from made_up_maps import YEARS, rising_maps
 from numpy.testing import assert_allclose
 from PIL import Image
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.outputs.explore import explore
+from xcfstm.plotting.explore import explore
 
 folium = pytest.importorskip("folium")
+
+
+def read_arguments(page):
+    arguments = re.search(r"\}\)\(map_\w+, image_overlay_\w+, (.*)\);", page)[1]
+    return json.loads(f"[{arguments}]")
 
 
 def read_page(web_map):
     """The overlay's bounds and the control's arguments, as a browser would get them."""
     page = web_map.get_root().render()
     bounds = re.search(r"L\.imageOverlay\(\s*\"[^\"]*\",\s*(\[\[.*?\]\])", page)[1]
-    arguments = re.search(r"\}\)\(map_\w+, image_overlay_\w+, (.*)\);", page)[1]
-    title, _, ticks, names, urls = json.loads(f"[{arguments}]")
+    title, _, ticks, names, urls, *_ = read_arguments(page)
     images = [Image.open(io.BytesIO(base64.b64decode(url.split(",")[1]))) for url in urls]
     return json.loads(bounds), title, ticks, names, [np.array(i.convert("RGBA")) for i in images]
 
@@ -79,7 +85,7 @@ def test_steps_share_the_legend_and_only_they_are_computed():
 
 def test_users_text_stays_text():
     label = "</script><b>US$ & {{ 7 * 7 }} {% if %} `m²`"
-    web_map = explore(rising_maps(), time=1990, label=label, tiles=None)
+    web_map = explore(rising_maps(), time=1990, label=label, title=label, tiles=None)
     assert read_page(web_map)[1] == label
     assert "<b>" not in web_map.get_root().render()
 
@@ -108,3 +114,23 @@ def test_bad_requests_are_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "folium", None)
     with pytest.raises(ImportError, match="pip install folium"):
         explore(rising_maps(), tiles=None)
+
+
+def test_the_web_map_fades_and_shows_each_steps_points():
+    maps = with_support(rising_maps())
+    xy = gpd.points_from_xy([495_000, 510_000], [205_000] * 2)
+    points = gpd.GeoDataFrame({"time": YEARS[[1, 0]]}, geometry=xy, crs=2834).to_crs(4326)
+    faded = explore(maps, time=[1990, 1991], points=points, title="Prices", tiles=None)
+    full = explore(maps, time=[1990, 1991], fade=False, tiles=None)
+    title, key, locations, by_step = read_arguments(faded.get_root().render())[5:]
+    assert (title, key, by_step) == ("Prices", "Extrapolated: support below 0.5", [[1], [0]])
+    assert_allclose(locations, points.get_coordinates()[["y", "x"]], atol=1e-5)
+    assert read_arguments(full.get_root().render())[5:] == ["", "", [], [[]]]
+
+    lon, lat = points.get_coordinates().to_numpy().T
+    across_hatch = lon + 0.0005 * np.arange(-2, 3)[:, None]
+    shown, original = (
+        np.median(pixels_at(images[0], bounds, across_hatch, lat), axis=0)[:, :3] / 255
+        for bounds, *_, images in map(read_page, (faded, full))
+    )
+    assert_allclose(shown, [original[0], original[1] + 0.55 * (1 - original[1])], atol=0.02)

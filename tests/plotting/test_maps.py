@@ -11,26 +11,22 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
+from made_up_draws import with_draws, with_support
 from made_up_maps import YEARS, bars_of, panels_of, rising_maps
 from matplotlib.colors import LogNorm
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from PIL import Image, ImageSequence
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.outputs.analysis import change as percent_change
-from xcfstm.outputs.plot_maps import animate, plot, plot_components
-from xcfstm.outputs.plot_steps import choose_steps, step_names
-
-matplotlib.use("Agg")
+from xcfstm.analysis.change import change as percent_change
+from xcfstm.analysis.lags import name_times
+from xcfstm.plotting.animation import animate
+from xcfstm.plotting.maps import plot, plot_components
+from xcfstm.plotting.steps import choose_steps
 
 MONTHS = pd.date_range("1990", periods=36, freq="MS")
 DAYS_360 = [cftime.Datetime360Day(2300, 2, day) for day in (28, 29, 30)]
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +36,17 @@ def maps():
 
 def titles(figure):
     return [ax.get_title() for ax in panels_of(figure)]
+
+
+def texts(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def points_shown(figure):
+    """The x of the points on each panel."""
+    return [
+        [x for dots in ax.collections for x, _ in dots.get_offsets()] for ax in panels_of(figure)
+    ]
 
 
 def norm_of(figure):
@@ -80,7 +87,7 @@ def test_default_is_six_spread_steps_on_one_log_bar_and_computes_no_others():
     ],
     ids=["north_up", "flipped", "transposed", "irregular", "one_row"],
 )
-def test_each_value_is_painted_at_its_place(maps, change):
+def test_each_value_is_drawn_at_its_place(maps, change):
     ax = plot(change(maps), time=1995, log=False, vmin=0, vmax=700_000).axes[0]
     for x in (491_000, 515_000):
         value = float(maps.prediction.sel(time="1995-01-01", x=x, y=208_000))
@@ -142,11 +149,11 @@ def test_steps_are_chosen_by_label(times, wanted, positions):
     assert choose_steps(time_coordinate(times), wanted, 6).tolist() == positions
 
 
-def test_times_with_a_zone_are_read_on_the_steps_clock():
+def test_times_with_a_zone_are_read_in_the_zone_of_the_steps():
     hours = time_coordinate(pd.date_range("2020", periods=6, freq="h"), time_zone="UTC")
     berlin = [pd.Timestamp("2020-01-01 03:00", tz="Europe/Berlin"), "2020-01-01T05:00+01:00"]
     assert choose_steps(hours, berlin, 6).tolist() == [2, 4]
-    assert step_names(hours)[2] == "2020-01-01 02:00 UTC"
+    assert name_times(hours)[2] == "2020-01-01 02:00 UTC"
 
 
 def test_a_date_takes_the_step_that_contains_it():
@@ -169,7 +176,7 @@ def test_a_date_takes_the_step_that_contains_it():
     ],
 )
 def test_steps_are_named_as_exactly_as_they_are(times, attrs, name):
-    assert step_names(time_coordinate(times, **attrs))[-1] == name
+    assert name_times(time_coordinate(times, **attrs))[-1] == name
 
 
 def test_reopened_maps_single_steps_and_maps_without_time_or_crs(maps, tmp_path):
@@ -207,10 +214,10 @@ def test_a_selected_step_remembers_its_frequency(maps):
     assert titles(plot(daily.isel(time=0))) == ["1990-01-01"]
 
 
-def test_one_wild_cell_does_not_set_the_colours(maps):
-    wild = maps.cv.isel(time=0).compute()
-    wild[10, 10] = 1e6
-    assert norm_of(plot(wild)).vmax < 0.21
+def test_one_outlying_cell_does_not_set_the_colours(maps):
+    values = maps.cv.isel(time=0).compute()
+    values[10, 10] = 1e6
+    assert norm_of(plot(values)).vmax < 0.21
 
 
 def test_the_colours_reach_the_peak_of_one_step_among_many(maps):
@@ -365,7 +372,114 @@ def test_a_failed_animation_leaves_the_earlier_file(maps, tmp_path):
 
 def test_drawing_libraries_are_imported_only_to_draw():
     code = (
-        "import sys; from xcfstm.outputs import explore, plot_diagnostics, plot_maps;"
+        "import sys; from xcfstm.plotting import animation, diagnostics, explore, maps;"
         "print({'matplotlib', 'folium', 'PIL'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_cells_with_little_support_are_faded_under_a_key_unless_told_not_to():
+    computed = []
+    maps = with_support(rising_maps(computed=computed)).isel(x=slice(None, None, -1))
+    faded = plot(maps, time=1995)
+    assert computed == [5]
+    full = plot(maps, time=1995, fade=False)
+
+    def brightening(x):
+        return [
+            min(color_at(figure.axes[0], x + shift, 208_000)[:3].sum() for shift in (0, 70))
+            for figure in (faded, full)
+        ]
+
+    assert_allclose(*brightening(504_000), atol=0.01)
+    assert np.subtract(*brightening(505_000)) > 0.2
+    key = "Extrapolated: support below 0.5"
+    assert key in texts(faded)
+    for figure in (
+        full,
+        plot(maps, "support", 1995),
+        plot(maps.isel(x=slice(20, None)), time=1995),
+    ):
+        assert key not in texts(figure)
+    with_change = maps.assign(change=percent_change(maps, start=1990, end=1995))
+    assert key in texts(plot(with_change, "change"))
+
+
+def test_an_animation_fades_and_moves_its_points(tmp_path):
+    maps = with_support(rising_maps()).isel(time=[0, 1])
+    maps["prediction"] = maps.prediction * 0 + maps.x
+    xy = gpd.points_from_xy([495_000, 500_000], [205_000] * 2)
+    points = gpd.GeoDataFrame({"time": YEARS[:2]}, geometry=xy, crs=2834)
+    with Image.open(animate(maps, tmp_path / "a.gif", points=points, cmap="Reds")) as gif:
+        first, second = (
+            np.array(frame.convert("RGB"), int) for frame in ImageSequence.Iterator(gif)
+        )
+    lower_half = slice(len(first) // 2, None)
+    darker = (second - first)[lower_half].sum(axis=(0, 2))
+    assert darker.argmax() < darker.argmin()  # One point went, and one came further east.
+    row = first[len(first) // 2].sum(axis=1)
+    middle = int(0.45 * row.size)
+    assert row[middle + 20 : middle + 40].max() > row[middle - 40 : middle - 20].max()
+
+
+def test_each_panel_shows_the_points_of_its_step(maps):
+    maps = maps.assign_coords(time=time_coordinate(YEARS, frequency="Y"))
+    x = [491_000, 492_000, 493_000]
+    dates = pd.to_datetime(["1990-12-31", "1995-06-01", "1995-01-01"])
+    points = gpd.GeoDataFrame({"time": dates}, geometry=gpd.points_from_xy(x, [21e4] * 3), crs=2834)
+
+    def draw(points, maps=maps):
+        return points_shown(plot(maps, time=[1995, 1990, 1991], points=points))
+
+    by_step = [x[1:], x[:1], []]
+    assert draw(points) == by_step
+    assert draw(points.set_index(dates.tz_localize("Asia/Tokyo")).drop(columns="time")) == by_step
+    in_years = points.drop(columns="time").assign(year=dates.year)
+    assert draw(in_years, maps.assign_attrs(time_column="year")) == by_step
+    assert draw(points.geometry) == draw(in_years) == [x] * 3
+    with pytest.warns(DataWarning, match="1 of 3 points have no time"):
+        assert draw(points.assign(time=[None, *dates[1:]])) == [x[1:], [], []]
+    with pytest.warns(DataWarning, match="cannot be matched"):
+        assert draw(points.assign(time=[1, 2, 3])) == [x] * 3
+    with pytest.warns(DataWarning, match="none shows"):
+        plot(maps, time=2000, points=points)
+
+
+def test_a_title_goes_over_our_figure_or_only_over_the_users_axes(maps):
+    title = r"From $\1{ to $2"
+    figure = plot_components(maps, 1990, scales=[1], title=title)
+    assert figure.get_suptitle() == title
+    figure.canvas.draw()  # Raises if the title is parsed.
+    figure, axes = plt.subplots(1, 3)
+    plot(maps, ax=axes[0], title=title)
+    plot(maps, ax=axes[1:], title="Both")
+    figure.canvas.draw()
+    assert (axes[0].get_title(), figure.get_suptitle()) == (title, "")
+    assert "Both" in texts(figure)
+
+
+def test_scales_and_draws_are_not_left_out_without_a_note(maps):
+    few = maps.isel(scale=slice(7), x=slice(8), y=slice(8))
+    note = "Showing 6 of 7 scales. plot_components(scales=range(7)) shows all."
+    assert note in texts(plot_components(few, [1990, 1991]))
+    everything = plot_components(few, 1990, scales=range(7))
+    assert (len(titles(everything)), everything.legends) == (7, [])
+    draws = plot(with_draws(maps), "prediction_draw", 1990)
+    assert titles(draws) == [f"Draw {draw}, 1990" for draw in range(6)]
+    assert "Showing 6 of 40 draws." in texts(draws)
+
+
+def test_thresholds_and_terms_name_their_rows_and_each_term_has_its_own_bar(maps):
+    maps = maps.isel(time=0)
+    thresholds = xr.DataArray([1, 2], {"threshold": [14.5, 150_000]})
+    exceedance = (maps.cv * thresholds).rename("prediction_exceedance")
+    assert titles(plot(exceedance)) == ["Above 14.5, 1990", "Above 150,000, 1990"]
+    slopes = (maps.cv * xr.DataArray([1, 1000], {"term": ["depth", "C(a)[T.$]"]})).rename("slope")
+    as_in_files = slopes.assign_coords(term=[0, 1], term_name=("term", slopes.term.values))
+    for figure in (plot(slopes), plot(as_in_files)):
+        assert titles(figure) == ["depth, 1990", "C(a)[T.$], 1990"]
+        assert len(bars_of(figure)) == 2
+
+
+def test_changes_since_a_time_name_both_ends(maps):
+    assert titles(plot(percent_change(maps, start=1993, end=1998))) == ["1993 to 1998"]

@@ -1,5 +1,5 @@
-// Adds a legend and a time slider to a Leaflet map. Users' text is only ever set as textContent.
-function (map, overlay, title, colors, ticks, names, images) {
+// Adds a legend, a time slider and points to a Leaflet map. Users' text is only ever set as textContent.
+function (map, overlay, label, colors, ticks, names, images, title, fading, points, pointsOfStep) {
   function add(parent, tag, style, text) {
     const element = parent.appendChild(document.createElement(tag));
     element.style.cssText = style;
@@ -13,7 +13,9 @@ function (map, overlay, title, colors, ticks, names, images) {
   L.DomEvent.disableClickPropagation(box);
   L.DomEvent.disableScrollPropagation(box);
 
-  add(box, "div", "font-weight: bold; overflow-wrap: anywhere", title);
+  const bold = "font-weight: bold; overflow-wrap: anywhere;";
+  if (title) add(box, "div", bold + "font-size: 15px; margin-bottom: 6px", title);
+  add(box, "div", title ? "overflow-wrap: anywhere" : bold, label);
   const key = add(box, "div", "display: flex; height: 170px; margin: 12px 0");
   const bar = add(key, "div", "width: 16px");
   bar.style.background = `linear-gradient(to top, ${colors.join(", ")})`;
@@ -26,6 +28,25 @@ function (map, overlay, title, colors, ticks, names, images) {
     add(tick, "div", "padding-left: 9px", text);
   }
 
+  if (fading) {
+    const row = add(box, "div", "display: flex; gap: 9px; margin-bottom: 10px; font-size: 12px");
+    add(row, "div", "flex: 0 0 16px; height: 16px; background: " +
+      "repeating-linear-gradient(135deg, #8c8c8c 0 1px, white 1px 4px)");
+    add(row, "div", "", fading);
+  }
+
+  // One canvas draws thousands of points much faster than an element for each.
+  const style = { renderer: L.canvas({ pane: "markerPane" }), interactive: false, color: "white", weight: 0.6,
+    fillColor: "black", fillOpacity: 1, radius: points.length > 2000 ? 1.8 : 3 };
+  const markers = L.layerGroup().addTo(map);
+  let shownPoints = null;
+  function showPoints(positions) {
+    if (positions === shownPoints) return;
+    shownPoints = positions;
+    markers.clearLayers();
+    for (const position of positions) L.circleMarker(points[position], style).addTo(markers);
+  }
+
   const heading = add(box, "div", "display: flex; align-items: center; gap: 4px");
   const name = add(heading, "output", "flex: 1; font-weight: bold; font-size: 14px");
   const slider = document.createElement("input");
@@ -34,6 +55,7 @@ function (map, overlay, title, colors, ticks, names, images) {
     slider.setAttribute("aria-valuetext", names[step]);
     name.textContent = names[step];
     overlay.setUrl(images[step]);
+    showPoints(pointsOfStep[step % pointsOfStep.length]);
   }
 
   if (images.length > 1) {

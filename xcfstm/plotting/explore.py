@@ -15,19 +15,33 @@ import pyproj
 from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, warn
-from xcfstm.inputs.grid import grid_crs
-from xcfstm.outputs.plot_colors import ColorChoice, Colors
-from xcfstm.outputs.plot_layer import Cells, Floats, Layer, Maps
+from xcfstm.grids.grid import grid_crs
+from xcfstm.grids.lookup import OUTSIDE, CellAxis
+from xcfstm.plotting.colors import ColorOptions, ColorScale
+from xcfstm.plotting.overlays import Overlays, Shapes
+from xcfstm.plotting.panels import FADING_TEXT, HATCH_COLOR
+from xcfstm.plotting.stack import CellEdges, Floats, Maps, MapStack
+from xcfstm.spatial.crs import transform
+from xcfstm.spatial.longitudes import enclose_longitudes, full_turn, wrap_longitudes
 
 if TYPE_CHECKING:
     import folium
     from matplotlib.colors import Colormap
 
-_STEPS, _MOST_STEPS = 40, 400
-_CELLS_A_SIDE, _PIXELS_A_SIDE, _PIXELS_A_CELL = 800, (600, 1600), 4
+_DEFAULT_STEPS = 40
+_MOST_STEPS = 400
+_MOST_CELLS_A_SIDE = 800
+_FEWEST_PIXELS, _MOST_PIXELS = 600, 1600  # Along an image's longer side.
+_PIXELS_A_CELL = 4
+_SAMPLES_A_SIDE = 201  # Of the grid, to find its extent in degrees.
+_NARROWEST_GAP = 5  # In degrees. Longitudes with no wider gap go round the globe.
 _LAST_LATITUDE = 85.05  # Where Web Mercator ends.
 _LEGEND_PIXELS = 220
-_CLEAR = 255  # The palette's last entry; the others are the colour bar.
+# The last entries of an image's palette. The others are the colour bar, and then its faded copy.
+_HATCH, _TRANSPARENT = 254, 255
+_HATCH_SPACING = 8  # Pixels.
+_MOST_POINTS = 20_000  # At one step. A browser grows slow with more.
+_DEGREE_DECIMALS = 5  # About a metre.
 
 
 def explore(
@@ -35,11 +49,14 @@ def explore(
     variable: str = "prediction",
     time: Any = None,
     *,
+    points: Shapes | None = None,
     log: bool | None = None,
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
     label: str | None = None,
+    title: str | None = None,
+    fade: bool = True,
     opacity: float = 0.8,
     tiles: Any = "OpenStreetMap",
     m: folium.Map | None = None,
@@ -52,14 +69,18 @@ def explore(
 
     if not 0 <= opacity <= 1:
         raise InputError(f"opacity must be from 0 to 1, not {opacity}.")
-    choice = ColorChoice(log, cmap, vmin, vmax)
-    layer = Layer.of(maps, variable, _CELLS_A_SIDE).with_steps(time, _STEPS)
-    layer.require_one_row("A web map")
-    layer.require_at_most(_MOST_STEPS, "step")
-    view = _View.of(layer.cells, grid_crs(maps))
-    values = layer.compute()[0]
-    colors = choice.fit(layer, values)
-    images = [view.image(step, colors) for step in values]
+    colors = ColorOptions(log=log, cmap=cmap, vmin=vmin, vmax=vmax)
+    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=fade)
+    stack = stack.select_steps(time, _DEFAULT_STEPS)
+    stack.require_one_row("A web map")
+    stack.require_at_most(_MOST_STEPS, "step")
+    view = _MercatorView.from_edges(stack.edges, grid_crs(maps))
+    locations, locations_of_step = _list_points(
+        Overlays.place(stack, None, points), grid_crs(maps), view
+    )
+    (values,), (is_faded,) = stack.compute()
+    scale = colors.choose_scale(stack, values)
+    images = [view.encode_image(*step, scale) for step in zip(values, is_faded, strict=True)]
 
     if m is None:
         m = folium.Map(tiles=tiles, control_scale=True, zoom_snap=0.25)
@@ -69,13 +90,24 @@ def explore(
         np.zeros((1, 1, 4), np.uint8), view.bounds, opacity=opacity, name="Maps"
     )
     overlay.add_to(m)
-    title = ", ".join(filter(None, [layer.label, *layer.row_names])) if label is None else label
-    _control(overlay, _legend(title, colors), layer.step_names, images).add_to(m)
+    if label is None:
+        label = ", ".join(filter(None, [stack.label, *stack.row_names]))
+    arguments = [  # In the order of explore.js.
+        label,
+        *_describe_color_bar(scale),
+        stack.step_names,
+        images,
+        title or "",
+        FADING_TEXT if is_faded.any() else "",
+        locations,
+        locations_of_step,
+    ]
+    _build_control(overlay, arguments).add_to(m)
     return m
 
 
 @dataclass(frozen=True)
-class _View:
+class _MercatorView:
     """A north-up Web Mercator image over the grid, and the cell under each of its pixels."""
 
     bounds: list[list[float]]  # South-west and north-east corners, latitude first.
@@ -84,97 +116,135 @@ class _View:
     on_grid: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, cells: Cells, crs: pyproj.CRS) -> _View:
-        west, south, east, north = _degree_bounds(cells, crs)
+    def from_edges(cls, edges: CellEdges, crs: pyproj.CRS) -> _MercatorView:
+        west, south, east, north = _find_degree_bounds(edges, crs)
         bottom, top = np.arcsinh(np.tan(np.radians([south, north])))
         spans = np.array([math.radians(east - west), top - bottom])
-        n_cells = max(cells.x_edges.size, cells.y_edges.size)
-        longest = np.clip(_PIXELS_A_CELL * n_cells, *_PIXELS_A_SIDE)
+        n_cells = max(edges.x.size, edges.y.size)
+        longest = np.clip(_PIXELS_A_CELL * n_cells, _FEWEST_PIXELS, _MOST_PIXELS)
         width, height = np.ceil(longest * spans / spans.max()).astype(int)
         lon = west + (east - west) * (np.arange(width) + 0.5) / width
         mercator = top - (top - bottom) * (np.arange(height) + 0.5) / height
         lat = np.degrees(np.arctan(np.sinh(mercator)))
 
         to_grid = pyproj.Transformer.from_crs(4326, crs, always_xy=True)
-        x, y = to_grid.transform(*np.meshgrid((lon + 180) % 360 - 180, lat))
-        with np.errstate(invalid="ignore"):  # Pixels that the grid's CRS cannot reach are inf.
-            column = np.searchsorted(cells.x_edges, cells.wrap(x)) - 1
-        row = np.searchsorted(cells.y_edges, y) - 1
-        on_grid = (column >= 0) & (column < cells.x_edges.size - 1)
-        on_grid &= (row >= 0) & (row < cells.y_edges.size - 1)
-        return cls([[south, west], [north, east]], row * on_grid, column * on_grid, on_grid)
+        x, y = to_grid.transform(*np.meshgrid(wrap_longitudes(lon), lat))
+        column = CellAxis(edges.x, order=np.arange(edges.x.size - 1)).find(edges.wrap(x))
+        row = CellAxis(edges.y, order=np.arange(edges.y.size - 1)).find(y)
+        on_grid = (row != OUTSIDE) & (column != OUTSIDE)
+        return cls(
+            bounds=[[south, west], [north, east]],
+            row=np.where(on_grid, row, 0),
+            column=np.where(on_grid, column, 0),
+            on_grid=on_grid,
+        )
 
-    def image(self, values: Floats, colors: Colors) -> str:
-        """One step as the data URL of a PNG."""
+    def encode_image(self, values: Floats, is_faded: np.ndarray, scale: ColorScale) -> str:
+        """Draw one (y, x) array with its fading, and return it as the data URL of a PNG."""
+        from matplotlib.colors import to_rgb
         from PIL import Image
 
-        share = np.ma.filled(colors.norm(np.ma.masked_invalid(colors.clip(values))), np.nan)
-        shade = np.clip(share * _CLEAR, 0, _CLEAR - 1)
-        shade = np.where(np.isnan(shade), _CLEAR, shade).astype(np.uint8)
-        image = Image.fromarray(np.where(self.on_grid, shade[self.row, self.column], _CLEAR))
-        ramp = colors.cmap((np.arange(_CLEAR + 1) + 0.5) / _CLEAR, bytes=True)
-        image.putpalette(ramp[:, :3].tobytes())
+        n_shades = _HATCH // 2 if is_faded.any() else _HATCH
+        share = np.ma.filled(scale.norm(np.ma.masked_invalid(scale.clip(values))), np.nan)
+        shade = np.clip(share * n_shades, 0, n_shades - 1) + n_shades * is_faded
+        shade = np.where(np.isnan(shade), _TRANSPARENT, shade).astype(np.uint8)
+        pixels = np.where(self.on_grid, shade[self.row, self.column], _TRANSPARENT)
+        height, width = pixels.shape
+        is_hatch = np.add.outer(np.arange(height), np.arange(width)) % _HATCH_SPACING == 0
+        pixels[is_hatch & self.on_grid & is_faded[self.row, self.column]] = _HATCH
+
+        ramp = scale.cmap((np.arange(n_shades) + 0.5) / n_shades)[:, :3]
+        shades = np.vstack([ramp, scale.fade(ramp)])[:_HATCH]
+        palette = np.vstack([shades, to_rgb(HATCH_COLOR), to_rgb("white")])
+        image = Image.fromarray(pixels)
+        image.putpalette((255 * palette).round().astype(np.uint8).tobytes())
         png = io.BytesIO()
-        image.save(png, "PNG", transparency=_CLEAR)
+        image.save(png, "PNG", transparency=_TRANSPARENT)
         return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
-def _degree_bounds(cells: Cells, crs: pyproj.CRS) -> tuple[float, float, float, float]:
-    """West, south, east and north. Across the antimeridian, east is past 180."""
-    x, y = (np.linspace(edges[0], edges[-1], 201) for edges in (cells.x_edges, cells.y_edges))
-    if cells.is_geographic:
+def _find_degree_bounds(edges: CellEdges, crs: pyproj.CRS) -> tuple[float, float, float, float]:
+    """Find west, south, east and north. Across the antimeridian, east is past 180."""
+    x = np.linspace(edges.x[0], edges.x[-1], _SAMPLES_A_SIDE)
+    y = np.linspace(edges.y[0], edges.y[-1], _SAMPLES_A_SIDE)
+    if edges.is_geographic:
         y = np.clip(y, -90, 90)
     # The whole area, not its outline: a pole inside it is further north than any edge.
     lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*np.meshgrid(x, y))
     on_earth = np.isfinite(lon) & np.isfinite(lat)
-    lon, lat = np.sort((lon[on_earth] + 180) % 360 - 180), lat[on_earth]
+    lat = lat[on_earth]
     if not (np.abs(lat) < _LAST_LATITUDE).any():
         raise InputError(
-            "No part of the grid lies between 85°S and 85°N, where web maps end. Check its CRS, "
-            "or use plot."
+            "No part of the grid lies between 85°S and 85°N, where web maps end.",
+            "Check its CRS, or use plot.",
         )
     if np.abs(lat).max() > _LAST_LATITUDE:
         warn("Web maps end at 85° of latitude, so the cells beyond are not shown. plot shows all.")
-    gaps = np.diff(lon, append=lon[0] + 360)
-    widest = int(gaps.argmax())
-    west = lon[(widest + 1) % lon.size]
-    west, east = (west, west + 360 - gaps[widest]) if gaps[widest] > 5 else (-180, 180)
+    west, east = enclose_longitudes(lon[on_earth])
+    if east - west >= full_turn() - _NARROWEST_GAP:
+        west, east = -180, 180
     south, north = np.clip([lat.min(), lat.max()], -_LAST_LATITUDE, _LAST_LATITUDE)
     return float(west), float(south), float(east), float(north)
 
 
-def _legend(title: str, colors: Colors) -> dict[str, Any]:
+def _list_points(
+    overlays: Overlays, crs: pyproj.CRS, view: _MercatorView
+) -> tuple[list[list[float]], list[list[int]]]:
+    """List the latitude and longitude of the points that show, and their positions by step.
+
+    If all steps have the same points, there is one list of positions.
+    """
+    by_step = overlays.locations_of_step
+    if all(np.array_equal(positions, by_step[0]) for positions in by_step):
+        by_step = by_step[:1]
+    most = max(map(len, by_step))
+    if most > _MOST_POINTS:
+        stride = math.ceil(most / _MOST_POINTS)
+        by_step = [positions[::stride] for positions in by_step]
+        warn(
+            f"A step has {most:,} points, and a web map shows {_MOST_POINTS:,} at most, so one in "
+            f"{stride} is drawn. Pass fewer, or use plot."
+        )
+    shown = np.unique(np.concatenate(by_step))
+    x, y = overlays.locations[shown].T
+    lon, lat = transform(x, y, crs, "EPSG:4326")
+    (_, west), (_, east) = view.bounds
+    locations = np.column_stack([lat, wrap_longitudes(lon, middle=(west + east) / 2)])
+    return (
+        locations.round(_DEGREE_DECIMALS).tolist(),
+        [np.searchsorted(shown, positions).tolist() for positions in by_step],
+    )
+
+
+def _describe_color_bar(scale: ColorScale) -> tuple[list[str], list[list[Any]]]:
+    """List the bar's colours, and for each tick its height from 0 to 1 and its label."""
     from matplotlib.colors import to_hex
 
-    return {
-        "title": title,
-        "colors": [to_hex(colors.cmap(share)) for share in np.linspace(0, 1, 33)],
-        "ticks": [
-            [float(colors.norm(tick)), text]
-            for tick, text in zip(colors.ticks, colors.tick_labels, strict=True)
-        ],
-    }
+    colors = [to_hex(scale.cmap(share)) for share in np.linspace(0, 1, 33)]
+    ticks = zip(scale.ticks, scale.tick_labels, strict=True)
+    return colors, [[float(scale.norm(tick)), text] for tick, text in ticks]
 
 
-def _control(overlay: Any, legend: dict[str, Any], names: list[str], images: list[str]) -> Any:
-    """The legend and the slider, as an element of a folium map."""
+def _build_control(overlay: Any, arguments: list[Any]) -> Any:
+    """Build the legend and the slider, as an element of a folium map."""
     from branca.element import MacroElement
     from jinja2 import Template
 
     script = files(__package__).joinpath("explore.js").read_text(encoding="utf-8")
-    data = ", ".join(map(_script_literal, [*legend.values(), names, images]))
+    data = ", ".join(map(_to_script_literal, arguments))
     control: Any = MacroElement()
     control._template = Template(
         "{% macro script(this, kwargs) %}"
         "({{ this.function }})({{ this._parent.get_name() }}, {{ this.arguments }});"
         "{% endmacro %}"
     )
-    control.function, control.arguments = script.strip(), f"{overlay.get_name()}, {data}"
+    control.function = script.strip()
+    control.arguments = f"{overlay.get_name()}, {data}"
     return control
 
 
-def _script_literal(value: str | list[Any]) -> str:
-    """JSON that is inert in a script element, and in the template that folium makes of that."""
+def _to_script_literal(value: str | list[Any]) -> str:
+    """Write JSON that is inert in a script element, and in the template that folium makes."""
     text = json.dumps(value)
     for character in "<>&{}":
         text = text.replace(character, f"\\u{ord(character):04x}")

@@ -1,33 +1,38 @@
-"""Pictures of maps: small multiples, components by time, and animations."""
+"""Still pictures of maps: a panel for each step, and for each scale or quantile."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xcfstm._errors import InputError, count
-from xcfstm._progress import progress_bar
-from xcfstm.outputs import plot_panels as panels
-from xcfstm.outputs.atomic import local_path, replacing
-from xcfstm.outputs.plot_colors import ColorChoice
-from xcfstm.outputs.plot_layer import COMMON_EFFECT, Layer, Maps
-from xcfstm.outputs.plot_panels import PLAIN, Overlays, Shapes
-from xcfstm.outputs.plot_steps import spread
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.plotting import figures, panels
+from xcfstm.plotting.colors import ColorOptions
+from xcfstm.plotting.overlays import Overlays, Shapes
+from xcfstm.plotting.stack import COMMON_EFFECT, Maps, MapStack
+from xcfstm.plotting.steps import Positions, spread_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
-    from PIL.Image import Image
 
-_STEPS, _STEPS_WITH_ROWS, _FRAMES = 6, 4, 120
-_SCALES, _SCALES_OF_ONE_STEP = 6, 12
-_MOST_PANELS, _MOST_FRAMES = 120, 1000
-_PANEL_SIDE, _FRAME_SIDE = 2000, 600  # Cells; no panel or frame has more pixels.
+_DEFAULT_STEPS = 6
+_DEFAULT_STEPS_IN_TABLE = 4
+_DEFAULT_ROWS = {"scale": 6, "draw": 3}  # A single step has room for twice as many.
+_MOST_PANELS = 120
+_MOST_CELLS_A_SIDE = 2000  # No panel has more pixels.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Captions:
+    label: str | None  # Of the colour bar. None leaves it to the variable.
+    title: str | None
+    note: str | None
 
 
 def plot(
@@ -42,15 +47,25 @@ def plot(
     vmin: float | None = None,
     vmax: float | None = None,
     label: str | None = None,
+    title: str | None = None,
+    fade: bool = True,
     ncols: int | None = None,
     ax: Any = None,
 ) -> Figure:
     """Draw a map for each of a few steps, on one colour bar."""
-    choice = ColorChoice(log, cmap, vmin, vmax)
-    axes = None if ax is None else panels.given_axes(ax)
-    layer = _select(maps, variable, time, None, axes)
-    overlays = Overlays.place(layer.cells, boundary, points)
-    return _draw(layer, choice, overlays, label, ncols, axes, shared=True)
+    colors = ColorOptions(log=log, cmap=cmap, vmin=vmin, vmax=vmax)
+    axes = None if ax is None else figures.read_axes(ax)
+    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=fade)
+    stack, note = _select_panels(stack, time, scales=None, axes=axes)
+    return _draw_panels(
+        stack,
+        colors,
+        Overlays.place(stack, boundary, points),
+        _Captions(label=label, title=title, note=note),
+        ncols=ncols,
+        axes=axes,
+        shared=stack.row_dim != "term",  # Each slope has units of its own.
+    )
 
 
 def plot_components(
@@ -65,220 +80,152 @@ def plot_components(
     vmin: float | None = None,
     vmax: float | None = None,
     label: str | None = None,
+    title: str | None = None,
+    fade: bool = True,
     ncols: int | None = None,
     ax: Any = None,
 ) -> Figure:
     """Draw the scales, or their groups, coarse first: a row for each and a column for each step."""
-    choice = ColorChoice(None, cmap, vmin, vmax)
-    axes = None if ax is None else panels.given_axes(ax)
-    layer = _select(maps, "component", time, scales, axes)
-    overlays = Overlays.place(layer.cells, boundary, points)
-    shared = len(layer.step_names) == 1 if shared is None else shared
-    return _draw(layer, choice, overlays, label, ncols, axes, shared)
+    colors = ColorOptions(cmap=cmap, vmin=vmin, vmax=vmax)
+    axes = None if ax is None else figures.read_axes(ax)
+    stack = MapStack.from_maps(maps, "component", _MOST_CELLS_A_SIDE, fade=fade)
+    stack, note = _select_panels(stack, time, scales=scales, axes=axes)
+    return _draw_panels(
+        stack,
+        colors,
+        Overlays.place(stack, boundary, points),
+        _Captions(label=label, title=title, note=note),
+        ncols=ncols,
+        axes=axes,
+        shared=stack.n_steps == 1 if shared is None else shared,
+    )
 
 
-def animate(
-    maps: Maps,
-    path: str | os.PathLike[str],
-    variable: str = "prediction",
-    time: Any = None,
-    *,
-    fps: float | None = None,
-    boundary: Shapes | None = None,
-    points: Shapes | None = None,
-    log: bool | None = None,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-    label: str | None = None,
-    progress: bool | None = None,
-) -> Path:
-    """Write a looping GIF with a frame for each step, all on one colour bar."""
-    path = local_path(path)
-    if path.suffix.lower() != ".gif":
-        raise InputError(f"animate writes a GIF, so the path must end in .gif: {str(path)!r}.")
-    if fps is not None and not 0.01 <= fps <= 50:
-        raise InputError(f"A GIF can play 0.01 to 50 frames a second, but fps is {fps}.")
-    choice = ColorChoice(log, cmap, vmin, vmax)
-    layer = Layer.of(maps, variable, _FRAME_SIDE).with_steps(time, _FRAMES)
-    layer.require_one_row("An animation")
-    layer.require_at_most(_MOST_FRAMES, "frame")
-    if not layer.has_time:
-        raise InputError("This map has no time, so there is nothing to animate. Use plot.")
-    overlays = Overlays.place(layer.cells, boundary, points)
-    n_frames = len(layer.step_names)
-    milliseconds = round(1000 / (fps or np.clip(n_frames / 10, 1, 10)))
-    with replacing(path) as temporary, progress_bar("Animating", n_frames, progress) as bar:
-        frames = []
-        for frame in _frames(layer, choice, overlays, label):
-            frames.append(frame)
-            bar.update(1)
-        frames[0].save(
-            temporary, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0
-        )
-    return path
+def _select_panels(
+    stack: MapStack, time: Any, *, scales: Any, axes: list[Axes] | None
+) -> tuple[MapStack, str | None]:
+    """Select the rows and steps that were asked for, or else as many as suit.
 
-
-def _select(maps: Maps, variable: str, time: Any, scales: Any, axes: list[Axes] | None) -> Layer:
-    """The layer with the rows and steps to show: those asked for, else as many as suit."""
-    layer = Layer.of(maps, variable, _PANEL_SIDE)
+    If that leaves out rows, also return a note that says so.
+    """
     if time is not None:
-        layer = layer.with_steps(time, _MOST_PANELS)
-    n_rows, n_steps = len(layer.row_names), len(layer.step_names)
+        stack = stack.select_steps(time, _MOST_PANELS)
     if scales is not None:
-        rows = _scale_positions(scales, n_rows)
-    elif layer.row_dim == "scale":
-        most = _SCALES_OF_ONE_STEP if n_steps == 1 else _SCALES
-        if axes is not None:
-            most = max(len(axes) // n_steps, 1) if time is not None else min(most, len(axes))
-        # Where some scales must go, the common time effect goes first: its map is flat.
-        skipped = int(n_rows > most and layer.row_names[0] == COMMON_EFFECT)
-        rows = skipped + spread(n_rows - skipped, most)
+        rows = _read_scale_positions(scales, stack.n_rows)
     else:
-        rows = np.arange(n_rows)
+        rows = _choose_rows(stack, axes, are_steps_chosen=time is not None)
+    note = None
+    if scales is None and len(rows) < stack.n_rows:
+        note = f"Showing {len(rows)} of {count(stack.n_rows, str(stack.row_dim))}."
+        if stack.row_dim == "scale":
+            note += f" plot_components(scales=range({stack.n_rows})) shows all."
     if time is None:
-        steps = _STEPS if len(rows) == 1 else _STEPS_WITH_ROWS
         if axes is not None:
-            steps = max(len(axes) // len(rows), 1)
-        layer = layer.with_steps(None, steps)
-    layer = layer.with_rows(rows)
-    layer.require_at_most(_MOST_PANELS, "panel")
-    return layer
+            n_steps = max(len(axes) // len(rows), 1)
+        else:
+            n_steps = _DEFAULT_STEPS if len(rows) == 1 else _DEFAULT_STEPS_IN_TABLE
+            n_steps = min(n_steps, max(_MOST_PANELS // len(rows), 1))
+        stack = stack.select_steps(None, n_steps)
+    stack = stack.select_rows(rows)
+    stack.require_at_most(_MOST_PANELS, "panel")
+    return stack, note
 
 
-def _scale_positions(scales: Any, n_scales: int) -> Any:
+def _choose_rows(stack: MapStack, axes: list[Axes] | None, are_steps_chosen: bool) -> Positions:
+    """Choose among scales or draws, which can be many. Other rows were each asked for."""
+    if stack.row_dim not in _DEFAULT_ROWS:
+        return np.arange(stack.n_rows)
+    most = _DEFAULT_ROWS[stack.row_dim] * (2 if stack.n_steps == 1 else 1)
+    if axes is not None:
+        most = max(len(axes) // stack.n_steps, 1) if are_steps_chosen else min(most, len(axes))
+    if stack.row_dim == "draw":
+        return np.arange(min(most, stack.n_rows))  # The first, which are computed together.
+    # Where some scales must go, the common time effect goes first: its map is flat.
+    first = int(stack.n_rows > most and stack.row_names[0] == COMMON_EFFECT)
+    return first + spread_positions(stack.n_rows - first, most)
+
+
+def _read_scale_positions(scales: Any, n_scales: int) -> Positions:
     rows = np.atleast_1d(scales)
-    if (
-        rows.dtype.kind not in "iu"
-        or not rows.size
-        or ((rows < -n_scales) | (rows >= n_scales)).any()
-    ):
+    are_whole = rows.dtype.kind in "iu" and rows.size > 0
+    if not are_whole or ((rows < -n_scales) | (rows >= n_scales)).any():
         raise InputError(
-            f"scales={scales!r} cannot be drawn: the maps have {count(n_scales, 'scale')}. Give "
-            f"whole numbers from 0 to {n_scales - 1}."
+            f"scales={scales!r} cannot be drawn: the maps have {count(n_scales, 'scale')}.",
+            f"Give whole numbers from 0 to {n_scales - 1}.",
         )
     return rows
 
 
-def _draw(
-    layer: Layer,
-    choice: ColorChoice,
+def _draw_panels(
+    stack: MapStack,
+    colors: ColorOptions,
     overlays: Overlays,
-    label: str | None,
+    captions: _Captions,
+    *,
     ncols: int | None,
     axes: list[Axes] | None,
     shared: bool,
 ) -> Figure:
-    n_rows, n_steps = len(layer.row_names), len(layer.step_names)
+    """Draw every map of the stack, with one colour bar for each row unless it is `shared`."""
+    n_rows, n_steps = stack.n_rows, stack.n_steps
     n_panels = n_rows * n_steps
     is_table = n_rows > 1 and n_steps > 1
-    shape = (n_rows, n_steps) if is_table else panels.grid_shape(n_panels, layer.cells, ncols)
-    label = layer.label if label is None else label
+    shape = (n_rows, n_steps) if is_table else panels.arrange_panels(n_panels, stack.edges, ncols)
     if axes is not None:
-        panels.require_axes(axes, n_panels)
+        figures.require_axes(axes, n_panels)
 
-    values = layer.compute()
-    groups = [slice(0, n_rows)] if shared else [slice(row, row + 1) for row in range(n_rows)]
-    scales = [choice.fit(layer, values[group]) for group in groups]
+    # All that can fail comes before the figure, so that an error leaves no empty one behind.
+    values, is_faded = stack.compute()
+    rows_of_bars = [slice(0, n_rows)] if shared else [slice(row, row + 1) for row in range(n_rows)]
+    scales = [colors.choose_scale(stack, values[rows]) for rows in rows_of_bars]
+    key = panels.describe_fading(scales[0]) if is_faded.any() else {}
+    if captions.note is not None:
+        key[captions.note] = None
+    owns_figure = axes is None
     if axes is None:
-        bar_per_panel = n_steps == 1 and len(groups) > 1
-        size = panels.figure_size(
-            shape, layer.cells, is_table=is_table, bar_per_panel=bar_per_panel
+        inches = panels.choose_figure_size(
+            shape,
+            stack.edges,
+            is_table=is_table,
+            bar_per_panel=n_steps == 1 and len(scales) > 1,
+            n_notes=len(key) + bool(captions.title),
         )
-        axes = _new_axes(shape, size)
-    for spare in axes[n_panels:]:
-        spare.set_visible(False)
-    axes = axes[:n_panels]
+        axes = list(
+            figures.create_figure(inches, "compressed").subplots(*shape, squeeze=False).flat
+        )
+    axes = figures.hide_spare_axes(axes, n_panels)
 
-    for position, (ax, edges) in enumerate(zip(axes, _outer_edges(axes), strict=True)):
+    is_lowest, is_leftmost = _find_outer_panels(axes)
+    for position, ax in enumerate(axes):
         row, step = divmod(position, n_steps)
-        panels.draw_cells(ax, layer.cells, values[row, step], scales[0 if shared else row])
-        overlays.draw(ax)
-        panels.frame_map(ax, layer.cells, x_labels=edges[0], y_labels=edges[1])
+        scale = scales[0 if shared else row]
+        panels.draw_cells(ax, stack.edges, values[row, step], scale)
+        if is_faded[row, step].any():
+            panels.draw_fading(ax, stack.edges, is_faded[row, step], scale)
+        overlays.draw(ax, step)
+        panels.frame_map(
+            ax, stack.edges, x_labels=is_lowest[position], y_labels=is_leftmost[position]
+        )
         if not is_table:
-            _set_title(ax, layer.row_names[row], layer.step_names[step])
+            panels.set_panel_title(ax, stack.row_names[row], stack.step_names[step])
         elif row == 0:
-            _set_title(ax, layer.step_names[step])
+            panels.set_panel_title(ax, stack.step_names[step])
         if is_table and step == 0:
-            _name_row(ax, layer.row_names[row])
-    for group, colors in zip(groups, scales, strict=True):
-        beside = axes[group.start * n_steps : group.stop * n_steps]
-        height = len({round(ax.get_position(original=True).y0, 3) for ax in beside})
-        panels.add_color_bar(beside, colors, label, height)
-    return panels.root_figure(axes[0])
+            panels.set_row_name(ax, stack.row_names[row])
+    for rows, scale in zip(rows_of_bars, scales, strict=True):
+        beside = axes[rows.start * n_steps : rows.stop * n_steps]
+        panels.add_color_bar(
+            beside, scale, stack.label if captions.label is None else captions.label
+        )
+    figures.set_title(axes, captions.title, owns_figure=owns_figure)
+    figures.add_key(axes, key, owns_figure=owns_figure)
+    return figures.finish_figure(axes)
 
 
-def _new_axes(shape: tuple[int, int], size: tuple[float, float]) -> list[Axes]:
-    import matplotlib.pyplot as plt
-
-    return list(plt.subplots(*shape, figsize=size, layout="compressed", squeeze=False)[1].flat)
-
-
-def _outer_edges(axes: Sequence[Axes]) -> list[tuple[bool, bool]]:
-    """For each panel, whether none stands below it, and whether none stands to its left."""
+def _find_outer_panels(axes: Sequence[Axes]) -> tuple[list[bool], list[bool]]:
+    """Say for each panel whether none stands below it, and whether none stands to its left."""
     corners = np.array([ax.get_position(original=True).p0 for ax in axes]).round(3)
     x, y = corners.T
-    return [
-        (not ((x == left) & (y < bottom)).any(), not ((y == bottom) & (x < left)).any())
-        for left, bottom in corners
-    ]
-
-
-def _set_title(ax: Axes, *names: str) -> None:
-    ax.set_title(", ".join(filter(None, names)), fontsize="medium", pad=4, **PLAIN)
-
-
-def _name_row(ax: Axes, name: str) -> None:
-    ax.annotate(
-        name,
-        xy=(0, 0.5),
-        xycoords=(ax.yaxis.label, "axes fraction"),
-        xytext=(-5, 0),
-        textcoords="offset points",
-        rotation=90,
-        ha="right",
-        va="center",
-        **PLAIN,
-    )
-
-
-def _frames(
-    layer: Layer, choice: ColorChoice, overlays: Overlays, label: str | None
-) -> Iterator[Image]:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-    from PIL import Image
-
-    values = layer.compute()[0]
-    colors = choice.fit(layer, values)
-    figure = Figure(panels.figure_size((1, 1), layer.cells), dpi=100, layout="compressed")
-    canvas, ax = FigureCanvasAgg(figure), figure.subplots()
-    overlays.draw(ax)
-    panels.add_color_bar([ax], colors, layer.label if label is None else label)
-    palette = None
-    for step, name in zip(values, layer.step_names, strict=True):
-        cells = panels.draw_cells(ax, layer.cells, step, colors)
-        panels.frame_map(ax, layer.cells)
-        _set_title(ax, layer.row_names[0], name)
-        if palette is None:  # Settle the layout once, so that the map does not jitter.
-            figure.draw_without_rendering()
-            figure.draw_without_rendering()
-            figure.set_layout_engine("none")
-            palette = _palette(colors.cmap, [figure.get_facecolor(), ax.get_facecolor()])
-        canvas.draw()
-        frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        yield frame.quantize(palette=palette, dither=Image.Dither.NONE)
-        cells.remove()
-
-
-def _palette(cmap: Colormap, backgrounds: list[Any]) -> Image:
-    """One set of 256 colours for all frames, so that a value never flickers between two."""
-    from matplotlib.colors import to_rgba_array
-    from PIL import Image
-
-    greys = np.linspace(0, 1, 30)[:, None].repeat(3, axis=1)
-    ramp = cmap(np.linspace(0, 1, 256 - len(greys) - len(backgrounds)))[:, :3]
-    rgb = np.vstack([to_rgba_array(backgrounds)[:, :3], greys, ramp])
-    palette = Image.new("P", (1, 1))
-    palette.putpalette((255 * rgb).round().astype(np.uint8).tobytes())
-    return palette
+    is_lowest = [not ((x == left) & (y < bottom)).any() for left, bottom in corners]
+    is_leftmost = [not ((y == bottom) & (x < left)).any() for left, bottom in corners]
+    return is_lowest, is_leftmost

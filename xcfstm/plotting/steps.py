@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from contextlib import suppress
 from typing import Any
 
@@ -11,65 +10,71 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xcfstm._errors import InputError, count
-from xcfstm.outputs.steps import span_text
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.analysis.lags import (
+    describe_steps,
+    mark_within_period,
+    name_times,
+    spell_year,
+    to_zone_of_maps,
+)
 
 Positions = NDArray[np.intp]
 
-# Coarsest first: a format, and the fields that are at their start.
-_CLOCK = {"hour": 0, "minute": 0, "second": 0}
-_FORMATS: list[tuple[str, dict[str, int]]] = [
-    ("%Y", {"month": 1, "day": 1, **_CLOCK}),
-    ("%b %Y", {"day": 1, **_CLOCK}),
-    ("%Y-%m-%d", _CLOCK),
-    ("%Y-%m-%d %H:%M", {"second": 0}),
-    ("%Y-%m-%d %H:%M:%S", {}),
-]
 
-
-def spread(size: int, most: int) -> Positions:
-    """Up to `most` evenly spread positions among `size`. A lone one is the last."""
+def spread_positions(size: int, most: int) -> Positions:
+    """Choose up to `most` evenly spread positions among `size`. A lone one is the last."""
     if most == 1:
         return np.arange(size)[-1:]
     return np.linspace(0, size - 1, min(size, most)).round().astype(np.intp)
 
 
 def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
-    """Positions of the steps that `wanted` names, or of `most` well-spread ones for None."""
+    """Find the positions of the steps that `wanted` names, or of `most` well-spread ones."""
     index = times.to_index()
     if index.empty:
-        raise InputError("The maps have no time steps to draw. Check the selection that made them.")
+        raise InputError(
+            "The maps have no time steps to draw.", "Check the selection that made them."
+        )
     in_order = np.argsort(index.to_numpy(), kind="stable")
     if wanted is None:
         return in_order[_spread_over_seasons(index[in_order], most)]
     if isinstance(wanted, slice):
-        span = slice(_on_clock(wanted.start, times), _on_clock(wanted.stop, times), wanted.step)
-        chosen = in_order[_slice(index[in_order], span)]
+        start = _to_zone_of_steps(wanted.start, times)
+        stop = _to_zone_of_steps(wanted.stop, times)
+        chosen = in_order[_find_slice(index[in_order], slice(start, stop, wanted.step))]
     else:
-        if isinstance(wanted, xr.DataArray):
-            wanted = wanted.to_numpy()
-        if isinstance(wanted, np.ndarray):
-            wanted = np.atleast_1d(wanted)
         found: list[int] = []
-        for one in wanted if pd.api.types.is_list_like(wanted) else [wanted]:
-            matches = _matches(index, _on_clock(one, times), _frequency(times))[in_order]
+        for one in _list_times(wanted):
+            matches = _match_time(index, _to_zone_of_steps(one, times), _read_period(times))[
+                in_order
+            ]
             if not matches.any():
-                raise _no_such_step(times, one)
+                raise _report_no_such_step(times, one)
             found.extend(in_order[matches])
         chosen = np.array(found, dtype=np.intp)
     if not chosen.size:
-        raise _no_such_step(times, wanted)
+        raise _report_no_such_step(times, wanted)
     return chosen
 
 
+def _list_times(wanted: Any) -> list[Any]:
+    if isinstance(wanted, xr.DataArray | np.ndarray):
+        return list(np.atleast_1d(wanted))
+    return list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+
+
 def _spread_over_seasons(index: pd.Index, most: int) -> Positions:
-    """Well-spread steps, moved if they all fell in one season: six winters would hide the rest."""
-    even = spread(len(index), most)
+    """Spread steps evenly, unless they then fall in one season: six winters would hide the rest."""
+    even = spread_positions(len(index), most)
     if not _is_dated(index) or not 2 < most < len(index) / 2:
         return even
-    months = np.asarray(index.month)
-    season = np.exp(2j * np.pi * months / 12)
-    if abs(season[even].mean()) < 0.7 or abs(season.mean()) > 0.5:
+    # With months on the unit circle, their mean has length 1 if they agree and 0 if they balance.
+    season = np.exp(2j * np.pi * np.asarray(index.month) / 12)
+    chosen_are_varied = abs(season[even].mean()) < 0.7
+    data_are_of_one_season = abs(season.mean()) > 0.5
+    if chosen_are_varied or data_are_of_one_season:
         return even
     wanted = season[0] * np.exp(2j * np.pi * np.arange(most) / most)
     stretches = np.array_split(np.arange(len(index)), most)
@@ -81,70 +86,45 @@ def _spread_over_seasons(index: pd.Index, most: int) -> Positions:
     )
 
 
-def step_names(times: xr.DataArray) -> list[str]:
-    """A name for each step, no more exact than the steps are: "1995", "Mar 1995" and so on."""
-    index = times.to_index()
-    if not _is_dated(index):
-        return [f"{time:.10g}" if isinstance(time, numbers.Real) else str(time) for time in index]
-    frequency = _frequency(times) or "Y"
-    if frequency.startswith("Q") and isinstance(index, pd.DatetimeIndex):
-        quarters = index.to_period("Q")
-        if (quarters.start_time == index).all():
-            return list(quarters.strftime("%Y Q%q"))
-    # Daily maps of each 1 January must not pass for yearly ones.
-    code = frequency.lstrip("0123456789")[0]
-    coarsest = {"Y": 0, "Q": 1, "M": 1, "W": 2, "D": 2, "B": 2}.get(code, 3)
-    pattern = next(
-        pattern
-        for pattern, starts in _FORMATS[coarsest:]
-        if all(np.all(getattr(index, field) == start) for field, start in starts.items())
-    )
-    zone = f" {times.attrs['time_zone']}" if "%H" in pattern and "time_zone" in times.attrs else ""
-    return [time.strftime(pattern) + zone for time in index]
-
-
-def change_names(times: xr.DataArray, periods: int) -> list[str]:
-    """Such as "5 years to 1991" or, where time is a number, "1986 to 1991"."""
-    starts = [span_text(times, periods)] * times.size
+def name_changes(times: xr.DataArray, attrs: dict[Any, Any]) -> list[str]:
+    """Name each step of a change map with these attrs: "5 years to 1991" or "1986 to 1991"."""
+    if "start" in attrs:
+        return [f"{attrs['start']} to {end}" for end in name_times(times)]
+    if "periods" not in attrs:
+        return name_times(times)
+    periods = int(attrs["periods"])
+    starts = [describe_steps(times, periods)] * times.size
     if times.dtype.kind in "iuf":
         with suppress(KeyError, ValueError):
             back = periods * float(times.attrs["frequency"])
             starts = [f"{round(time - back, 12):.10g}" for time in times.to_numpy()]
-    return [f"{start} to {end}" for start, end in zip(starts, step_names(times), strict=True)]
+    return [f"{start} to {end}" for start, end in zip(starts, name_times(times), strict=True)]
 
 
 def _is_dated(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
 
 
-def _frequency(times: xr.DataArray) -> str | None:
-    """The pandas period of a step, where the time coordinate records one."""
+def _read_period(times: xr.DataArray) -> str | None:
+    """Return the pandas period of a step, where the time coordinate records one."""
     try:
         return pd.Period("2000", freq=times.attrs["frequency"]).freqstr
     except (KeyError, TypeError, ValueError):
         return None
 
 
-def _on_clock(time: Any, times: xr.DataArray) -> Any:
-    """A time that has a zone, as the naive one that the steps' own clock showed."""
+def _to_zone_of_steps(time: Any, times: xr.DataArray) -> Any:
+    """Convert a time that has a zone to a naive one in the zone of the steps."""
     if isinstance(time, str) and ":" in time:
         with suppress(ValueError):
             time = pd.Timestamp(time) if pd.Timestamp(time).tzinfo else time
     if getattr(time, "tzinfo", None) is None:
         return time
-    return (
-        pd.Timestamp(time).tz_convert(times.attrs.get("time_zone", time.tzinfo)).tz_localize(None)
-    )
+    return to_zone_of_maps(pd.Timestamp(time), times)
 
 
-def _as_date(time: Any) -> Any:
-    """Whole numbers mean years where the steps are dates."""
-    is_year = isinstance(time, numbers.Real) and float(time).is_integer()
-    return f"{int(time):04d}" if is_year else time
-
-
-def _slice(index: pd.Index, wanted: slice) -> slice:
-    convert = _as_date if _is_dated(index) else float
+def _find_slice(index: pd.Index, wanted: slice) -> slice:
+    convert = spell_year if _is_dated(index) else float
     try:
         start, stop = (None if end is None else convert(end) for end in (wanted.start, wanted.stop))
         return index.slice_indexer(start, stop, wanted.step)
@@ -152,36 +132,38 @@ def _slice(index: pd.Index, wanted: slice) -> slice:
         return slice(0, 0)
 
 
-def _matches(index: pd.Index, time: Any, frequency: str | None) -> NDArray[np.bool_]:
+def _match_time(index: pd.Index, time: Any, frequency: str | None) -> NDArray[np.bool_]:
     try:
         if isinstance(index, pd.DatetimeIndex):
-            return _date_matches(index, _as_date(time), frequency)
+            return _match_date(index, spell_year(time), frequency)
         if isinstance(index, xr.CFTimeIndex):
-            text = str(_as_date(time)).replace("T", " ")
+            text = str(spell_year(time)).replace("T", " ")
             return np.array([str(step).startswith(text) for step in index]) & (len(text) >= 4)
         return np.isclose(index.to_numpy(float), float(time), rtol=1e-12, atol=0)
     except (TypeError, ValueError):
         return np.zeros(len(index), dtype=bool)
 
 
-def _date_matches(index: pd.DatetimeIndex, time: Any, frequency: str | None) -> NDArray[np.bool_]:
-    """The steps within a named period, or else the step that contains it."""
+def _match_date(index: pd.DatetimeIndex, time: Any, frequency: str | None) -> NDArray[np.bool_]:
+    """Mark the steps within a named period, or else the step that contains it."""
     if isinstance(time, str | pd.Period):
         period = pd.Period(time)
         start, end = period.start_time, period.end_time
+        within = mark_within_period(index, period)
     else:
         start = end = pd.Timestamp(time)
-    within = (index >= start) & (index <= end)
+        within = index == start
     if within.any() or frequency is None:
         return within
     steps = index.to_period(frequency)
     return (steps.start_time <= start) & (end <= steps.end_time)
 
 
-def _no_such_step(times: xr.DataArray, wanted: Any) -> InputError:
-    first, last = step_names(times.sortby("time")[[0, -1]])
+def _report_no_such_step(times: xr.DataArray, wanted: Any) -> InputError:
+    first, last = name_times(times.sortby("time")[[0, -1]])
     return InputError(
         f"time={wanted!r} matches no step. The maps have {count(times.size, 'step')}, from {first} "
-        f"to {last}. Give one of their times, a list of them or a slice; to choose by position, "
-        "use maps.isel(time=...) first."
+        f"to {last}.",
+        "Give one of their times, a list of them or a slice; to choose by position, "
+        "use maps.isel(time=...) first.",
     )
