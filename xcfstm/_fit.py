@@ -1,24 +1,36 @@
-"""`xcfstm.fit`: check everything, run the engine, and name what it found."""
+"""A fit from start to end: check the input, run the engine, and warn of what it found."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import xarray as xr
 
-from xcfstm._errors import InputError, count, warn
+from xcfstm._errors import InputError, warn
+from xcfstm._options import Family, FitOptions, Method, resolve_family, resolve_method
 from xcfstm._progress import progress_bar
+from xcfstm._text import count, format_list
+from xcfstm.engine.boosting.training import import_lightgbm
+from xcfstm.engine.compute.threads import limit_blas
 from xcfstm.engine.fitting import Options, fit_table
-from xcfstm.engine.table import Rows
-from xcfstm.engine.temporal import TemporalModel, temporal_model
-from xcfstm.inputs.family import Family, distribution
-from xcfstm.inputs.method import Method, recipe_of
-from xcfstm.inputs.observations import Observations, read_observations
+from xcfstm.engine.rows.table import Rows
+from xcfstm.engine.time.temporal import TemporalModel, temporal_model
+from xcfstm.formula.design import formula_columns
+from xcfstm.grids.grid import MASK, Grid, read_grid
+from xcfstm.grids.sampling import add_columns, check_points_meet, is_absent, read_header
+from xcfstm.grids.variables import renaming_hint
 from xcfstm.model import Model
+from xcfstm.observations.point_columns import data_columns, require_columns
+from xcfstm.observations.prepare import Observations, read_observations
+from xcfstm.predict.draws import require_adaptive
+from xcfstm.predict.maps import lazy_maps, plan_maps
+from xcfstm.predict.options import PredictOptions
+from xcfstm.timeaxis.labels import name_times
 
 
 def fit(
@@ -33,6 +45,8 @@ def fit(
     site: str | None = None,
     temporal: str | TemporalModel = "auto",
     varying: Sequence[str] = (),
+    boost: bool = False,
+    spatial_varying: Sequence[str] | bool = (),
     method: str | Method = "adaptive",
     crs: Any = None,
     seed: int = 0,
@@ -68,6 +82,12 @@ def fit(
         clearly have one.
     varying : sequence of str, optional
         Terms whose coefficients follow a smooth path in time.
+    boost : bool, default False
+        Whether boosted trees may correct the fit where the formula is too simple, as it usually
+        is for prices. They are kept only if they clearly help at held-out sites. Needs LightGBM.
+    spatial_varying : sequence of str or bool, optional
+        Terms whose slopes may vary over space and time, or True for all. Predictions then have
+        ``coefficient`` and ``coefficient_sd`` for each. Not for ``method="paper"``.
     method : {"adaptive", "paper"} or Method, default "adaptive"
         ``"paper"`` is the published algorithm, which is slower.
     crs : CRS-like, optional
@@ -86,12 +106,17 @@ def fit(
     Raises
     ------
     InputError
-        If the input cannot be used. The message gives the cure.
+        If the input cannot be used. The message says what to do.
 
     Warns
     -----
     DataWarning
         If rows are dropped, or look mistyped.
+
+    References
+    ----------
+    Daisuke Murakami, *Fast covariance-free spatiotemporal modeling via coarse-to-fine learning*,
+    arXiv:2608.03449.
 
     Examples
     --------
@@ -100,11 +125,31 @@ def fit(
     >>> list(model.coefficients.index)
     ['Intercept', 'np.log(TLA)']
     """
-    reading = {"time": time, "freq": freq, "offset": offset, "weights": weights, "site": site}
-    plan = plan_fit(
-        observations, formula, family, temporal, varying, method, seed, crs=crs, **reading
-    )
-    return plan.run(progress)
+    return plan_fit(observations, formula, FitOptions.from_arguments(locals())).run(progress)
+
+
+def fit_maps(
+    obj: xr.Dataset | xr.DataArray,
+    observations: Any,
+    formula: str,
+    options: FitOptions,
+    progress: bool | None,
+    **map_arguments: Any,
+) -> xr.Dataset:
+    """Sample, fit and map, with every check of the grid made before the fit.
+
+    `map_arguments` are the keywords of ``cfstm.predict``.
+    """
+    map_options = PredictOptions.from_arguments(map_arguments)
+    grid = read_grid(obj, options.time)
+    check_points_meet(grid, observations)
+    if names := _find_columns_to_sample(grid, observations, formula, options):
+        observations = add_columns(grid, observations, names, options.time, options.freq)
+    fit_plan = plan_fit(observations, formula, options)
+    if map_options.draws:
+        require_adaptive(fit_plan.options.settings.published)
+    map_plan = plan_maps(grid, fit_plan.observations.encoder, map_options)
+    return lazy_maps(map_plan, fit_plan.run(progress))
 
 
 @dataclass(frozen=True)
@@ -116,85 +161,184 @@ class FitPlan:
     method: str
 
     def run(self, progress: bool | None) -> Model:
+        """Run the engine, and warn of what it found in the rows."""
         with progress_bar("Fitting", 1.001, progress) as bar:
             fitted, report = fit_table(self.observations.table, self.options, bar.update)
         if all(isinstance(part, Rows) for part in self.observations.table.parts):
             fitted = fitted.gathered()  # The rows fit in here, so the model can outlive a cluster.
-        notes = self.findings(report.wild, report.suspect, report.separated)
-        for note in notes:
-            warn(note)
+        findings = self.findings(
+            report.excluded_outliers, report.flagged_outliers, report.separated
+        )
+        if len(report.confounded_steps):
+            findings.append(self._describe_confounding(report.confounded_steps))
+        for finding in findings:
+            warn(finding)
         encoder = self.observations.encoder
-        return Model(encoder, fitted, report, self.method, [*self.observations.notes, *notes])
+        return Model(encoder, fitted, report, self.method, [*self.observations.notes, *findings])
 
-    def findings(self, wild: np.ndarray, suspect: np.ndarray, separated: np.ndarray) -> list[str]:
-        """Put into words these three parts of a `Report`."""
+    def _describe_confounding(self, steps: np.ndarray) -> str:
+        axis = self.observations.encoder.axis
+        names = format_list(name_times(axis.labels(steps)), format_item=str)
+        return (
+            f"Time and place cannot be told apart: {len(steps):,} of the "
+            f"{len(self.observations.table.steps):,} steps ({names}) sample another area than the "
+            "rest, with too little overlap. A change between those steps may be a difference "
+            "between the areas, so the map of an area is a guess at times when it was not sampled. "
+            "Give a longer freq= so that a step covers both, or fit the areas apart."
+        )
+
+    def findings(
+        self, excluded: np.ndarray, flagged: np.ndarray, separated: np.ndarray
+    ) -> list[str]:
+        """Put into words a `Report`'s excluded and flagged outliers and separated terms."""
         describe, design = self.observations.describe_rows, self.observations.encoder.design
-        notes = []
-        if len(wild):
-            notes.append(
-                f"Left out {count(len(wild), 'row')} whose {design.response_name} is wildly "
-                f"far from all others: {describe(wild)}. Correct any mistyped value. If "
+        messages = []
+        if len(excluded):
+            messages.append(
+                f"Left out {count(len(excluded), 'row')} whose {design.response_name} is wildly "
+                f"far from all others: {describe(excluded)}. Correct any mistyped value. If "
                 "the values are true, use a family with a longer tail."
             )
-        if len(suspect):
-            notes.append(
+        if len(flagged):
+            messages.append(
                 f"{design.response_name} is very far from the fit in "
-                f"{count(len(suspect), 'row')}: {describe(suspect)}. The map near "
+                f"{count(len(flagged), 'row')}: {describe(flagged)}. The map near "
                 "there follows it, so correct any mistyped value."
             )
         if len(separated):
             terms = ", ".join(repr(design.terms[term]) for term in separated)
-            notes.append(
+            messages.append(
                 f"Separation: {terms} can predict some rows perfectly, as when a class has only "
                 "zeros. The fit is finite, but those coefficients and their intervals mean "
                 "little. Merge the class or drop the term."
             )
-        return notes
+        return messages
 
 
-def plan_fit(
-    observations: Any,
-    formula: str,
-    family: str | Family = "gaussian",
-    temporal: str | TemporalModel = "auto",
-    varying: Sequence[str] = (),
-    method: Any = "adaptive",
-    seed: int = 0,
-    **reading: Any,
-) -> FitPlan:
-    """Takes the arguments of `fit`, but for `progress`."""
-    law, model = distribution(family), temporal_model(temporal)
-    method = method if isinstance(method, Method) else Method(method)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
-    checked = read_observations(observations, formula, family=law, **reading)
-    axis, held = checked.encoder.axis, method.holdout_sites
-    if axis.is_timeless and model is not None:
-        raise InputError("temporal= has no meaning with time=False. Leave one of them out.")
-    options = Options(
-        law,
-        recipe_of(method),
-        model,
+def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
+    """Check the observations and the options, and turn both into what the engine takes."""
+    family = resolve_family(options.family)
+    temporal = temporal_model(options.temporal)
+    method = options.method if isinstance(options.method, Method) else Method(options.method)
+    if not isinstance(options.seed, Integral) or options.seed < 0:
+        raise InputError(f"seed must be a whole number from 0, not {options.seed!r}.")
+    _check_boost(options.boost, method)
+    if method.name == "paper" and _names_any(options.spatial_varying):
+        raise InputError(
+            "spatial_varying= is no part of the paper's method.", "Leave one of them out."
+        )
+    with limit_blas():
+        checked = read_observations(
+            observations,
+            formula,
+            family=family,
+            time=options.time,
+            freq=options.freq,
+            offset=options.offset,
+            weights=options.weights,
+            site=options.site,
+            crs=options.crs,
+        )
+    axis = checked.encoder.axis
+    if axis.is_timeless and temporal is not None:
+        raise InputError("temporal= has no meaning with time=False.", "Leave one of them out.")
+    holdout_sites = method.holdout_sites
+    engine_options = Options(
+        family,
+        resolve_method(method),
+        temporal,
         None if axis.is_numeric else axis.calendar_periods,
-        _varying_terms(varying, checked),
-        None if held is None else checked.site_numbers(held),
-        int(seed),
+        _find_temporal_terms(options.varying, checked),
+        None if holdout_sites is None else checked.site_numbers(holdout_sites),
+        int(options.seed),
+        boost=bool(options.boost),
+        spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
     )
-    return FitPlan(checked, options, method.name)
+    return FitPlan(checked, engine_options, method.name)
 
 
-def _varying_terms(varying: Sequence[str] | None, checked: Observations) -> list[int]:
-    names = [varying] if isinstance(varying, str) else list(dict.fromkeys(varying or ()))
+def _check_boost(boost: Any, method: Method) -> None:
+    if not isinstance(boost, bool | np.bool_):
+        raise InputError(f"boost must be True or False, not {boost!r}.")
+    if not boost:
+        return
+    if method.name == "paper":
+        raise InputError("boost=True is no part of the paper's method.", "Leave one of them out.")
+    if method.holdout_share is not None or method.holdout_sites is not None:
+        raise InputError(
+            "boost=True holds out every site in turn, so the holdout cannot be chosen.",
+            "Leave out holdout_share and holdout_sites.",
+        )
+    import_lightgbm()
+
+
+def _names_any(terms: Any) -> bool:
+    return bool(len(terms) if isinstance(terms, Sized) else terms)
+
+
+def _find_terms(argument: str, given: Any, checked: Observations) -> list[int]:
+    """Number the terms that an argument names, as columns of the design."""
     terms = checked.encoder.design.terms
     slopes = [term for term in terms if term != "Intercept"]
-    if unknown := [name for name in names if name not in slopes]:
+    if given is None:
+        return []
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    unknown = [name for name in names if not isinstance(name, str) or name not in slopes]
+    if unknown:
         raise InputError(
-            f"varying= names {unknown}, but the terms that can vary are {slopes}. The intercept "
-            "needs no naming: the fit follows it through time anyway."
+            f"{argument}= names {unknown}, but the terms that can vary are {slopes}.",
+            "Name them as listed. The intercept needs no naming: the fit follows it anyway.",
         )
-    if names and len(checked.table.steps) < 3:
+    return [terms.index(name) for name in dict.fromkeys(names)]
+
+
+def _find_spatial_terms(given: Any, checked: Observations) -> list[int]:
+    terms = checked.encoder.design.terms
+    if isinstance(given, bool | np.bool_):
+        given = [term for term in terms if given and term != "Intercept"]
+    numbers = sorted(_find_terms("spatial_varying", given, checked))  # Their order changes no fit.
+    names = [terms[number] for number in numbers]
+    for name in names:
+        if f"sd_{name}" in names:
+            raise InputError(
+                f"The column coefficient_sd_{name} would hold both the slope of 'sd_{name}' and "
+                f"the sd of that of {name!r}.",
+                f"Rename 'sd_{name}'.",
+            )
+    return numbers
+
+
+def _find_temporal_terms(varying: Sequence[str] | None, checked: Observations) -> list[int]:
+    terms = _find_terms("varying", varying if _names_any(varying) else None, checked)
+    if terms and len(checked.table.steps) < 3:
         raise InputError(
-            f"varying= needs at least 3 steps, but the data have {len(checked.table.steps)}. "
-            "Leave it out, or use a finer freq=."
+            f"varying= needs at least 3 steps, but the data have {len(checked.table.steps)}.",
+            "Leave it out, or use a finer freq=.",
         )
-    return [terms.index(name) for name in names]
+    return terms
+
+
+def _find_columns_to_sample(
+    grid: Grid, observations: Any, formula: str, options: FitOptions
+) -> list[str]:
+    """Name the columns that the fit reads, the points lack and the grid has."""
+    header = read_header(observations)
+    levels = [name for name in header.index.names if isinstance(name, str)]
+    available = [*data_columns(header), *levels, *grid.variables, *map(str, grid.dataset.coords)]
+    response, covariates = formula_columns(formula, available)
+    others = [*response, options.offset, options.weights, options.site]
+    unknown = [name for name in covariates if name not in available]
+    if unknown and (offered := [name for name in grid.variables if name != MASK]):
+        try:
+            require_columns(header, unknown, "The formula reads", "the observations")
+        except InputError as error:
+            on_grid = f"The grid has only {format_list(offered, 12)}."
+            hint = f"{error.hint} {on_grid}{renaming_hint(grid, unknown[0])}"
+            raise InputError(
+                error.problem,
+                hint.strip(),
+            ) from None
+    # A covariate may be a coordinate, such as lat. A missing response named y is just missing.
+    names = [name for name in covariates if name != grid.time and grid.find(name) is not None]
+    names += [name for name in others if isinstance(name, str) and name in grid.variables]
+    return [name for name in dict.fromkeys(names) if is_absent(observations, name)]

@@ -1,14 +1,70 @@
-"""The `method=` argument."""
+"""The arguments of a fit: its family, its method, and the object that holds them all."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Literal
+from typing import Any, Literal
 
 from xcfstm._errors import InputError
-from xcfstm.engine.recipes import RECIPES, Recipe
+from xcfstm.engine.families.distributions import FAMILIES, Distribution
+from xcfstm.engine.search.settings import METHOD_SETTINGS, MethodSettings
+from xcfstm.engine.time.temporal import TemporalModel
+
+
+@dataclass(frozen=True)
+class Family:
+    """A response family with another link or a given shape, to pass as ``family=``.
+
+    Parameters
+    ----------
+    name : str
+        ``"gaussian"``, ``"lognormal"``, ``"gamma"``, ``"poisson"``, ``"negative_binomial"``,
+        ``"tweedie"`` or ``"binomial"``.
+    link : str, optional
+        ``"identity"`` (the default) or ``"log"`` for gaussian; ``"logit"`` (the default),
+        ``"probit"`` or ``"cloglog"`` for binomial. The other families have one link.
+    shape : float, optional
+        The negative binomial's size k, in variance = mean + mean² / k; or the Tweedie power,
+        between 1 and 2. Estimated if not given.
+
+    Examples
+    --------
+    >>> probit = xcfstm.Family("binomial", link="probit")
+    >>> catches = xcfstm.Family("tweedie", shape=1.6)
+    """
+
+    name: str
+    link: str | None = None
+    shape: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name not in FAMILIES:
+            raise InputError(f"family={self.name!r} is unknown. Use one of {list(FAMILIES)}.")
+        kind = FAMILIES[self.name]
+        if self.link is not None and self.link not in kind.links:
+            raise InputError(
+                f"The {self.name} family has the links {kind.links}, not {self.link!r}."
+            )
+        if self.shape is None:
+            return
+        low, high = kind.shape_range
+        if kind.shape_name is None:
+            raise InputError(f"The {self.name} family has no shape to give. Leave `shape` out.")
+        if not (isinstance(self.shape, Real) and low < self.shape < high):
+            raise InputError(
+                f"The {self.name} {kind.shape_name} must lie between {low:g} and {high:g}, "
+                f"not at {self.shape!r}."
+            )
+
+
+def resolve_family(family: str | Family) -> Distribution:
+    """Turn a `family=` argument into the engine's distribution."""
+    chosen = family if isinstance(family, Family) else Family(family)
+    kind = FAMILIES[chosen.name]
+    shape = kind.shape_start if chosen.shape is None else float(chosen.shape)
+    return kind(chosen.link or kind.links[0], shape, chosen.shape is not None)
 
 
 @dataclass(frozen=True)
@@ -48,7 +104,10 @@ class Method:
     temporal_parameters: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        for setting, options in (("name", RECIPES), ("kernel", ("exponential", "gaussian"))):
+        for setting, options in (
+            ("name", METHOD_SETTINGS),
+            ("kernel", ("exponential", "gaussian")),
+        ):
             value = getattr(self, setting)
             if not isinstance(value, str) or value not in options:
                 raise InputError(
@@ -76,8 +135,9 @@ class Method:
             )
 
 
-def recipe_of(method: Method) -> Recipe:
-    usual = RECIPES[method.name]
+def resolve_method(method: Method) -> MethodSettings:
+    """Fill in the settings that a `Method` leaves out."""
+    usual = METHOD_SETTINGS[method.name]
     return replace(
         usual,
         bandwidth_ratio=method.bandwidth_ratio or usual.bandwidth_ratio,
@@ -86,3 +146,27 @@ def recipe_of(method: Method) -> Recipe:
         holdout_share=method.holdout_share,
         fixed=method.temporal_parameters,
     )
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The keywords that `fit`, `cross_validate` and ``cfstm.fit`` share, as the user gave them."""
+
+    time: str | bool | None = None
+    freq: Any = None
+    family: str | Family = "gaussian"
+    offset: str | None = None
+    weights: str | None = None
+    site: str | None = None
+    temporal: str | TemporalModel = "auto"
+    varying: Sequence[str] = ()
+    boost: bool = False
+    spatial_varying: Sequence[str] | bool = ()
+    method: Any = "adaptive"
+    crs: Any = None
+    seed: int = 0
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> FitOptions:
+        """Take the options from a public function's ``locals()``."""
+        return cls(**{option.name: arguments[option.name] for option in fields(cls)})

@@ -1,4 +1,7 @@
-"""The ``.cfstm`` accessor. Its methods document and delegate."""
+"""The ``.cfstm`` accessor. Its methods document and delegate.
+
+Each imports what it calls, so that registering the accessor loads none of the package.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xcfstm._grid_fit import fit_maps
-from xcfstm.inputs.sampling import sample
-from xcfstm.outputs import analysis, explore, geotiff, netcdf, plot_maps, zarr, zonal
-from xcfstm.outputs.maps import build_maps, stored_summary
-
 if TYPE_CHECKING:
     import folium
     import geopandas as gpd
@@ -21,11 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-    from xcfstm.engine.temporal import TemporalModel
-    from xcfstm.inputs.family import Family
-    from xcfstm.inputs.method import Method
+    from xcfstm._options import Family, Method
+    from xcfstm.diagnostics.summary import Summary
+    from xcfstm.engine.time.temporal import TemporalModel
     from xcfstm.model import Model
-    from xcfstm.outputs.summary import Summary
 
 
 @xr.register_dataarray_accessor("cfstm")
@@ -40,10 +37,12 @@ class Accessor:
         self, observations: gpd.GeoDataFrame, formula: str, *,
         time: str | bool | None = None, freq: Any = None, family: str | Family = "gaussian",
         offset: str | None = None, weights: str | None = None, site: str | None = None,
-        temporal: str | TemporalModel = "auto", varying: Sequence[str] = (),
+        temporal: str | TemporalModel = "auto", varying: Sequence[str] = (), boost: bool = False,
+        spatial_varying: Sequence[str] | bool = (),
         method: str | Method = "adaptive", crs: Any = None, seed: int = 0,
         progress: bool | None = None, components: bool | Sequence[float] = True,
         quantiles: Sequence[float] = (), chunks: Any = None,
+        draws: int = 0, exceedance: Sequence[float] = (),
     ) -> xr.Dataset:  # fmt: skip
         """Fit a model to dated points and return its lazy maps on this grid.
 
@@ -56,15 +55,21 @@ class Accessor:
         formula : str
             Such as ``"price ~ np.log(area)"``. The grid needs every covariate, and lends the
             points those that they lack.
-        time, freq, family, offset, weights, site, temporal, varying, method, crs, seed, progress
+        time, freq, family, offset, weights, site, temporal, varying, boost, method, crs, seed
             As in `xcfstm.fit`.
-        components, quantiles, chunks
+        spatial_varying, progress
+            As in `xcfstm.fit`.
+        components, quantiles, draws, exceedance, chunks
             As in `predict`.
         """
+        from xcfstm._fit import fit_maps
+        from xcfstm._options import FitOptions
+
+        options = FitOptions.from_arguments(locals())
         return fit_maps(
-            self._obj, observations, formula, time=time, freq=freq, family=family, offset=offset,
-            weights=weights, site=site, temporal=temporal, varying=varying, method=method, crs=crs,
-            seed=seed, progress=progress, components=components, quantiles=quantiles, chunks=chunks,
+            self._obj, observations, formula, options, progress,
+            components=components, quantiles=quantiles, draws=draws, exceedance=exceedance,
+            chunks=chunks,
         )  # fmt: skip
 
     def sample(
@@ -83,13 +88,17 @@ class Accessor:
             By default, all the grid's variables that the points lack, except ``mask``.
         time, freq
             As in `xcfstm.fit`, for variables that change over time. A point takes the grid's time
-            in its calendar period (its year, on a yearly grid), or else in its step.
+            in its calendar period (its year, on a yearly grid), or else in its step. Where the
+            grid has several times in the period that a point stands for, it takes their mean.
         """
+        from xcfstm.grids.sampling import sample
+
         return sample(self._obj, observations, variables, time=time, freq=freq)
 
     def predict(
         self, model: Model, *, components: bool | Sequence[float] = True,
         quantiles: Sequence[float] = (), chunks: Any = None,
+        time: Any = None, draws: int = 0, exceedance: Sequence[float] = (),
     ) -> xr.Dataset:  # fmt: skip
         """Map a fitted model on this grid, at the grid's own times or else at every step.
 
@@ -104,21 +113,38 @@ class Accessor:
             Probabilities at which to add ``prediction_quantile`` and ``observation_quantile``.
         chunks : dict, optional
             Sizes by dimension, such as ``{"time": 12}``; -1 is the whole dimension. By default a
-            chunk is one step of about 512 × 512 cells at most. Chunks never change a value.
+            chunk holds about 512 × 512 values: one step of a large grid, or many of a small one.
+            Chunks never change a value.
+        time : optional
+            One time or several to map, such as ``1998`` or ``["2005-02-01", "2005-03-01"]``. Text
+            such as ``"2005-02"`` means every step in that period. Times after the data are
+            forecasts. On a grid with times of its own, it selects among those.
+        draws : int, default 0
+            The number of joint draws, such as 200. They add ``prediction_draw`` and
+            ``observation_draw``: whole surfaces that the true mean, or new observations, could be.
+            `zonal` takes its intervals from them.
+        exceedance : list of float, optional
+            Thresholds, in the units of ``prediction``. ``prediction_exceedance`` and
+            ``observation_exceedance`` are the probabilities that the mean, and a new
+            observation, lie above each.
 
         Returns
         -------
         xarray.Dataset
             Lazy float32 maps on (time, y, x): ``prediction``, its ``sd`` and ``cv``,
-            ``sd_observation``, and on the link scale ``fixed`` and ``component``. They are NaN
-            where the grid's ``mask`` is false or a covariate is missing.
+            ``sd_observation``, ``support`` (from 1 amid the sites to 0 far from them), and on the
+            link scale ``fixed`` and ``component``. They are NaN where the grid's ``mask`` is
+            false or a covariate is missing.
         """
-        return build_maps(
-            self._obj, model, components=components, quantiles=quantiles, chunks=chunks
-        )
+        from xcfstm.predict.maps import build_maps
+        from xcfstm.predict.options import PredictOptions
+
+        return build_maps(self._obj, model, PredictOptions.from_arguments(locals()))
 
     def summary(self) -> Summary:
         """Return the summary of the fit behind these maps, fresh or reopened, as text."""
+        from xcfstm.predict.maps import stored_summary
+
         return stored_summary(self._obj)
 
     def to_netcdf(self, path: str | PathLike[str], *, progress: bool | None = None) -> Path:
@@ -131,19 +157,26 @@ class Accessor:
         progress : bool, optional
             Whether to show a progress bar. By default, for long work in a terminal or notebook.
         """
-        return netcdf.to_netcdf(self._obj, path, progress=progress)
+        from xcfstm.writers.netcdf import to_netcdf
+
+        return to_netcdf(self._obj, path, progress=progress)
 
     def to_geotiff(
         self, directory: str | PathLike[str], variables: str | Iterable[str] | None = None,
         cog: bool = False, *, progress: bool | None = None,
     ) -> list[Path]:  # fmt: skip
-        """Stream the maps to compressed GeoTIFFs with a band per step, and return their paths.
+        """Stream the maps to compressed GeoTIFFs, and return their paths.
+
+        Earlier files are replaced only once all the new ones are whole, and with a warning if they
+        held other times.
 
         Parameters
         ----------
         directory : str or path-like
-            It gets a file per variable, scale and quantile: ``prediction.tif``,
-            ``component_00.tif``. Earlier ones are replaced only once all the new ones are whole.
+            A folder, which gets a file per variable, scale and quantile, with a band per step:
+            ``prediction.tif``, ``component_00.tif``. Or a path that ends in ``.tif``, which names
+            one file unless it holds ``{variable}`` or ``{time}``: ``"maps/{variable}_{time}.tif"``
+            gives a file per variable and step, such as ``maps/cv_1998.tif``.
         variables : str or list of str, optional
             The variables to write. By default, all.
         cog : bool, default False
@@ -151,7 +184,9 @@ class Accessor:
         progress : bool, optional
             As in `to_netcdf`.
         """
-        return geotiff.to_geotiff(self._obj, directory, variables, cog, progress=progress)
+        from xcfstm.writers.geotiff.write import to_geotiff
+
+        return to_geotiff(self._obj, directory, variables, cog, progress=progress)
 
     def to_zarr(self, path: str | PathLike[str], *, progress: bool | None = None) -> Path:
         """Write the maps to a Zarr store from all threads or workers at once, and return its path.
@@ -159,13 +194,18 @@ class Accessor:
         Parameters
         ----------
         path : str or path-like
-            The store's folder, which a cluster's workers must all see under this path.
+            The store's folder, which a cluster's workers must all see under this path. In an
+            existing store, earlier maps are replaced and other groups stay.
         progress : bool, optional
             As in `to_netcdf`.
         """
-        return zarr.to_zarr(self._obj, path, progress=progress)
+        from xcfstm.writers.zarr import to_zarr
 
-    def change(self, periods: int = 1, variable: str = "prediction") -> xr.DataArray:
+        return to_zarr(self._obj, path, progress=progress)
+
+    def change(
+        self, periods: int = 1, variable: str = "prediction", *, start: Any = None, end: Any = None
+    ) -> xr.DataArray:
         """Return the lazy map of percentage change, 100 × (now / then − 1).
 
         If the formula logged the response, it is the change in the response, not in its log.
@@ -175,39 +215,59 @@ class Accessor:
         periods : int, default 1
             How many of the model's steps to look back. Times without that earlier map are NaN,
             as are cells whose earlier value is zero. The times may have gaps and any order.
+            If no two are that many steps apart, as in monthly means of days, it counts maps.
         variable : str, default "prediction"
-            The map to compare.
+            The map to compare. ``"prediction_draw"`` gives the change in each draw.
+        start : date, str or number, optional
+            A time to compare every time with, in place of `periods`.
+        end : date, str or number, optional
+            With `start`: give the one map of change up to this time, without a time dimension.
         """
-        return analysis.change(self._obj, periods, variable)
+        from xcfstm.analysis.change import change
+
+        return change(self._obj, periods, variable, start=start, end=end)
 
     def zonal(
-        self, polygons: gpd.GeoDataFrame | gpd.GeoSeries, variable: str = "prediction", *,
-        base: Any = None, progress: bool | None = None,
+        self, polygons: gpd.GeoDataFrame | gpd.GeoSeries | None = None,
+        variable: str = "prediction", *, base: Any = None, by: str | list[str] | None = None,
+        total_per: str | None = None, progress: bool | None = None,
     ) -> pd.DataFrame:  # fmt: skip
-        """Average a map by polygon and step, weighting cells by their area inside the polygon.
+        """Average or sum a map by polygon and step, with intervals if the maps have draws.
 
-        Missing cells are left out. There is no sd: the errors of neighbouring cells move together.
+        Cells count by their area on the ground inside the polygon, and missing ones are left out.
+        The maps are read a block at a time, so their draws need not fit in memory.
 
         Parameters
         ----------
-        polygons : geopandas.GeoDataFrame or geopandas.GeoSeries
-            Areas, in any CRS. They may overlap.
+        polygons : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
+            Areas, in any CRS. They may overlap. By default the whole map, labelled 0.
         variable : str, default "prediction"
             The map to average.
         base : date, str or number, optional
             A time. Adds the column ``index``, which is 100 at the step that contains it. If the
             formula logged the response, the mean stays in log units and the index is that of the
             geometric mean.
+        by : str or list of str, optional
+            Columns of `polygons`. Those with the same values are merged, and labelled by them.
+        total_per : {"km2", "ha", "m2", "cell"}, optional
+            What the response is per. The table then holds its sum in place of its mean.
         progress : bool, optional
             As in `to_netcdf`.
 
         Returns
         -------
         pandas.DataFrame
-            ``time``, the mean, and ``coverage``, the share of the polygon that has values.
-            It is labelled as the polygons are, so ``polygons.join(table)`` works.
+            ``time``, the mean or total under the variable's name, and ``coverage``, the share of
+            the polygon that has values. For ``prediction`` it adds the mean ``support``; with
+            draws ``sd``, and ``lower`` and ``upper`` of a 95% interval; and with `base` too,
+            ``index_lower`` and ``index_upper``. It is labelled as the polygons are, so
+            ``polygons.join(table, on=by)`` works. `xcfstm.plot_zonal` draws it.
         """
-        return zonal.zonal(self._obj, polygons, variable, base=base, progress=progress)
+        from xcfstm.analysis.zonal import zonal
+
+        return zonal(
+            self._obj, polygons, variable, base=base, by=by, total_per=total_per, progress=progress
+        )
 
     def at(self, points: gpd.GeoDataFrame | gpd.GeoSeries) -> xr.Dataset:
         """Return the lazy series of every map at some places, along a dimension ``point``.
@@ -223,7 +283,9 @@ class Accessor:
             Labelled by the points' index, or by position if that has several levels, with the
             cells' centres as coordinates. The points' own times are not used.
         """
-        return analysis.at(self._obj, points)
+        from xcfstm.analysis.series import at
+
+        return at(self._obj, points)
 
     def group_scales(self, thresholds: Sequence[float]) -> xr.Dataset:
         """Return the same maps with ``component`` summed into groups of scales, coarse first.
@@ -240,13 +302,16 @@ class Accessor:
             With the coordinates ``bandwidth_min`` and ``bandwidth_max``. A group without scales
             is zero.
         """
-        return analysis.group_scales(self._obj, thresholds)
+        from xcfstm.analysis.scales import group_scales
+
+        return group_scales(self._obj, thresholds)
 
     def plot(
         self, variable: str = "prediction", time: Any = None, *,
         boundary: Any = None, points: Any = None, log: bool | None = None,
         cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
-        label: str | None = None, ncols: int | None = None, ax: Any = None,
+        label: str | None = None, title: str | None = None, fade: bool = True,
+        ncols: int | None = None, ax: Any = None,
     ) -> Figure:  # fmt: skip
         """Draw a few steps on one colour bar, computing no others, and return the figure.
 
@@ -255,12 +320,16 @@ class Accessor:
         Parameters
         ----------
         variable : str, default "prediction"
-            The variable of a Dataset to draw. Quantiles and scales get a row each.
+            The variable of a Dataset to draw. Quantiles, thresholds, terms, scales and the first
+            few draws get a row each.
         time : time, list of times or slice, optional
             Such as ``1995``, ``"1995-03"`` or ``[1993, 1998]``. By default six, well spread, or
             one for each of `ax`. A change map starts at its first step with values.
-        boundary, points : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
-            Shapes to outline and places to mark on every panel, in any CRS.
+        boundary : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
+            Shapes to outline on every panel, in any CRS.
+        points : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
+            Points to mark, in any CRS. If a GeoDataFrame has times, as the observations had them,
+            each panel shows those of its step. ``points.geometry`` shows all on every panel.
         log : bool, optional
             Whether colours are on a log scale. By default they are for lognormal, Gamma and other
             skewed positive responses. In a change map it makes halving as strong as doubling,
@@ -272,21 +341,29 @@ class Accessor:
             which is then pointed, and a log scale seldom spans more than a factor of 1,000.
         label : str, optional
             The colour bar's label. By default it names the variable, response and ``units``.
+        title : str, optional
+            A title over the panels.
+        fade : bool, default True
+            Whether to fade and hatch the cells whose ``support`` is below 0.5, with a key. That
+            needs the Dataset: a single variable taken out of it has no support.
         ncols : int, optional
             The number of panels in a row.
         ax : matplotlib.axes.Axes or sequence of them, optional
             Axes to draw into, in reading order. Spare ones are hidden.
         """
-        return plot_maps.plot(
+        from xcfstm.plotting.maps import plot
+
+        return plot(
             self._obj, variable, time, boundary=boundary, points=points, log=log, cmap=cmap,
-            vmin=vmin, vmax=vmax, label=label, ncols=ncols, ax=ax,
+            vmin=vmin, vmax=vmax, label=label, title=title, fade=fade, ncols=ncols, ax=ax,
         )  # fmt: skip
 
     def plot_components(
         self, time: Any = None, scales: int | Sequence[int] | None = None, *,
         shared: bool | None = None, boundary: Any = None, points: Any = None,
         cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
-        label: str | None = None, ncols: int | None = None, ax: Any = None,
+        label: str | None = None, title: str | None = None, fade: bool = True,
+        ncols: int | None = None, ax: Any = None,
     ) -> Figure:  # fmt: skip
         """Draw a row for each scale or group and a column for each step, and return the figure.
 
@@ -297,21 +374,25 @@ class Accessor:
         scales : int or list of int, optional
             Positions along ``scale``. By default up to six, from coarsest to finest, or twelve
             for a single step. The common time effect is among them only if all scales fit.
+            A note in the figure says how many were left out.
         shared : bool, optional
             Whether all scales share one colour bar. By default only those of a single step do.
-        boundary, points, cmap, vmin, vmax, label, ncols, ax
+        boundary, points, cmap, vmin, vmax, label, title, fade, ncols, ax
             As in `plot`.
         """
-        return plot_maps.plot_components(
+        from xcfstm.plotting.maps import plot_components
+
+        return plot_components(
             self._obj, time, scales, shared=shared, boundary=boundary, points=points, cmap=cmap,
-            vmin=vmin, vmax=vmax, label=label, ncols=ncols, ax=ax,
+            vmin=vmin, vmax=vmax, label=label, title=title, fade=fade, ncols=ncols, ax=ax,
         )  # fmt: skip
 
     def animate(
         self, path: str | PathLike[str], variable: str = "prediction", time: Any = None, *,
         fps: float | None = None, boundary: Any = None, points: Any = None, log: bool | None = None,
         cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
-        label: str | None = None, progress: bool | None = None,
+        label: str | None = None, title: str | None = None, fade: bool = True,
+        progress: bool | None = None,
     ) -> Path:  # fmt: skip
         """Write a looping GIF with a frame for each step, and return its path.
 
@@ -319,22 +400,25 @@ class Accessor:
         ----------
         path : str or path-like
             The file, ending in ``.gif``. An earlier one is replaced only once the new one is whole.
-        variable, time, boundary, points, log, cmap, vmin, vmax, label
+        variable, time, boundary, points, log, cmap, vmin, vmax, label, title, fade
             As in `plot`. By default all steps are drawn, or 120 if there are more; 1,000 at most.
         fps : float, optional
             Frames a second, up to 50. By default the loop takes about ten seconds.
         progress : bool, optional
             As in `to_netcdf`.
         """
-        return plot_maps.animate(
+        from xcfstm.plotting.animation import animate
+
+        return animate(
             self._obj, path, variable, time, fps=fps, boundary=boundary, points=points, log=log,
-            cmap=cmap, vmin=vmin, vmax=vmax, label=label, progress=progress,
+            cmap=cmap, vmin=vmin, vmax=vmax, label=label, title=title, fade=fade, progress=progress,
         )  # fmt: skip
 
     def explore(
-        self, variable: str = "prediction", time: Any = None, *, log: bool | None = None,
-        cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None,
-        label: str | None = None, opacity: float = 0.8, tiles: Any = "OpenStreetMap",
+        self, variable: str = "prediction", time: Any = None, *, points: Any = None,
+        log: bool | None = None, cmap: str | Colormap | None = None, vmin: float | None = None,
+        vmax: float | None = None, label: str | None = None, title: str | None = None,
+        fade: bool = True, opacity: float = 0.8, tiles: Any = "OpenStreetMap",
         m: folium.Map | None = None,
     ) -> folium.Map:  # fmt: skip
         """Return a web map with a legend and a slider through time. Needs the extra ``explore``.
@@ -343,7 +427,7 @@ class Accessor:
 
         Parameters
         ----------
-        variable, time, log, cmap, vmin, vmax, label
+        variable, time, points, log, cmap, vmin, vmax, label, title, fade
             As in `plot`. By default all steps are shown, or 40 if there are more; 400 at most.
         opacity : float, default 0.8
             From 0, invisible, to 1, which hides the background.
@@ -352,7 +436,9 @@ class Accessor:
         m : folium.Map, optional
             A map to add to, in place of a new one.
         """
-        return explore.explore(
-            self._obj, variable, time, log=log, cmap=cmap, vmin=vmin, vmax=vmax, label=label,
-            opacity=opacity, tiles=tiles, m=m,
+        from xcfstm.plotting.explore import explore
+
+        return explore(
+            self._obj, variable, time, points=points, log=log, cmap=cmap, vmin=vmin, vmax=vmax,
+            label=label, title=title, fade=fade, opacity=opacity, tiles=tiles, m=m,
         )  # fmt: skip

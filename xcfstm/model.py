@@ -11,15 +11,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xcfstm.engine.fitted import Fitted
+from xcfstm._paths import PathLike
+from xcfstm.diagnostics.layout import Summary
+from xcfstm.diagnostics.summary import describe_fit
+from xcfstm.diagnostics.tables import FitTables
+from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
-from xcfstm.inputs.encoder import Encoder
-from xcfstm.outputs import plot_diagnostics
-from xcfstm.outputs.atomic import PathLike
-from xcfstm.outputs.model_file import Contents, read_model, write_model
-from xcfstm.outputs.points import predict_points
-from xcfstm.outputs.results import Results
-from xcfstm.outputs.summary import Summary, describe_fit
+from xcfstm.observations.encoder import Encoder
+from xcfstm.plotting import diagnostics as plot_diagnostics
+from xcfstm.plotting.effects import plot_effects
+from xcfstm.predict.draws import draw_points, require_rows
+from xcfstm.predict.effects import compute_effects
+from xcfstm.predict.options import PredictOptions, read_draws
+from xcfstm.predict.points import predict_points
+from xcfstm.saving.archive import Contents, read_model, write_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,8 +37,6 @@ class Model:
     open in later releases. Its constructor is not public.
     """
 
-    __module__ = "xcfstm"
-
     def __init__(
         self, encoder: Encoder, fitted: Fitted, report: Report, method: str, notes: Sequence[str]
     ) -> None:
@@ -41,12 +44,13 @@ class Model:
         self._method, self._notes = method, list(notes)
 
     @cached_property
-    def _results(self) -> Results:
-        return Results(self._encoder, self._fitted, self._report)
+    def _results(self) -> FitTables:
+        return FitTables(self._encoder, self._fitted, self._report)
 
     def predict(
-        self, points: gpd.GeoDataFrame, quantiles: Sequence[float] = ()
-    ) -> gpd.GeoDataFrame:
+        self, points: gpd.GeoDataFrame, quantiles: Sequence[float] = (), *,
+        exceedance: Sequence[float] = (),
+    ) -> gpd.GeoDataFrame:  # fmt: skip
         """Predict at points.
 
         Points at a fitted site use that site's own history as well.
@@ -57,16 +61,56 @@ class Model:
             In any CRS, with the covariates, and with time as the observations had it.
         quantiles : sequence of float, optional
             Probabilities, such as ``[0.05, 0.95]``.
+        exceedance : sequence of float, optional
+            Thresholds, in the units of ``prediction``, such as ``[50]``.
 
         Returns
         -------
         geopandas.GeoDataFrame
             With the index, order and geometry of `points`: ``prediction``, its ``sd`` and ``cv``,
-            and ``sd_observation``, the sd of a new observation. Each quantile adds columns such
-            as ``prediction_quantile_0.05`` and ``observation_quantile_0.05``. Rows that cannot
-            be predicted are NaN, and counted in a warning.
+            ``sd_observation``, the sd of a new observation, and ``support``, from 1 amid the
+            sites to 0 far from them. Each quantile adds columns such as
+            ``prediction_quantile_0.05`` and ``observation_quantile_0.05``. Each threshold adds
+            the probabilities of lying above it, such as ``prediction_exceedance_50`` and
+            ``observation_exceedance_50``. Each term in ``spatial_varying`` adds columns such as
+            ``coefficient_area`` and ``coefficient_sd_area``. Rows that cannot be predicted are
+            NaN, and counted in a warning.
         """
-        return predict_points(self._encoder, self._fitted, points, quantiles)
+        options = PredictOptions.from_arguments(locals())
+        return predict_points(self._encoder, self._fitted, points, options)
+
+    def draw(
+        self, points: gpd.GeoDataFrame, draws: int = 100, *, observation: bool = False
+    ) -> pd.DataFrame:
+        """Draw values that the true mean could have at some points, all together.
+
+        Compute anything from each column, and the spread of the results is its error. Draw k is
+        the same surface as in ``grid.cfstm.predict(model, draws=...)``, for any number of draws,
+        except that points at a fitted site use that site's own history as well.
+
+        Parameters
+        ----------
+        points : geopandas.GeoDataFrame
+            As in `predict`.
+        draws : int, default 100
+        observation : bool, default False
+            Whether to draw new observations. These add a part that lasts at each location, and
+            noise that is new for each row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the index of `points` and a column for each draw, counted from 0. Rows that
+            cannot be predicted are NaN, and counted in a warning.
+
+        Raises
+        ------
+        InputError
+            Under ``method="paper"``, or if the model was saved without its rows.
+        """
+        n_draws = read_draws(draws, least=1)
+        require_rows(self._fitted, self._method)
+        return draw_points(self._encoder, self._fitted, points, n_draws, bool(observation))
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -85,6 +129,8 @@ class Model:
         The columns are ``bandwidth`` in metres (infinite for the common time effect), the number
         of ``centres``, the temporal parameters, ``sd`` (the root of its part of the field's
         variance) and ``loss_gained`` (the share of the plain GLM's holdout deviance it removed).
+        Under the adaptive method a scale is a lasting level plus a part that changes. ``rho`` is
+        that part's alone, tuned for prediction, so it is often far below the summary's.
         """
         return self._results.scales()
 
@@ -97,6 +143,17 @@ class Model:
         `xcfstm.cross_validate` gives ones that are not.
         """
         return self._results.validation.copy()
+
+    @property
+    def residuals(self) -> gpd.GeoDataFrame:
+        """The held-out rows, or a sample of them in a large fit, in the CRS that the fit used.
+
+        The columns are ``time``, ``observed``, ``prediction`` (made without the row's site) and
+        ``quantile_residual``, which is standard normal if the family is right, and above zero
+        where the prediction was too low. For counts and zeros it is randomised, with a fixed seed.
+        The index is each row's position in the observations, as ``iloc`` takes it.
+        """
+        return self._results.residuals()
 
     def covariance(self, distance: ArrayLike, lag: ArrayLike = 0) -> xr.DataArray:
         """Give the covariance that the scales imply, on the link scale.
@@ -140,40 +197,66 @@ class Model:
             self._results.search(),
             self._results.holdout(),
             response=self._encoder.design.response_name,
-            log_axes=self._fitted.family.name in ("lognormal", "gamma"),
+            log_axes=self._fitted.family.is_positive,
             axes=axes,
         )
 
-    def save(self, path: PathLike) -> None:
+    def plot_effects(self, *, axes: Any = None) -> Figure:
+        """Draw the prediction against each covariate, with the others at typical values.
+
+        A number runs from its 1st to its 99th percentile. The others are at their median or their
+        commonest level, and any offset is zero. The line is the median over 60 observed places
+        and times, and includes the trees of ``boost=True``.
+
+        Parameters
+        ----------
+        axes : sequence of matplotlib.axes.Axes, optional
+            An axes for each covariate to draw into.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        design = self._encoder.design
+        effects = compute_effects(design, self._fitted, self._report.held_out)
+        return plot_effects(effects, design.response_name, axes)
+
+    def save(self, path: PathLike, *, keep_rows: bool = True) -> None:
         """Write the model to one file, which `xcfstm.load` opens in this and every later release.
 
-        The file holds the sites' places and ids, and a sample of the observations.
+        The file holds the sites' places and ids, and the observations.
 
         Parameters
         ----------
         path : str or path-like
             Such as ``"prices.xcfstm"``. An earlier file is replaced once the new one is whole.
+        keep_rows : bool, default True
+            With False the file is smaller and holds only a sample of the observations. The model
+            then predicts as before, but cannot draw.
 
         Raises
         ------
         InputError
             If the temporal model is user-written.
         """
-        write_model(self._contents(), path)
+        write_model(self._contents(keep_rows), path)
 
-    def _contents(self) -> Contents:
-        fitted = self._fitted.gathered()
+    def _contents(self, keep_rows: bool = True) -> Contents:
+        fitted = (self._fitted if keep_rows else self._fitted.without_rows()).gathered()
         return Contents(self._encoder, fitted, self._report, self._method, self._notes)
 
-    def _map_attrs(self) -> dict[str, Any]:
+    def _map_attrs(self, support: str, problems: Sequence[str]) -> dict[str, Any]:
+        """Return the attributes of maps, whose summary adds their grid's support and problems."""
         design, table = self._encoder.design, self.coefficients
         attrs = {
-            "summary": str(self.summary()),
+            "summary": str(self.summary().with_fact("Support", support).with_problems(problems)),
             "formula": design.formula,
             "family": self._fitted.family.name,
             "response": design.response_name,
             "coefficients": table.to_csv(lineterminator="\n"),
         }
+        if isinstance(self._encoder.time, str) and self._encoder.time != "time":
+            attrs["time_column"] = self._encoder.time  # For pictures, to find the points' times.
         base = design.response_log_base
         return attrs if base is None else attrs | {"response_log_base": base}
 

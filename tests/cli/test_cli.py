@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 
@@ -11,7 +12,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xcfstm
+from xcfstm._options import FitOptions
 from xcfstm.cli import main
+from xcfstm.cli.flags import FIT_FLAGS
 from xcfstm.datasets import simulate
 
 WEST, SOUTH, SIDE = 450_000, 5_400_000, 100_000
@@ -117,7 +120,15 @@ def test_nodata_of_the_grid_is_not_mapped(run):
         assert (np.isnan(maps.read(1)) == (dem.read(1) == -9999)).all()
 
 
-@pytest.mark.parametrize(("out", "file"), [("maps.nc", "maps.nc"), ("maps", "maps/cv.tif")])
+@pytest.mark.parametrize(
+    ("out", "file"),
+    [
+        ("maps.nc", "maps.nc"),
+        ("maps", "maps/cv.tif"),
+        ("maps/value.tif", "maps/value.tif"),
+        ("maps/{variable}_{time}.tif", "maps/sd_2021.tif"),
+    ],
+)
 def test_nothing_is_replaced_unasked(run, tmp_path, out, file):
     (tmp_path / "maps").mkdir()
     (tmp_path / file).write_text("mine")
@@ -127,6 +138,13 @@ def test_nothing_is_replaced_unasked(run, tmp_path, out, file):
     assert "--overwrite" in error
     assert run(f"{command} --overwrite", "value ~ 1")[0] == 0
     assert (tmp_path / file).stat().st_size > 100
+
+
+def test_a_path_without_variable_gets_the_prediction(run, tmp_path):
+    status, out, _ = run(f"{MAP} --grid dem.tif --out {{time}}.tif", "value ~ 1")
+    assert (status, out.splitlines()[-1]) == (0, "Wrote 3 GeoTIFFs of prediction to {time}.tif")
+    with rasterio.open("2022.tif") as file:
+        assert (file.tags()["xcfstm_variable"], file.descriptions) == ("prediction", ("2022",))
 
 
 FINE = f"{MAP} --resolution 5000 --out maps.nc"
@@ -140,7 +158,8 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
         (FINE.replace("--crs EPSG:32632", ""), "value ~ 1", "as in --crs 'EPSG:32632'"),
         (FINE.replace("points.csv", "none.csv"), "value ~ 1", "no file 'none.csv'"),
         (FINE.replace("points.csv", "dem.tif"), "value ~ 1", "not a table of points"),
-        (FINE.replace("maps.nc", "maps.tif"), "value ~ 1", "takes a folder"),
+        (FINE.replace("maps.nc", "{year}.tif"), "value ~ 1", "Use {variable} or {time}"),
+        (FINE.replace("maps.nc", "dem.tif"), "value ~ 1", "Pass --overwrite"),
         (FINE.replace("maps.nc", "dem.tif/maps"), "value ~ 1", "a folder is needed"),
         (FINE.replace("5000", "0.01"), "value ~ 1", "limit"),
         (FINE, "value ~ x1", "--covariate x1=VALUE"),
@@ -154,7 +173,7 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
         (f"{FINE} --covariate zone=1", "value ~ zone", "takes '02', '01'"),
         (f"{FINE} --covariate h=5", "value ~ h", "from a raster"),
         (f"{FINE} --covariate h=area.geojson", "value ~ h", "as a raster"),
-        (f"{FINE} --boundary dem.tif", "value ~ 1", "as a GIS file"),
+        (f"{FINE} --boundary dem.tif", "value ~ 1", "is a raster"),
         (f"{FINE} --family normalish", "value ~ 1", "normalish"),
         (f"{FINE} --family poisson", "value ~ 1", "poisson"),
         (f"{FINE} --temporal arma", "value ~ 1", "--temporal 'arma' is unknown"),
@@ -195,12 +214,18 @@ def test_temporal_and_method_reach_the_fit_and_the_folds(run):
     status, out, _ = run(f"{FINE} --no-components {options}", "value ~ 1")
     assert status == 0
     assert "random walk" in out
-    assert str(xcfstm.fit(points, "value ~ 1", **chosen)) in out
+    summary = xcfstm.fit(points, "value ~ 1", **chosen).summary()
+    assert set(summary.splitlines()) < set(out.splitlines())
 
     status, out, _ = run(f"validate points.csv --crs 32632 --folds 2 {options}", "value ~ 1")
     assert status == 0
     assert str(xcfstm.cross_validate(points, "value ~ 1", folds=2, **chosen)) in out
     assert str(xcfstm.cross_validate(points, "value ~ 1", folds=2)) not in out
+
+
+def test_every_argument_of_fit_has_a_flag():
+    arguments = {field.name for field in dataclasses.fields(FitOptions)}
+    assert arguments ^ FIT_FLAGS.keys() == {"time", "crs", "varying"}
 
 
 def test_help_and_version(run):
@@ -229,8 +254,8 @@ def test_demo_replaces_its_own_files_only(run, tmp_path, monkeypatch):
         assert there.cv.median() < maps.cv.median()
 
     few_sales = xcfstm.datasets.lucas_houses().iloc[::50]
-    monkeypatch.setattr("xcfstm._demo.lucas_houses", lambda: few_sales)
-    monkeypatch.setattr("xcfstm._demo._RESOLUTION", 2_000)
+    monkeypatch.setattr("xcfstm.cli.demo.lucas_houses", lambda: few_sales)
+    monkeypatch.setattr("xcfstm.cli.demo._RESOLUTION", 2_000)
     assert run("demo")[0] == 0
     (folder / "README.txt").unlink()
     status, _, error = run("demo")
@@ -272,3 +297,15 @@ def test_tokyo_from_the_ministrys_file_to_geotiff(shared_data, tmp_path):
         akasaka, ome = np.ravel(list(file.sample(zip(places.x, places.y, strict=True), 3)))
     assert 1_500_000 < akasaka < 5_000_000  # Yen per m².
     assert 50_000 < ome < 200_000
+
+
+def test_a_code_for_no_data_is_dropped_as_the_warning_says(run):
+    table = pd.read_csv("points.csv")
+    table.loc[::20, "value"] = -99
+    table.to_csv("coded.csv", index=False)
+    command = "map coded.csv --crs 32632 --resolution 20000 --out maps.nc --overwrite"
+    assert '--drop "value=-99"' in run(command, "value ~ 1")[2]
+    status, printed, errors = run(f"{command} --drop value=-99", "value ~ 1")
+    assert (status, errors) == (0, "Left out 12 rows where value is -99.\n")
+    assert "228 rows" in printed
+    assert run(f"{command} --drop valeu=-99", "value ~ 1")[0] == 2

@@ -29,13 +29,15 @@ def test_sales_equal_their_source(shared_data):
     assert_allclose(sales.to_crs(4326).get_coordinates(), source[["lon", "lat"]], atol=1e-4)
 
 
-@pytest.mark.parametrize(("design", "n_places"), [("panel", 30), ("matern", 30), ("moving", 150)])
-def test_layout_and_seed(design, n_places):
+@pytest.mark.parametrize(
+    ("design", "n_locations"), [("panel", 30), ("matern", 30), ("moving", 150)]
+)
+def test_layout_and_seed(design, n_locations):
     data = simulate(design, n_sites=30, n_steps=5, seed=1)
     assert list(data) == ["time", "site", "value", "x1", "x2", "truth", "geometry"]
     assert data.time.value_counts().to_dict() == dict.fromkeys(range(5), 30)
-    assert data.site.nunique() == data.geometry.nunique() == n_places
-    assert len(data.drop_duplicates(["site", "geometry"])) == n_places
+    assert data.site.nunique() == data.geometry.nunique() == n_locations
+    assert len(data.drop_duplicates(["site", "geometry"])) == n_locations
     assert data.equals(simulate(design, n_sites=30, n_steps=5, seed=1))
     assert not data.value.equals(simulate(design, n_sites=30, n_steps=5, seed=2).value)
 

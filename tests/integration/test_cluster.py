@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import xcfstm
 from xcfstm import InputError, _fit
-from xcfstm.engine import chunks
+from xcfstm.engine.rows import chunks
 
 distributed = pytest.importorskip("distributed")
 dask_geopandas = pytest.importorskip("dask_geopandas")

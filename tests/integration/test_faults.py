@@ -15,6 +15,8 @@ from geopandas.testing import assert_geodataframe_equal
 from made_up_grids import CRS, SOUTH, WEST, full_grid
 
 import xcfstm
+import xcfstm.writers.geotiff.write
+import xcfstm.writers.netcdf
 from xcfstm import InputError
 from xcfstm.cli import main
 
@@ -87,7 +89,7 @@ def test_a_command_stopped_while_writing_leaves_the_earlier_maps(
     command = [*MAP, "--out", out, "--overwrite"]
     assert main(command) == 0
     before = contents(tmp_path)
-    writer = xcfstm.outputs.netcdf if out.endswith(".nc") else xcfstm.outputs.geotiff
+    writer = xcfstm.writers.netcdf if out.endswith(".nc") else xcfstm.writers.geotiff.write
     stream = writer.stream
 
     def stopped_after_a_block(maps, write, *rest):

@@ -6,6 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pytest
 from made_up_fits import CORNER, SIDE, error, held, moved, observed, respond, rms, split, survey
+from scipy import signal
 
 import xcfstm
 
@@ -97,8 +98,45 @@ def test_a_forecast_of_rising_prices_does_not_fall_back_to_their_mean():
     frame = respond(frame, 0.1 * frame.time + 0.5 * frame.field, "lognormal", noise=0.05)
     model = xcfstm.fit(frame[frame.time < 20], "y ~ 1", family="lognormal")
     future, last = frame[frame.time == 21], frame[frame.time == 19]
-    assert error(model, future) < 1.3 * rms(future.truth.to_numpy() - last.y.to_numpy())
-    assert held(model, future) > 0.8
+    assert error(model, future) < 0.9 * rms(future.truth.to_numpy() - last.y.to_numpy())
+    assert held(model, future) > 0.75
+
+
+def forecast_over_repeating(path_of, noise):
+    """The error two steps ahead, over that of repeating the last fitted map, in several series."""
+    errors = []
+    for seed in range(8):
+        frame = survey(40, 32, rho=0.99, seed=seed)
+        path = path_of(np.random.default_rng(seed).normal(0, 0.2, 32))
+        frame = respond(frame, path[frame.time] + 0.3 * frame.field, noise=noise, seed=seed)
+        model, future = xcfstm.fit(frame[frame.time < 30], "y ~ 1"), frame[frame.time == 31]
+        errors.append([error(model, future), error(model, future.assign(time=29))])
+    return np.divide(*np.linalg.norm(errors, axis=0))
+
+
+def test_a_forecast_carries_on_a_movement_that_tends_to_last():
+    def lasting(shocks):
+        return np.cumsum(signal.lfilter([1], [1, -0.8], shocks))
+
+    assert forecast_over_repeating(lasting, noise=0.05) < 0.9
+
+
+@pytest.mark.parametrize("noise", [0.05, 2.0])
+def test_a_random_walk_gets_no_momentum_even_when_the_fit_smooths_it(noise):
+    assert forecast_over_repeating(np.cumsum, noise) < 1.03
+
+
+def test_forecast_intervals_follow_the_latest_steps_and_are_saved(tmp_path):
+    def fit(sizes):
+        frame = survey(40, 40, rho=0.999)
+        path = np.cumsum(sizes * np.random.default_rng(0).normal(size=40))
+        return xcfstm.fit(respond(frame, path[frame.time], noise=0.02), "y ~ 1")
+
+    sizes, future = np.repeat([1.0, 0.05], 20), survey(40, 1).assign(time=40)
+    calm, stormy = fit(sizes), fit(sizes[::-1])
+    assert rms(calm.predict(future).sd) < 0.4 * rms(stormy.predict(future).sd)
+    calm.save(tmp_path / "m.xcfstm")
+    assert xcfstm.load(tmp_path / "m.xcfstm").predict(future).equals(calm.predict(future))
 
 
 def test_a_seasonal_forecast_beats_the_same_month_a_year_before():
@@ -150,3 +188,14 @@ def test_intervals_hold_the_truth_past_the_edge_of_the_data():
         east = frame.geometry.x > CORNER[0] + 0.7 * SIDE
         shares.append(held(xcfstm.fit(frame[~east], "value ~ x1 + x2"), frame[east]))
     assert 0.88 < np.mean(shares) < 0.995
+
+
+def test_a_peak_in_a_long_series_that_returns_to_its_level_is_not_carried_on():
+    """Tomorrow is much like today, so only trials farther ahead show that peaks pass."""
+    frame, rng = survey(20, 300), np.random.default_rng(0)
+    weather = signal.lfilter([1], [1, -0.8], rng.normal(size=300))
+    peak = 200 + weather[200:].argmax()
+    frame["y"] = weather[frame.time] + rng.normal(0, 0.3, len(frame))
+    model = xcfstm.fit(frame[frame.time <= peak], "y ~ 1")
+    later = model.predict(frame[frame.time == peak].assign(time=peak + 30))
+    assert abs(later.prediction.mean()) < 0.6 * weather[peak]

@@ -25,7 +25,7 @@ def test_intervals_hold_the_slope_of_a_smooth_covariate(family, slope):
         for seed in range(20)
     )
     assert ((found.lower < slope) & (slope < found.upper)).sum() >= 16
-    assert 0.7 < rms(found.se) / rms(found.estimate - slope) < 3
+    assert 0.7 < rms(found.se) / rms(found.estimate - slope) < 1.6
 
 
 def test_a_covariate_that_changes_only_in_time_gets_an_honest_error():
@@ -37,6 +37,15 @@ def test_a_covariate_that_changes_only_in_time_gets_an_honest_error():
         found = xcfstm.fit(rows, "y ~ rate").coefficients.loc["rate"]
         scores.append((found.estimate - 1) / found.se)
     assert rms(scores) < 1.7
+
+
+@pytest.mark.parametrize("moving", [False, True])
+def test_a_coefficient_for_each_step_has_an_error_near_that_of_its_steps_mean(moving):
+    rows = observed("gaussian", 150, 6, moving=moving)
+    found = xcfstm.fit(rows, "y ~ C(time) + x").coefficients.se.filter(like="C(time)")
+    between_steps = np.sqrt(2) * rows.groupby("time").field.mean().std()
+    assert found.between(0.2 * between_steps, 2.5 * between_steps).all()
+    assert found.max() < 2 * found.min()
 
 
 def test_the_paper_methods_errors_are_equation_13():

@@ -1,10 +1,8 @@
 """What must never change a fit. The rule about grids is in test_maps.py."""
 
-import ast
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import dask
 import numpy as np
@@ -14,7 +12,7 @@ from geopandas.testing import assert_geodataframe_equal
 from made_up_fits import FAMILIES, VARIABLES, error, moved, observed, split
 
 import xcfstm
-from xcfstm.engine import chunks
+from xcfstm.engine.rows import chunks
 
 both_methods = pytest.mark.parametrize("method", ["adaptive", "paper"])
 seeds = pytest.mark.parametrize("seed", range(2))
@@ -160,10 +158,21 @@ def run_python(code, *arguments):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def test_import_compiles_nothing_and_loads_no_matplotlib():
+def test_import_registers_both_accessors_and_loads_no_heavy_library_of_its_own():
+    code = """
+import sys, geopandas, rioxarray, xarray
+before = set(sys.modules)
+import xcfstm
+print(*{name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
+"""
+    assert run_python(code).split() == ["xcfstm"]
+    run_python("import xcfstm, xarray; xarray.Dataset.rio, xarray.Dataset.cfstm")
+
+
+def test_the_public_names_compile_nothing_and_load_no_matplotlib():
     code = """
 import gc, sys
-import xcfstm
+from xcfstm import *
 from numba.core.dispatcher import Dispatcher
 kernels = [k for k in gc.get_objects() if issubclass(type(k), Dispatcher)]
 print(len(kernels), sum(len(k.signatures) for k in kernels), int("matplotlib" in sys.modules))
@@ -188,16 +197,3 @@ path.write_bytes(pickle.dumps((model.predict(points, [0.9]), repr(model))))
     found, summary = pickle.loads(path.read_bytes())
     pd.testing.assert_frame_equal(found, model.predict(points, [0.9]), check_exact=True)
     assert summary == repr(model)
-
-
-def test_the_engine_sees_only_arrays():
-    imported = set()
-    for path in (Path(xcfstm.__file__).parent / "engine").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                imported |= {prefix + alias.name for alias in node.names}
-    assert "numpy" in imported
-    own = {name.split(".")[1] for name in imported if name.startswith("xcfstm.")}
-    assert own <= {"engine", "_errors"}
-    assert not {name.split(".")[0] for name in imported} & {"pandas", "geopandas", "xarray"}

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 pytest.importorskip("psutil")
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples" / "benchmarks"
 
 
 @pytest.fixture
@@ -45,9 +45,9 @@ def test_a_quick_run_prints_every_table():
     assert result.returncode == 0, result.stderr
     assert f"numpy {np.__version__}" in " ".join(result.stdout.split())
     found = tables(result.stdout)
-    assert [len(rows) for rows in found] == [5, 3, 6, 2, 1, 1, 2, 3]
+    assert [len(rows) for rows in found] == [7, 3, 6, 2, 1, 1, 2, 1, 3]
 
-    peers, *_, maps, cube = found
+    peers, *_, maps, _, cube = found
     plain = {row["Data"]: float(row["RMSE"]) for row in peers if row["Method"] == "Plain GLM"}
     for row in peers:
         if row["Method"] != "Plain GLM" and row["Time"] != "not installed":

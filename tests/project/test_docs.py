@@ -11,7 +11,7 @@ import pytest
 import xcfstm
 from xcfstm.cli import main
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -53,7 +53,11 @@ def run(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES[1:] if any(runnable(p))], ids=lambda p: p.name)
+# The tutorial runs as the example that it is made from.
+WITH_CODE = [page for page in PAGES[1:] if any(runnable(page)) and page.name != "tutorial.md"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_page_runs(page, run):
     run(page)
 
@@ -66,7 +70,7 @@ def test_readme_example_prints_the_lines_shown_and_writes_its_files(run, capsys,
     (shown,) = blocks(README, "text")
     assert labels(capsys.readouterr().out) == labels(shown)
     written = {path.name for path in tmp_path.rglob("*.*")}
-    assert written == {"prediction.tif", "cv.tif", "prices.nc"}
+    assert written == {"prediction.tif", "cv.tif", "prices.nc", "index.png"}
 
 
 def test_api_page_has_every_public_name():
@@ -89,5 +93,6 @@ def test_ci_runs_the_readmes_command():
 
 def test_conda_environment_has_the_packages_dependencies():
     needed = tomllib.loads(read(ROOT / "pyproject.toml"))["project"]["dependencies"]
-    listed = re.findall(r"- (\S+)", read(ROOT / "environment.yml").replace("-base", ""))
+    environment = read(ROOT / "environment.yml").replace("-base", "").replace("python-isal", "isal")
+    listed = re.findall(r"- (\S+)", environment)
     assert {re.sub(r"\[.*\]", "", each).lower() for each in needed} <= set(listed)

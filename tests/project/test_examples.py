@@ -16,9 +16,11 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import xcfstm
+
 matplotlib.use("Agg")
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +32,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES)
+
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
@@ -51,14 +55,54 @@ def test_house_prices_notebook_runs_cell_by_cell():
         if "parameters" in cell.metadata.get("tags", []):
             names["resolution"] = 1000
 
-    scores, index, sales = names["validation"].scores, names["index"], names["sales"]
-    assert scores.loc["cfstm", "mae"] < 0.7 * scores.loc["glm", "mae"]
+    table, sales = names["index"], names["sales"]
+    assert "boost=True" in names["plain"].summary()
+    assert names["model"].validation.mae["cfstm"] < 0.9 * names["plain"].validation.mae["cfstm"]
+    index = table.pivot_table("index", table["time"].dt.year, "From downtown")
     assert_allclose(index.loc[1993], 100)
     per_foot = (sales["price"] / sales["TLA"]).groupby(sales.index.year).median()
     assert_allclose(index.loc[1998, "4 to 8 km"], 100 * per_foot[1998] / per_foot[1993], rtol=0.1)
-    with xr.open_dataset("house_prices/prices.nc") as maps:
-        assert_allclose(read_bands("house_prices/prediction.tif"), maps["prediction"])
-        assert np.diff(maps["x"])[0] == 1000
+    maps = names["grid"].cfstm.predict(xcfstm.load("house_prices/prices.xcfstm"))
+    assert_allclose(read_bands("house_prices/prediction.tif"), maps["prediction"], rtol=1e-5)
+    assert np.diff(maps["x"])[0] == 1000
+
+
+def test_the_notebook_and_the_tutorial_are_those_of_the_script():
+    """If not, run make_manual_pictures.py."""
+    script, notebook = (
+        [cell.source for cell in jupytext.read(EXAMPLES / f"house_prices.{kind}").cells]
+        for kind in ("py", "ipynb")
+    )
+    assert notebook == script
+    tutorial = (EXAMPLES.parent / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    assert [cell for cell in script if cell not in tutorial] == []
+
+
+def test_without_files_the_survey_finds_its_simulated_decline(run):
+    assert "simulated" in run("survey_catches.py", "--resolution", 5000)
+    biomass = pd.read_csv("survey_catches/biomass.csv")
+    tows = sys.modules["simulated_data"].trawl_tows()  # They lie at random, so their mean is fair.
+    raw = (tows.catch_weight / tows.area_swept).groupby(tows.time).mean()
+    found, expected = (np.polyfit(raw.index, np.log(v), 1)[0] for v in (biomass.prediction, raw))
+    assert found == pytest.approx(expected, abs=0.01)
+    assert found < -0.01
+    assert biomass.prediction.between(biomass.lower, biomass.upper).all()
+
+
+def test_without_files_the_stations_give_their_simulated_lapse_rate(run):
+    printed = run("station_temperatures.py", "--years", 3)
+    assert "simulated" in printed
+    slope = re.search(r"^I\(elevation / 1000\) +(\S+)", printed, re.MULTILINE)[1]
+    assert float(slope) == pytest.approx(-6.5, abs=0.2)
+
+
+def test_without_files_the_land_prices_are_simulated(run):
+    example = runpy.run_path(str(EXAMPLES / "tokyo_land_prices.py"))
+    prices, boundary = example["simulated_data"].land_prices(example["TOKYO_STATION"], 6677)
+    model = xcfstm.fit(prices, f"price ~ {example['TERMS']}", family="lognormal")
+    assert model.coefficients.estimate["station_km"] == pytest.approx(-0.12, abs=0.02)
+    maps = example["make_grid"](boundary, 2000).cfstm.predict(model)
+    assert maps.cfstm.change(start=1983, end=1990).mean() > 100
 
 
 # In the folds, two real prices lie far from the fit.
@@ -122,12 +166,12 @@ def test_survey_densities_times_effort_give_the_catch(shared_data, run):
     # Without the offset the maps would be of the catch in a tow, a ninth of this.
     raw = tows["catch_weight"].sum() / tows["area_swept"].sum()
     assert 0.5 < np.nanmean(density) / raw < 2
-    tonnes = int(re.search(r"^2022 +(\d+)$", printed, re.MULTILINE)[1])
-    assert tonnes == pytest.approx(np.nansum(density[-1]) * 25 / 1000, abs=1)
+    tonnes = int(re.search(r"^2022 +(\d+) ", printed, re.MULTILINE)[1])
+    assert tonnes == pytest.approx(np.nansum(density[-1]) * 25 / 1000, rel=2e-3)
 
 
 def test_paper_tables_stand_beside_the_published_figures(run):
-    printed = run("paper_tables.py", "--replicates", 2, "--sites", 60, "--steps", 6)
+    printed = run("benchmarks/paper_tables.py", "--replicates", 2, "--sites", 60, "--steps", 6)
     tables = dict(re.findall(r"^Table (\w+)\.(.*?)\n\n", printed, re.MULTILINE | re.DOTALL))
     cells = {name: re.findall(r"(-?\d\.\d{3}) \[(.*?)\]", text) for name, text in tables.items()}
     counts = {name: len(found) for name, found in cells.items()}
@@ -146,7 +190,7 @@ def test_paper_tables_stand_beside_the_published_figures(run):
     ],
 )
 def test_paper_tables_crps_matches_its_definition_by_draws(family, law, observed):
-    crps = runpy.run_path(str(EXAMPLES / "paper_tables.py"))["crps"]
+    crps = runpy.run_path(str(EXAMPLES / "benchmarks/paper_tables.py"))["crps"]
     one, other = law.rvs((2, 200_000), random_state=0)
     expected = np.abs(one - observed).mean() - np.abs(one - other).mean() / 2
     assert_allclose(crps(family, np.array([observed]), np.array([0.3]), 2), expected, atol=0.01)

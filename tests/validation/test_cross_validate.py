@@ -14,8 +14,9 @@ from pandas.testing import assert_frame_equal
 from scipy import integrate, stats
 
 import xcfstm
-from xcfstm import DataWarning, InputError, _cross_validate, cross_validate
-from xcfstm.engine import chunks
+from xcfstm import DataWarning, InputError, cross_validate
+from xcfstm.engine.rows import chunks
+from xcfstm.validation import refit as _cross_validate
 
 pytestmark = pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 FORMULA = "value ~ x1 + x2"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -12,52 +13,61 @@ import shapely
 import xarray as xr
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from xcfstm._errors import InputError, count, warn
-from xcfstm.inputs.column_names import listing
-from xcfstm.inputs.crs import transform
-from xcfstm.inputs.extents import wrap_longitudes
-from xcfstm.inputs.files import existing_path
-from xcfstm.inputs.grid import MASK, grid_crs, read_grid
-from xcfstm.inputs.typed_files import read_parquet, read_vector
+from xcfstm._errors import InputError, warn
+from xcfstm._text import count, format_list
+from xcfstm.grids.build import read_shapes
+from xcfstm.grids.grid import MASK, Grid, grid_crs, read_grid
+from xcfstm.grids.lookup import OUTSIDE, CellLookup
+from xcfstm.readers.formats import check_path
+from xcfstm.spatial.longitudes import wrap_longitudes
+from xcfstm.spatial.shapes import reproject_shapes
 
-_NETCDF = {".nc", ".nc4", ".cdf"}
-_CHUNK = 2048
+_NETCDF_SUFFIXES = {".nc", ".nc4", ".cdf"}
+_CHUNK_SIDE = 2048
 
 
 def open_grid(path: str) -> xr.Dataset:
-    """A raster file, not yet read, with a variable for each band and NaN for nodata."""
-    file = existing_path(path)
+    """Open a raster file lazily, on (time, y, x), with a variable a band and NaN for nodata."""
+    file = check_path(path)
+    opened = _open_raster(file)
+    try:
+        grid = read_grid(opened)
+    except InputError as error:  # Its hint is for Python.
+        raise InputError(
+            f"{file.name} is no usable raster. {error.problem}", "Correct the file."
+        ) from None
+    return _standardise(grid)
+
+
+def _open_raster(file: Path) -> xr.Dataset | xr.DataArray:
     try:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-            opened: Any = (
-                xr.open_dataset(file, engine="netcdf4", decode_coords="all")
-                if file.suffix.lower() in _NETCDF
-                else rioxarray.open_rasterio(file, mask_and_scale=True)
-            )
+            if file.suffix.lower() in _NETCDF_SUFFIXES:
+                return xr.open_dataset(file, engine="netcdf4", decode_coords="all")
+            opened = rioxarray.open_rasterio(file, mask_and_scale=True)
     except (OSError, RasterioError, ValueError) as error:
         raise InputError(
-            f"{file.name} cannot be read as a raster ({error}). Use a GeoTIFF or NetCDF file."
+            f"{file.name} cannot be read as a raster ({error}).", "Use a GeoTIFF or NetCDF file."
         ) from None
     if isinstance(opened, list):
-        raise InputError(f"{file.name} holds several grids. Save the one to use as a GeoTIFF.")
-    try:
-        grid = read_grid(opened if isinstance(opened, xr.Dataset) else opened.rename(None))
-    except InputError as error:
-        cause = str(error).split(". ")[0]  # The rest is advice for Python.
-        raise InputError(f"{file.name} is no usable raster. {cause}. Correct the file.") from None
+        raise InputError(f"{file.name} holds several grids.", "Save the one to use as a GeoTIFF.")
+    return opened if isinstance(opened, xr.Dataset) else opened.rename(None)
 
+
+def _standardise(grid: Grid) -> xr.Dataset:
+    """Give every file's dimensions and CRS the same names, so that their variables combine."""
     variables = {
         name: each
         for name, each in grid.variables.items()
         if grid.x in each.dims or set(each.dims) <= {grid.time, grid.y}
     }
-    if (mask := grid.find(MASK)) is not None:
+    mask = grid.find(MASK)
+    if mask is not None:
         variables[MASK] = mask.to_base_variable()
-    coordinates = {dim: grid.dataset[dim].variable for dim in (grid.time, grid.y, grid.x) if dim}
-    dataset = xr.Dataset(variables, coordinates)
-    dataset = dataset.rename(
-        {grid.y: "y", grid.x: "x", **({grid.time: "time"} if grid.time else {})}
-    )
+    dims = {grid.time: "time", grid.y: "y", grid.x: "x"}
+    dims.pop(None, None)
+    coordinates = {dim: grid.dataset[dim].variable for dim in dims}
+    dataset = xr.Dataset(variables, coordinates).rename(dims)
     for variable in dataset.data_vars.values():
         variable.attrs.pop("grid_mapping", None)
         variable.encoding.pop("grid_mapping", None)
@@ -65,77 +75,76 @@ def open_grid(path: str) -> xr.Dataset:
 
 
 def open_covariate(path: str, name: str) -> xr.Dataset:
-    """The file's only band or variable, or the one called `name`, under that name."""
+    """Open a file's only band or variable, or the one called `name`, under that name."""
     raster = open_grid(path)
-    bands = _band_names(raster)
+    bands = _list_bands(raster)
     if name not in raster.data_vars and len(bands) != 1:
         raise InputError(
-            f"{path} has no band called {name!r}, but {listing(bands) or 'none'}. Use a file "
-            f"with one band, or one of those names in the formula."
+            f"{path} has no band called {name!r}, but {format_list(bands, 20) or 'none'}.",
+            "Use a file with one band, or one of those names in the formula.",
         )
     band = name if name in raster.data_vars else bands[0]
-    return only(raster, band).rename({band: name})
+    return select_variable(raster, band).rename({band: name})
 
 
-def only(raster: xr.Dataset, name: Any) -> xr.Dataset:
-    """One variable, with the cells and the CRS even if it does not vary over them."""
+def select_variable(raster: xr.Dataset, name: Any) -> xr.Dataset:
+    """Keep one variable, with the cells and the CRS even if it does not vary over them."""
     alone = raster.drop_vars([other for other in raster.data_vars if other != name])
     return alone if "time" in alone[name].coords else alone.drop_vars("time", errors="ignore")
 
 
-def _band_names(raster: xr.Dataset) -> list[Any]:
-    """The variables that fill cells, unlike a series over time or a single value."""
+def _list_bands(raster: xr.Dataset) -> list[Any]:
+    """Name the variables that fill cells, unlike a series over time or a single value."""
     return [name for name, each in raster.data_vars.items() if name != MASK and "x" in each.dims]
 
 
 def read_boundary(path: str) -> gpd.GeoSeries:
-    file = existing_path(path)
-    frame = read_parquet(file) if file.suffix.lower().endswith("parquet") else read_vector(file)
-    if not isinstance(frame, gpd.GeoDataFrame) or not (shapely.area(frame.geometry) > 0).any():
-        raise InputError(
-            f"{file.name} has no polygons. A boundary is an area, not lines or points."
-        )
-    if frame.crs is None:
-        raise InputError(
-            f"{file.name} states no CRS. Set one in the file; a Shapefile needs its .prj."
-        )
-    return frame.geometry[shapely.area(frame.geometry) > 0]
+    """Read the shapes of a vector file that have an area."""
+    shapes = read_polygon_file(path).geometry
+    return shapes[shapely.area(shapes) > 0]
 
 
-def cells_with_data(raster: xr.Dataset, boundary: gpd.GeoSeries | None) -> xr.Dataset:
-    """The raster with a mask: true where it has data, inside the boundary and cut to it."""
+def read_polygon_file(path: str, layer: str | None = None) -> gpd.GeoDataFrame:
+    """Read all rows of a vector file, which must have a CRS and some polygons."""
+    frame = read_shapes(path, layer)
+    if not (shapely.area(frame.geometry) > 0).any():
+        raise InputError(
+            f"{Path(path).name} has no polygons.", "Give a file of areas, not of lines or points."
+        )
+    return frame
+
+
+def mask_cells(raster: xr.Dataset, boundary: gpd.GeoSeries | None) -> xr.Dataset:
+    """Cut a raster to the boundary, and add a mask that is true where it has data inside."""
     inside: Any = True
     if boundary is not None:
         raster, inside = _clip(raster, boundary)
-    raster = raster.chunk({"y": _CHUNK, "x": _CHUNK})
+    raster = raster.chunk({"y": _CHUNK_SIDE, "x": _CHUNK_SIDE})
     if MASK in raster:
         has_data = raster[MASK].fillna(0).astype(bool)
     else:
-        bands = [raster[name] for name in _band_names(raster)]
+        bands = [raster[name] for name in _list_bands(raster)]
         has_data = xr.DataArray(not bands)
         for band in bands:
             has_data = has_data | band.notnull().any(set(band.dims) - {"y", "x"})
     mask = (has_data & inside).compute()
     if not mask.any():
-        raise InputError("The raster has no cell with data to map. Check it, and the boundary.")
+        raise InputError("The raster has no cell with data to map.", "Check it, and the boundary.")
     return raster.assign({MASK: mask.variable})
 
 
 def _clip(raster: xr.Dataset, boundary: gpd.GeoSeries) -> tuple[xr.Dataset, xr.DataArray]:
-    west, south, east, north = boundary.total_bounds
-    # A straight edge in one CRS is a curve in another.
-    outline = boundary.segmentize(max(east - west, north - south) / 200).to_crs(raster.rio.crs)
-    area = outline.make_valid().union_all()
+    """Return the part of a raster around a boundary, and whether each of its cells is inside."""
+    crs = grid_crs(raster)
+    polygons = reproject_shapes(boundary.to_numpy(), boundary.crs, crs)
+    area = shapely.union_all(shapely.make_valid(polygons))
     west, south, east, north = area.bounds
-    x, y = raster["x"].to_numpy(), raster["y"].to_numpy()
-    if outline.crs.is_geographic:
-        x = wrap_longitudes(x, (west + east) / 2, outline.crs)
-    columns, rows = (
-        np.flatnonzero((x >= west) & (x <= east)),
-        np.flatnonzero((y >= south) & (y <= north)),
-    )
+    x = wrap_longitudes(raster["x"].to_numpy(), (west + east) / 2, crs)
+    y = raster["y"].to_numpy()
+    columns = np.flatnonzero((x >= west) & (x <= east))
+    rows = np.flatnonzero((y >= south) & (y <= north))
     if not columns.size or not rows.size:
-        raise InputError("The boundary lies outside the raster. Check the CRS of both.")
+        raise InputError("The boundary lies outside the raster.", "Check the CRS of both.")
     window = {"y": slice(rows[0], rows[-1] + 1), "x": slice(columns[0], columns[-1] + 1)}
     shapely.prepare(area)
     inside = shapely.contains_xy(area, x[None, window["x"]], y[window["y"], None])
@@ -143,37 +152,33 @@ def _clip(raster: xr.Dataset, boundary: gpd.GeoSeries) -> tuple[xr.Dataset, xr.D
 
 
 def add_covariate(grid: xr.Dataset, name: str, source: Any) -> xr.Dataset:
-    """The grid with one value for all cells, or with a raster's value at each cell's centre."""
+    """Add to a grid one value for all cells, or a raster's value at each cell's centre."""
     if not isinstance(source, xr.Dataset):
         return grid.assign({name: source})
     if "time" in source.dims and "time" in grid.dims and not source.time.equals(grid.time):
         raise InputError(
-            f"The raster of {name!r} has other times than an earlier one. Make them equal."
+            f"The raster of {name!r} has other times than an earlier one.", "Make them equal."
         )
     if not {"y", "x"} & set(source[name].dims):
         return grid.assign({name: source[name].drop_vars("spatial_ref")})
-    crs = grid_crs(source)
-    x, y = transform(*np.meshgrid(grid["x"], grid["y"]), grid_crs(grid), crs)
-    if crs.is_geographic:
-        x = wrap_longitudes(x, float(source["x"].mean()), crs)
-    (columns, within_x), (rows, within_y) = _nearest(source["x"], x), _nearest(source["y"], y)
-    layer = source[name].drop_vars(["x", "y", "spatial_ref"], errors="ignore")
-    layer = layer.isel(x=columns, y=rows, missing_dims="ignore")
-    layer = layer.where(within_x & within_y).drop_attrs()
-
-    empty = layer.isnull().all(set(layer.dims) - {"y", "x"}).values & grid[MASK].values
+    covariate = _resample_nearest(source, name, grid)
+    is_missing = covariate.isnull().all(set(covariate.dims) - {"y", "x"})
+    empty = is_missing.values & grid[MASK].values
     if empty.sum() == grid[MASK].sum():
-        raise InputError(f"The raster of {name!r} has no data on the grid. Check its area and CRS.")
+        raise InputError(
+            f"The raster of {name!r} has no data on the grid.", "Check its area and CRS."
+        )
     if empty.any():
         warn(f"The raster of {name!r} has no data in {count(empty.sum(), 'cell')}, left unmapped.")
-    return grid.assign({name: layer})
+    return grid.assign({name: covariate})
 
 
-def _nearest(axis: xr.DataArray, places: np.ndarray) -> tuple[xr.DataArray, xr.DataArray]:
-    """The position along a raster's axis that is nearest each place, and whether it covers it."""
-    order = np.argsort(axis.values)
-    centres = axis.values[order].astype(float)
-    positions = order[np.searchsorted((centres[1:] + centres[:-1]) / 2, places)]
-    first, last = np.diff(centres)[[0, -1]] / 2 if centres.size > 1 else (0, 0)
-    within = (places >= centres[0] - first) & (places <= centres[-1] + last)
-    return xr.DataArray(positions, dims=("y", "x")), xr.DataArray(within, dims=("y", "x"))
+def _resample_nearest(source: xr.Dataset, name: str, grid: xr.Dataset) -> xr.DataArray:
+    """Return a raster's value at the centre of each of the grid's cells, or NaN off the raster."""
+    lookup = CellLookup.from_grid(source, grid_crs(source))
+    x, y = np.meshgrid(grid["x"], grid["y"])
+    found = lookup.find(x, y, grid_crs(grid))
+    rows, columns = (xr.DataArray(positions, dims=("y", "x")) for positions in found)
+    values = source[name].drop_vars(["x", "y", "spatial_ref"], errors="ignore")
+    values = values.isel(y=rows.clip(min=0), x=columns.clip(min=0), missing_dims="ignore")
+    return values.where((rows != OUTSIDE) & (columns != OUTSIDE)).drop_attrs()

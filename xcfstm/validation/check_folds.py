@@ -7,15 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError, count
+from xcfstm._errors import InputError
+from xcfstm._text import count, format_list
 from xcfstm.engine.fitting import Options
-from xcfstm.engine.table import Rows
-from xcfstm.inputs.folds import Split
-from xcfstm.inputs.formula import Design
-from xcfstm.inputs.network import FEWEST_SITES
-from xcfstm.inputs.point_columns import column, listing
+from xcfstm.engine.rows.table import Rows
+from xcfstm.formula.design import Design
+from xcfstm.observations.point_columns import read_column
+from xcfstm.observations.prepare import SPARE_ROWS
+from xcfstm.observations.site_identification import FEWEST_SITES
+from xcfstm.validation.folds import Split
 
-_NOTHING_NEW = 1e-11  # Of a unit column's square: what rounding may leave of a repeated one.
+# Both are for the columns of an orthonormal basis.
+_RANK_TOLERANCE = 1e-11  # What rounding may leave of the square of a column that adds nothing.
+_SPAN_TOLERANCE = 1e-6  # How far a test row may lie from the span of the training rows.
+
+_FEWEST_VARYING_STEPS = 3
 _MOST_NAMED = 3
 
 
@@ -26,67 +32,88 @@ class Fold:
     number: int
     train: np.ndarray
     test: np.ndarray
-    terms: np.ndarray  # The columns of the design that its training rows tell apart.
+    terms: np.ndarray  # The columns of the design that its training rows can estimate.
 
 
 def check_folds(
     splits: list[Split], rows: Rows, design: Design, options: Options, frame: pd.DataFrame
 ) -> tuple[list[Fold], list[str]]:
-    """The folds, and a note on any rows that they cannot predict."""
-    basis = np.asarray(np.linalg.qr(rows.design)[0])  # Keeps the order of terms, but no units.
-    folds, causes, lost = [], [], np.zeros(len(basis), bool)
+    """Return the folds, and a warning if there are held-out rows that they cannot predict."""
+    # An orthonormal basis keeps the order of the terms, and drops their units.
+    basis = np.asarray(np.linalg.qr(rows.design)[0])
+    folds, causes = [], []
+    ever_unpredictable = np.zeros(len(basis), bool)
     for split in splits:
-        terms, beyond = _estimable(basis, split)
-        if problem := _unfit(rows, split.train, len(terms), design, options):
+        terms, unpredictable = _find_estimable(basis, split)
+        obstacle = _find_obstacle(rows, split.train, len(terms), design, options)
+        if obstacle:
             raise InputError(
-                f"Fold {split.number} cannot be fitted: {problem}. Leave it more rows to train "
-                "on, by changing folds= or by=."
+                f"Fold {split.number} cannot be fitted: {obstacle}.",
+                "Leave it more rows to train on, by changing folds= or by=.",
             )
-        if beyond.any():
-            lost |= beyond
-            lacking = _lacking(design, frame, rows.position, split.train, beyond, terms)
-            causes.append(f"fold {split.number} {lacking}")
-        if (test := split.test & ~beyond).any():
+        if unpredictable.any():
+            ever_unpredictable |= unpredictable
+            cause = _explain_unpredictable(
+                design,
+                frame,
+                trained_on=rows.position[split.train],
+                unpredictable=rows.position[unpredictable],
+                estimable=terms,
+            )
+            causes.append(f"fold {split.number} {cause}")
+        test = split.test & ~unpredictable
+        if test.any():
             folds.append(Fold(split.number, split.train, test, terms))
     if not causes:
         return folds, []
-    rest = len(causes) - _MOST_NAMED
-    why = "; ".join(causes[:_MOST_NAMED]) + (f"; and {count(rest, 'more fold')}" * (rest > 0))
-    cure = "Merge rare levels, drop the term, or change by=."
+    why = "; ".join(causes[:_MOST_NAMED])
+    if len(causes) > _MOST_NAMED:
+        why += f"; and {count(len(causes) - _MOST_NAMED, 'more fold')}"
+    hint = "Merge rare levels, drop the term, or change by=."
     if not folds:
-        raise InputError(f"No held-out row can be predicted: {why}. {cure}")
-    n_lost = count(int(lost.sum()), "held-out row")
-    return folds, [f"{n_lost} cannot be predicted, so NaN and in no score: {why}. {cure}"]
+        raise InputError(f"No held-out row can be predicted: {why}.", hint)
+    lost = count(int(ever_unpredictable.sum()), "held-out row")
+    return folds, [f"{lost} cannot be predicted, so NaN and in no score: {why}. {hint}"]
 
 
-def _estimable(basis: np.ndarray, split: Split) -> tuple[np.ndarray, np.ndarray]:
-    """The terms that add something in the training rows, and the test rows that need others."""
+def _find_estimable(basis: np.ndarray, split: Split) -> tuple[np.ndarray, np.ndarray]:
+    """Find the terms that the training rows can estimate, and mark test rows that need others."""
     training = basis[split.train]
     gram = training.T @ training
-    left, is_kept = gram.copy(), np.zeros(len(gram), bool)
+    # Gaussian elimination in the order of the terms keeps each that adds to those before it.
+    remainder = gram.copy()
+    is_kept = np.zeros(len(gram), bool)
     for term in range(len(gram)):
-        if left[term, term] > _NOTHING_NEW:
+        if remainder[term, term] > _RANK_TOLERANCE:
             is_kept[term] = True
-            left -= np.outer(left[term], left[term] / left[term, term])
-    beyond = np.zeros(len(basis), bool)
+            remainder -= np.outer(remainder[term], remainder[term] / remainder[term, term])
+    unpredictable = np.zeros(len(basis), bool)
     if not is_kept.all():
         # In the training rows the other terms follow from the kept ones. Elsewhere they may not.
-        rule = np.linalg.solve(gram[is_kept][:, is_kept], gram[is_kept][:, ~is_kept])
+        aliasing = np.linalg.solve(gram[is_kept][:, is_kept], gram[is_kept][:, ~is_kept])
         test = basis[split.test]
-        beyond[split.test] = np.abs(test[:, ~is_kept] - test[:, is_kept] @ rule).max(axis=1) > 1e-6
-    return np.flatnonzero(is_kept), beyond
+        departure = test[:, ~is_kept] - test[:, is_kept] @ aliasing
+        unpredictable[split.test] = np.abs(departure).max(axis=1) > _SPAN_TOLERANCE
+    return np.flatnonzero(is_kept), unpredictable
 
 
-def _unfit(rows: Rows, train: np.ndarray, n_terms: int, design: Design, options: Options) -> str:
-    response, sites = rows.response[train], np.flatnonzero(np.bincount(rows.site[train]))
+def _find_obstacle(
+    rows: Rows, train: np.ndarray, n_terms: int, design: Design, options: Options
+) -> str:
+    """Say why the training rows cannot be fitted, or nothing if they can."""
+    response = rows.response[train]
+    sites = np.flatnonzero(np.bincount(rows.site[train]))
     if len(sites) < FEWEST_SITES:
         return f"it trains on {count(len(sites), 'site')}, and a fit needs {FEWEST_SITES}"
-    if len(response) < n_terms + 2:
+    if len(response) < n_terms + SPARE_ROWS:
         return f"it trains on {count(len(response), 'row')}, too few for the formula's terms"
     if response.min() == response.max():
         return f"{design.response_name} is {response[0]:g} in all {len(response):,} training rows"
-    if options.varying and (n_steps := len(np.unique(rows.step[train]))) < 3:
-        return f"it trains on {count(n_steps, 'step')}, and varying= needs 3"
+    if options.varying:
+        n_steps = len(np.unique(rows.step[train]))
+        if n_steps < _FEWEST_VARYING_STEPS:
+            steps = count(n_steps, "step")
+            return f"it trains on {steps}, and varying= needs {_FEWEST_VARYING_STEPS}"
     if options.holdout_sites is not None:
         n_held = int(np.isin(sites, options.holdout_sites).sum())
         if not 0 < n_held < len(sites) - 1:
@@ -97,21 +124,24 @@ def _unfit(rows: Rows, train: np.ndarray, n_terms: int, design: Design, options:
     return ""
 
 
-def _lacking(
+def _explain_unpredictable(
     design: Design,
     frame: pd.DataFrame,
-    position: np.ndarray,
-    train: np.ndarray,
-    beyond: np.ndarray,
-    kept: np.ndarray,
+    *,
+    trained_on: np.ndarray,
+    unpredictable: np.ndarray,
+    estimable: np.ndarray,
 ) -> str:
-    levels = []
+    """Name the levels that a fold's training rows lack, or else the terms. Rows are positions."""
+    lacking = []
     for name in design.levels:
-        values = column(frame, name)
-        seen, wanted = (values.iloc[position[side]].drop_duplicates() for side in (train, beyond))
-        if unseen := sorted(wanted[~wanted.isin(seen)].tolist(), key=str):
-            levels.append(f"{name} is {listing(unseen)}")
-    if levels:
-        return f"has no training row where {' or '.join(levels)}"
-    others = [term for i, term in enumerate(design.terms) if i not in kept]
-    return f"cannot estimate {listing(others)} from its training rows"
+        values = read_column(frame, name)
+        seen = values.iloc[trained_on].drop_duplicates()
+        wanted = values.iloc[unpredictable].drop_duplicates()
+        unseen = sorted(wanted[~wanted.isin(seen)].tolist(), key=str)
+        if unseen:
+            lacking.append(f"{name} is {format_list(unseen)}")
+    if lacking:
+        return f"has no training row where {' or '.join(lacking)}"
+    terms = [term for i, term in enumerate(design.terms) if i not in estimable]
+    return f"cannot estimate {format_list(terms)} from its training rows"

@@ -5,14 +5,15 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from xcfstm._errors import InputError, count
-from xcfstm.engine.table import Rows
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.engine.rows.table import Rows, Table
 
 _SCHEMES = {
     "site": "by site",
@@ -24,7 +25,7 @@ _SCHEMES = {
 
 @dataclass(frozen=True)
 class Split:
-    """Masks over the usable rows."""
+    """One fold's training and test rows, as masks over the usable rows."""
 
     number: int
     train: np.ndarray
@@ -33,24 +34,26 @@ class Split:
 
 @dataclass(frozen=True)
 class Scheme:
-    """The `folds=` and `by=` arguments."""
+    """How to make the folds: the checked `folds=` and `by=` arguments."""
 
     n_folds: int
     by: Any
 
     @classmethod
-    def of(cls, folds: Any, by: Any, time: Any) -> Scheme:
+    def from_arguments(cls, folds: Any, by: Any, time: Any) -> Scheme:
         if _is_splitter(folds) and isinstance(by, str) and by == "site":
-            return cls(0, folds)  # Where scikit-learn's users would put it.
+            return cls(n_folds=0, by=folds)  # scikit-learn's users put a splitter first.
         if not isinstance(folds, Integral) or folds < 2:
             raise InputError(f"folds must be a whole number from 2, not {folds!r}.")
         if not isinstance(by, str):
             if not (_is_splitter(by) or isinstance(by, Iterable)):
-                raise InputError(_unknown(f"by= is a {type(by).__name__}"))
+                raise _refuse_scheme(f"by= is a {type(by).__name__}")
         elif by not in _SCHEMES:
-            raise InputError(_unknown(f"by={by!r} is unknown"))
+            raise _refuse_scheme(f"by={by!r} is unknown")
         elif by == "time" and time is False:
-            raise InputError("by='time' has no meaning with time=False. Use by='site' or 'block'.")
+            raise InputError(
+                "by='time' has no meaning with time=False.", "Use by='site' or 'block'."
+            )
         return cls(int(folds), by)
 
     def __str__(self) -> str:
@@ -58,26 +61,41 @@ class Scheme:
             return _SCHEMES[self.by]
         return f"by {type(self.by).__name__}" if _is_splitter(self.by) else "as given"
 
-    def split(self, rows: Rows, sites: np.ndarray, n_input: int, seed: int) -> list[Split]:
-        """`n_input` counts the rows of the user's frame, usable or not."""
+    def split(self, table: Table, n_input: int, seed: int) -> list[Split]:
+        """Make the folds of a table that has one part, with any copies on one side of each.
+
+        `n_input` counts the rows of the user's frame, usable or not.
+        """
+        (rows,) = table.parts
+        sites = table.sites
+        is_copied = np.zeros(len(rows.site), bool)
+        if table.original_site is not None:
+            # From here on a site and its near-copies are one site.
+            originals, group = np.unique(table.original_site, return_inverse=True)
+            sites = sites[originals]
+            rows = replace(rows, site=group[rows.site])
+            is_copied = (np.bincount(group) > 1)[rows.site]
         if not isinstance(self.by, str):
-            pairs = _ask(self.by, rows, sites, n_input) if _is_splitter(self.by) else self.by
-            return _given_splits(pairs, rows.position, n_input)
-        n_folds, rng = self.n_folds, np.random.default_rng(seed)
-        if self.by == "time":
-            return _rolling_origin(rows.step, n_folds)
-        n_units, unit = (len(rows.site), "row") if self.by == "row" else (len(sites), "site")
-        if n_folds > n_units:
-            raise InputError(
-                f"folds={n_folds:,} is more than the {count(n_units, unit)}. Use fewer folds."
+            pairs = (
+                _run_splitter(self.by, rows, sites, n_input) if _is_splitter(self.by) else self.by
             )
-        if self.by == "row":
-            fold = np.empty(n_units, np.intp)
-            fold[_by_content(rows)] = rng.permutation(n_units) % n_folds
-        elif self.by == "site":
-            fold = (rng.permutation(n_units) % n_folds)[rows.site]
+            splits = _read_splits(pairs, rows.position, n_input)
+            return _drop_copies_of_test_rows(splits, rows, is_copied)
+        n_folds = self.n_folds
+        if self.by == "time":
+            return _split_by_rolling_origin(rows.step, n_folds)
+
+        unit_of_row = _number_distinct_rows(rows, is_copied) if self.by == "row" else rows.site
+        n_units = int(unit_of_row.max()) + 1
+        if n_folds > n_units:
+            units = count(n_units, "row" if self.by == "row" else "site")
+            raise InputError(f"folds={n_folds:,} is more than the {units}.", "Use fewer folds.")
+        if self.by == "block":
+            # Millimetres, so that the rounding errors of a projection break no ties.
+            fold_of_unit = _cut_blocks(sites.round(3), n_folds)
         else:
-            fold = _blocks(sites.round(3), n_folds)[rows.site]  # Rounding errors break no ties.
+            fold_of_unit = np.random.default_rng(seed).permutation(n_units) % n_folds
+        fold = fold_of_unit[unit_of_row]
         return [Split(number, fold != number, fold == number) for number in range(n_folds)]
 
 
@@ -85,39 +103,68 @@ def _is_splitter(value: Any) -> bool:
     return hasattr(value, "split") and not isinstance(value, str | bytes | type)
 
 
-def _unknown(what: str) -> str:
-    return (
-        f"{what}. Use one of {list(_SCHEMES)}, a scikit-learn splitter such as KFold(5), or "
-        "pairs of training and test positions."
+def _refuse_scheme(problem: str) -> InputError:
+    return InputError(
+        f"{problem}.",
+        f"Use one of {list(_SCHEMES)}, a scikit-learn splitter such as KFold(5), or pairs of "
+        "training and test positions.",
     )
 
 
-def _by_content(rows: Rows) -> np.ndarray:
-    """An order that shuffling the frame does not change. The response only breaks last ties."""
+def _number_distinct_rows(rows: Rows, is_copied: np.ndarray) -> np.ndarray:
+    """Give equal rows one number, in an order that shuffling the frame does not change.
+
+    Near-copies may differ in their last digits, so a copied site's rows at a step count as equal.
+    """
     known = [column for column in (rows.weight, rows.offset) if column is not None]
-    return np.lexsort([rows.response, *known, *rows.design.T, rows.step, rows.site])
+    values = [
+        np.where(is_copied, 0.0, column) for column in (rows.response, *known, *rows.design.T)
+    ]
+    keys = [*values, rows.step, rows.site]
+    order = np.lexsort(keys)
+    is_new = np.zeros(len(order), bool)
+    for key in keys:
+        is_new[1:] |= np.diff(key[order]) != 0
+    number = np.empty(len(order), np.intp)
+    number[order] = np.cumsum(is_new)
+    return number
 
 
-def _blocks(xy: np.ndarray, n_blocks: int) -> np.ndarray:
-    """Rectangles with equally many sites, made by cutting across the longer side."""
+def _drop_copies_of_test_rows(
+    splits: list[Split], rows: Rows, is_copied: np.ndarray
+) -> list[Split]:
+    if not is_copied.any():
+        return splits
+    number = _number_distinct_rows(rows, is_copied)
+    kept = []
+    for split in splits:
+        copies_a_test_row = is_copied & np.isin(number, number[split.test])
+        kept.append(replace(split, train=split.train & ~copies_a_test_row))
+    return kept
+
+
+def _cut_blocks(xy: np.ndarray, n_blocks: int) -> np.ndarray:
+    """Number rectangles with equally many sites, by cutting across the longer side in turn."""
     block = np.zeros(len(xy), np.intp)
     if n_blocks > 1:
-        order = np.argsort(xy[:, np.argmax(np.ptp(xy, axis=0))], kind="stable")
+        longer_side = np.argmax(np.ptp(xy, axis=0))
+        order = np.argsort(xy[:, longer_side], kind="stable")
         n_low = n_blocks // 2
         low, high = np.split(order, [len(xy) * n_low // n_blocks])
-        block[low] = _blocks(xy[low], n_low)
-        block[high] = n_low + _blocks(xy[high], n_blocks - n_low)
+        block[low] = _cut_blocks(xy[low], n_low)
+        block[high] = n_low + _cut_blocks(xy[high], n_blocks - n_low)
     return block
 
 
-def _rolling_origin(step: np.ndarray, n_folds: int) -> list[Split]:
+def _split_by_rolling_origin(step: np.ndarray, n_folds: int) -> list[Split]:
     steps = np.unique(step)
     size = len(steps) // (n_folds + 1)
     if size == 0:
-        cure = f"Use folds={len(steps) - 1} or" if len(steps) > 2 else "Use by='site' or"
+        instead = f"Use folds={len(steps) - 1} or" if len(steps) > 2 else "Use by='site' or"
         raise InputError(
             f"by='time' with {n_folds:,} folds needs {n_folds + 1:,} steps with data, but there "
-            f"are only {len(steps):,}. {cure} a finer freq=."
+            f"are only {len(steps):,}.",
+            f"{instead} a finer freq=.",
         )
     windows = steps[-size * n_folds :].reshape(n_folds, size)
     return [
@@ -126,12 +173,13 @@ def _rolling_origin(step: np.ndarray, n_folds: int) -> list[Split]:
     ]
 
 
-def _ask(splitter: Any, rows: Rows, sites: np.ndarray, n_input: int) -> list[Any]:
-    """The splitter sees every row of the frame, so that its positions are the user's."""
+def _run_splitter(splitter: Any, rows: Rows, sites: np.ndarray, n_input: int) -> list[Any]:
+    """Split every row of the frame, so that the splitter's positions are the user's."""
     # An unusable row looks like the next usable one, since splitters refuse NaN.
-    like = np.searchsorted(rows.position, np.arange(n_input)).clip(max=len(rows.position) - 1)
-    site, accepted = rows.site[like], inspect.signature(splitter.split).parameters
-    offered = {"y": rows.response[like], "groups": site}
+    stand_in = np.searchsorted(rows.position, np.arange(n_input)).clip(max=len(rows.position) - 1)
+    site = rows.site[stand_in]
+    offered = {"y": rows.response[stand_in], "groups": site}
+    accepted = inspect.signature(splitter.split).parameters
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The groups parameter is ignored")
         try:
@@ -143,27 +191,30 @@ def _ask(splitter: Any, rows: Rows, sites: np.ndarray, n_input: int) -> list[Any
             ) from error
 
 
-def _given_splits(pairs: Iterable[Any], usable: np.ndarray, n_input: int) -> list[Split]:
+def _read_splits(pairs: Iterable[Any], usable: np.ndarray, n_input: int) -> list[Split]:
+    """Check a user's pairs of training and test rows, and keep the `usable` positions of each."""
     splits = []
     for number, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(_unknown(f"by= holds a {type(pair).__name__} that is not a pair"))
-        train, test = (_mask(side, n_input, number) for side in pair)
+            raise _refuse_scheme(f"by= holds a {type(pair).__name__} that is not a pair")
+        train, test = (_read_mask(side, n_input, number) for side in pair)
         if n_both := int(np.count_nonzero(train & test)):
             raise InputError(
                 f"Fold {number} has {count(n_both, 'row')} both for training and for testing, "
-                "which would flatter the scores. Keep each row on one side."
+                "which would flatter the scores.",
+                "Keep each row on one side.",
             )
         if test[usable].any():
             splits.append(Split(number, train[usable], test[usable]))
     if not splits:
         raise InputError(
-            "by= holds out no usable row. If it is a generator that was used before, make it again."
+            "by= holds out no usable row.",
+            "If it is a generator that was used before, make it again.",
         )
     return splits
 
 
-def _mask(side: Any, n_input: int, number: int) -> np.ndarray:
+def _read_mask(side: Any, n_input: int, number: int) -> np.ndarray:
     given = np.asarray(side)
     if given.dtype == bool and given.shape == (n_input,):
         return given
@@ -171,13 +222,14 @@ def _mask(side: Any, n_input: int, number: int) -> np.ndarray:
     if given.ndim != 1 or (given.size and not are_positions):
         raise InputError(
             f"Fold {number} must give rows by their positions, from 0 to {n_input - 1:,}, or by a "
-            f"boolean for each of the {count(n_input, 'row')}. Index labels will not do."
+            f"boolean for each of the {count(n_input, 'row')}.",
+            "Index labels will not do.",
         )
     mask = np.zeros(n_input, bool)
     mask[given.astype(np.intp)] = True
     if np.count_nonzero(mask) < given.size:
         raise InputError(
-            f"Fold {number} lists {count(given.size - int(mask.sum()), 'row')} again. Give each "
-            "row once; to make some count for more, use weights=."
+            f"Fold {number} lists {count(given.size - int(mask.sum()), 'row')} again.",
+            "Give each row once; to make some count for more, use weights=.",
         )
     return mask

@@ -10,20 +10,21 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError, count, warn
+from xcfstm._errors import InputError, warn
 from xcfstm._fit import FitPlan, plan_fit
+from xcfstm._options import Family, FitOptions, Method
 from xcfstm._progress import progress_bar
+from xcfstm._text import count
+from xcfstm.diagnostics.layout import Heading
+from xcfstm.diagnostics.scores import score_rows
+from xcfstm.engine.compute.runner import ClusterRunner, current_runner, fetch
 from xcfstm.engine.fitting import Options, fit_table
-from xcfstm.engine.runner import ClusterRunner, current_runner, fetch
-from xcfstm.engine.table import Rows, Table
-from xcfstm.engine.temporal import TemporalModel
-from xcfstm.inputs.family import Family
-from xcfstm.inputs.fold_checks import Fold, check_folds
-from xcfstm.inputs.folds import Scheme
-from xcfstm.inputs.method import Method
-from xcfstm.inputs.partitions import is_partitioned
-from xcfstm.outputs.cross_validation import CrossValidation, tabulate
-from xcfstm.outputs.scores import score_rows
+from xcfstm.engine.rows.table import Rows, Table
+from xcfstm.engine.time.temporal import TemporalModel
+from xcfstm.observations.partitions import is_partitioned
+from xcfstm.validation.check_folds import Fold, check_folds
+from xcfstm.validation.folds import Scheme
+from xcfstm.validation.result import CrossValidation, collect_result
 
 
 def cross_validate(
@@ -40,6 +41,8 @@ def cross_validate(
     site: str | None = None,
     temporal: str | TemporalModel = "auto",
     varying: Sequence[str] = (),
+    boost: bool = False,
+    spatial_varying: Sequence[str] | bool = (),
     method: str | Method = "adaptive",
     crs: Any = None,
     seed: int = 0,
@@ -69,7 +72,9 @@ def cross_validate(
           metres as ``X``, the response as ``y`` and the sites as ``groups``.
         - Pairs of training and test rows, as positions or boolean masks, such as
           ``GroupKFold(5).split(points, groups=points.county)``.
-    time, freq, family, offset, weights, site, temporal, varying, method, crs, progress
+    time, freq, family, offset, weights, site, temporal, varying, boost, method, crs, progress
+        As for `xcfstm.fit`.
+    spatial_varying
         As for `xcfstm.fit`.
     seed : int, default 0
         Decides the random folds, which do not depend on the order of the rows, and each fit.
@@ -91,6 +96,10 @@ def cross_validate(
 
     Notes
     -----
+    Copies stay on one side of every fold: sites that `xcfstm.fit` names as near-copies and, with
+    ``by="row"``, identical rows. A splitter's or your own folds lose the training rows that are
+    near-copies of their test rows.
+
     The projection, the sites, the steps and the formula's knots and centres are taken once from
     all rows. No fold's fit sees the responses that it holds out, except that a response such as
     ``scale(price)`` takes its units from all rows, so that the folds' errors can be pooled.
@@ -102,150 +111,193 @@ def cross_validate(
     >>> list(result.scores.index)
     ['cfstm', 'glm']
     """
-    scheme = Scheme.of(folds, by, time)
+    scheme = Scheme.from_arguments(folds, by, time)
     if is_partitioned(observations):
         raise InputError(
             "cross_validate returns a prediction for every row, so it takes a GeoDataFrame in "
-            "memory. Pass observations.compute(), or some of the sites; or see model.validation."
+            "memory.",
+            "Pass observations.compute(), or some of the sites; or see model.validation.",
         )
-    reading = {"time": time, "freq": freq, "offset": offset, "weights": weights, "site": site}
-    plan = plan_fit(
-        observations, formula, family, temporal, varying, method, seed, crs=crs, **reading
-    )
+    plan = plan_fit(observations, formula, FitOptions.from_arguments(locals()))
     table, encoder = plan.observations.table, plan.observations.encoder
     (rows,) = table.parts
-    splits = scheme.split(rows, table.sites, len(observations), plan.options.seed)
+    splits = scheme.split(table, len(observations), plan.options.seed)
     checked, unpredictable = check_folds(splits, rows, encoder.design, plan.options, observations)
-    for note in unpredictable:
-        warn(note)
+    for message in unpredictable:
+        warn(message)
 
-    outcomes = _run_folds(plan, checked, progress)
-    findings = _findings(plan, outcomes)
-    for note in findings:
-        warn(note)
-    heading = [
-        f"Cross-validation of CF-STM ({plan.method}): {formula}",
-        f"Family  {plan.options.family.name}",
-        f"Folds   {count(len(checked), 'fold')} {scheme}",
-    ]
-    return tabulate(
+    results = _run_folds(plan, checked, progress)
+    findings = _describe_findings(plan, results)
+    for message in findings:
+        warn(message)
+    facts = {"Family": plan.options.family.name, "Folds": f"{count(len(checked), 'fold')} {scheme}"}
+    return collect_result(
         observations,
-        pd.concat([outcome.held for outcome in outcomes], ignore_index=True),
-        pd.concat([outcome.model for outcome in outcomes], ignore_index=True),
-        pd.concat([outcome.glm for outcome in outcomes], ignore_index=True),
-        encoder.axis,
-        heading,
-        [*plan.observations.notes, *unpredictable, *findings],
+        held_out=pd.concat([result.held_out for result in results], ignore_index=True),
+        model_scores=pd.concat([result.model_scores for result in results], ignore_index=True),
+        glm_scores=pd.concat([result.glm_scores for result in results], ignore_index=True),
+        axis=encoder.axis,
+        heading=Heading(f"Cross-validation of CF-STM ({plan.method}): {formula}", facts),
+        problems=[*plan.observations.notes, *unpredictable, *findings],
     )
 
 
 @dataclass(frozen=True)
-class _Outcome:
-    """All that comes back from a fold."""
+class _FoldResult:
+    """All that comes back from a fold. The three tables have a row for each prediction."""
 
-    held: pd.DataFrame  # The predictions,
-    model: pd.DataFrame  # their parts in the scores,
-    glm: pd.DataFrame  # and those of the plain GLM's.
-    wild: np.ndarray
-    suspect: np.ndarray
+    held_out: pd.DataFrame
+    model_scores: pd.DataFrame
+    glm_scores: pd.DataFrame
+    excluded_outliers: np.ndarray
+    flagged_outliers: np.ndarray
     separated: np.ndarray
 
 
-def _run_folds(plan: FitPlan, folds: list[Fold], progress: bool | None) -> list[_Outcome]:
-    runner, table = current_runner(), plan.observations.table
-    rows = runner.place(table.parts) * len(folds)
+def _run_folds(plan: FitPlan, folds: list[Fold], progress: bool | None) -> list[_FoldResult]:
+    runner = current_runner()
+    table = plan.observations.table
+    rows_of_each_fold = runner.put(table.parts) * len(folds)
+    is_remote = isinstance(runner, ClusterRunner)
+    # Each fit advances the bar by 1 in all, and rounding must not take it past its end.
     with progress_bar("Cross-validating", 1.001 * len(folds), progress) as bar:
-        remote = isinstance(runner, ClusterRunner)  # A worker cannot reach the bar.
-        shared = {"sites": table.sites, "options": plan.options}
         handles = runner.map(
-            _fold, rows, folds, advance=_unseen if remote else bar.update, **shared
+            _fit_fold,
+            rows_of_each_fold,
+            folds,
+            sites=table.sites,
+            original_site=table.original_site,
+            options=plan.options,
+            advance=_ignore_progress if is_remote else bar.update,
         )
-        outcomes = []
+        results = []
         for handle in handles:
-            outcomes += fetch([handle])
-            bar.update(int(remote))
-    return outcomes
+            results += fetch([handle])
+            if is_remote:  # A worker cannot reach the bar, so it moves a whole fold at a time.
+                bar.update(1)
+    return results
 
 
-def _unseen(share: float) -> None:
+def _ignore_progress(share: float) -> None:
     pass
 
 
-def _fold(
-    rows: Rows, fold: Fold, sites: np.ndarray, options: Options, advance: Callable[[float], None]
-) -> _Outcome:
+def _fit_fold(
+    rows: Rows,
+    fold: Fold,
+    sites: np.ndarray,
+    original_site: np.ndarray | None,
+    options: Options,
+    advance: Callable[[float], None],
+) -> _FoldResult:
+    """Fit a fold's training rows, then predict and score its test rows."""
     train, test = rows.take(fold.train), rows.take(fold.test)
     # Sites, steps and terms are numbered as a fit to these rows alone would number them.
-    is_fitted, origin = np.bincount(train.site, minlength=len(sites)) > 0, int(train.step.min())
-    number = np.where(is_fitted, np.cumsum(is_fitted) - 1, -1)
+    is_fitted = np.bincount(train.site, minlength=len(sites)) > 0
+    site_number = np.where(is_fitted, np.cumsum(is_fitted) - 1, -1)
+    first_step = int(train.step.min())
     train = replace(
-        train, site=number[train.site], step=train.step - origin, design=train.design[:, fold.terms]
+        train,
+        site=site_number[train.site],
+        step=train.step - first_step,
+        design=train.design[:, fold.terms],
     )
     steps, rows_per_step = np.unique(train.step.astype(np.int64), return_counts=True)
-    table = Table([train], [(0, int(steps[-1]))], sites[is_fitted], steps, rows_per_step)
+    table = Table(
+        parts=[train],
+        part_steps=[(0, int(steps[-1]))],
+        sites=sites[is_fitted],
+        steps=steps,
+        rows_per_step=rows_per_step,
+        original_site=_renumber_originals(original_site, is_fitted),
+    )
     try:
-        fitted, report = fit_table(table, _renumbered(options, number, fold.terms), advance)
+        fitted, report = fit_table(table, _renumber(options, site_number, fold.terms), advance)
     except InputError as error:
-        raise InputError(f"Fold {fold.number} cannot be fitted. {error}") from None
+        raise error.with_context(f"Fold {fold.number} cannot be fitted.") from None
 
-    used, place = np.unique(test.site, return_inverse=True)
-    design, step = test.design[:, fold.terms], test.step.astype(np.int64)
-    found = fitted.predict_rows(
-        sites[used], number[used], place, step - origin, design, test.offset
+    test_sites, location = np.unique(test.site, return_inverse=True)
+    design = test.design[:, fold.terms]
+    step = test.step.astype(np.int64)
+    prediction = fitted.predict_rows(
+        sites[test_sites], site_number[test_sites], location, step - first_step, design, test.offset
     )
     weight = np.ones(len(step)) if test.weight is None else test.weight
-    mean, variance = found.claim(weight)
-    eta = design @ report.glm_estimate + (0 if test.offset is None else test.offset)
-    family = found.family  # With this fold's estimate of any shape.
-    glm_mean, _, glm_variance = family.moments(eta, 0 * eta, report.glm_dispersion, weight)
+    mean, variance = prediction.predictive_moments(weight)
     # The weight moves a lognormal mean, and its sd in proportion.
-    moved = np.divide(mean, found.mean, out=np.ones(len(step)), where=mean != found.mean)
-    held = {
+    sd_factor = np.divide(
+        mean, prediction.mean, out=np.ones(len(step)), where=mean != prediction.mean
+    )
+
+    family = prediction.family  # With this fold's estimate of any shape.
+    glm_eta = design @ report.glm_estimate + (0 if test.offset is None else test.offset)
+    glm_mean, _, glm_variance = family.moments(
+        glm_eta, np.zeros_like(glm_eta), report.glm_dispersion, weight
+    )
+    held_out = {
         "position": test.position,
         "step": step,
         "fold": fold.number,
         "observed": test.response,
         "prediction": mean,
-        "sd": found.sd * moved,
+        "sd": prediction.sd * sd_factor,
         "sd_observation": np.sqrt(variance),
         "glm_prediction": glm_mean,
         "glm_sd_observation": np.sqrt(glm_variance),
     }
-    return _Outcome(
-        pd.DataFrame(held),
-        score_rows(family, test.response, weight, mean, variance),
-        score_rows(family, test.response, weight, glm_mean, glm_variance),
-        report.wild,
-        report.suspect,
-        fold.terms[report.separated],
+    return _FoldResult(
+        held_out=pd.DataFrame(held_out),
+        model_scores=score_rows(family, test.response, weight, mean, variance),
+        glm_scores=score_rows(family.plain, test.response, weight, glm_mean, glm_variance),
+        excluded_outliers=report.excluded_outliers,
+        flagged_outliers=report.flagged_outliers,
+        separated=fold.terms[report.separated],
     )
 
 
-def _renumbered(options: Options, site_number: np.ndarray, terms: np.ndarray) -> Options:
-    varying = [terms.tolist().index(term) for term in options.varying if term in terms]
-    held = None if options.holdout_sites is None else site_number[options.holdout_sites]
+def _renumber_originals(
+    original_site: np.ndarray | None, is_fitted: np.ndarray
+) -> np.ndarray | None:
+    """Point each fitted site at the first fitted site of its group of near-copies."""
+    if original_site is None:
+        return None
+    _, first, group = np.unique(original_site[is_fitted], return_index=True, return_inverse=True)
+    return first[group]
+
+
+def _renumber(options: Options, site_number: np.ndarray, terms: np.ndarray) -> Options:
+    """Restate the options in a fold's own numbers of sites (-1 if not fitted) and terms."""
+    varying, spatial_varying = (
+        [terms.tolist().index(term) for term in chosen if term in terms]
+        for chosen in (options.varying, options.spatial_varying)
+    )
+    holdout_sites = options.holdout_sites
+    if holdout_sites is not None:
+        holdout_sites = site_number[holdout_sites]
+        holdout_sites = holdout_sites[holdout_sites >= 0]
     return replace(
-        options, varying=varying, holdout_sites=None if held is None else held[held >= 0]
+        options, varying=varying, spatial_varying=spatial_varying, holdout_sites=holdout_sites
     )
 
 
-def _findings(plan: FitPlan, outcomes: list[_Outcome]) -> list[str]:
-    """What any fold found, said once."""
-    wild, suspect, separated = (
-        np.unique(np.concatenate([getattr(outcome, name) for outcome in outcomes]))
-        for name in ("wild", "suspect", "separated")
-    )
-    notes = plan.findings(wild, np.setdiff1d(suspect, wild), separated)
-    if len(wild):
-        notes[0] += " Such a row still counts in the scores when it is held out."
-    unscored = sum(
-        np.count_nonzero(~np.isfinite(np.hstack([outcome.model, outcome.glm])).all(axis=1))
-        for outcome in outcomes
-    )
-    if unscored:
-        notes.append(
-            f"Some scores of {count(int(unscored), 'held-out row')} cannot be computed, so the "
+def _describe_findings(plan: FitPlan, results: list[_FoldResult]) -> list[str]:
+    """Say once what any fold found."""
+    excluded = np.unique(np.concatenate([result.excluded_outliers for result in results]))
+    flagged = np.unique(np.concatenate([result.flagged_outliers for result in results]))
+    separated = np.unique(np.concatenate([result.separated for result in results]))
+    messages = plan.findings(excluded, np.setdiff1d(flagged, excluded), separated)
+    if len(excluded):
+        messages[0] += " Such a row still counts in the scores when it is held out."
+    n_unscored = sum(map(_count_unscored, results))
+    if n_unscored:
+        messages.append(
+            f"Some scores of {count(n_unscored, 'held-out row')} cannot be computed, so the "
             "averages are not to be trusted. Look in predictions for extreme values, which come "
             "from covariates far outside a fold's training range."
         )
-    return notes
+    return messages
+
+
+def _count_unscored(result: _FoldResult) -> int:
+    scores = np.hstack([result.model_scores, result.glm_scores])
+    return int(np.count_nonzero(~np.isfinite(scores).all(axis=1)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -10,11 +9,13 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError, count
-from xcfstm.inputs.times import TimeAxis
-from xcfstm.outputs.plot_diagnostics import plot_errors_by_step
-from xcfstm.outputs.scores import side_by_side, summarise
-from xcfstm.outputs.summary import WIDTH, Summary, number, score_table
+from xcfstm._errors import InputError
+from xcfstm._text import count
+from xcfstm.diagnostics.layout import Heading, Summary, Table
+from xcfstm.diagnostics.scores import average_scores, compare_with_glm
+from xcfstm.diagnostics.summary import label_scores
+from xcfstm.plotting.diagnostics import plot_errors_by_step
+from xcfstm.timeaxis.axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,19 +49,19 @@ class CrossValidation:
         The same by time, for the steps that were held out. Empty with ``time=False``.
     """
 
-    __module__ = "xcfstm"
-
     def __init__(
         self,
         predictions: gpd.GeoDataFrame,
         scores: pd.DataFrame,
         by_fold: pd.DataFrame,
         by_step: pd.DataFrame,
-        text: str,
+        summary: Summary,
     ) -> None:
-        self.predictions, self.scores = predictions, scores
-        self.by_fold, self.by_step = by_fold, by_step
-        self._text = text
+        self.predictions = predictions
+        self.scores = scores
+        self.by_fold = by_fold
+        self.by_step = by_step
+        self._summary = summary
 
     def plot(self, metric: str = "rmse", *, ax: Axes | None = None) -> Axes:
         """Draw a score against time, beside that of the plain GLM.
@@ -77,62 +78,70 @@ class CrossValidation:
         """
         if self.by_step.empty:
             raise InputError(
-                "With time=False there are no steps to plot. See by_fold, or map the errors from "
-                "predictions."
+                "With time=False there are no steps to plot.",
+                "See by_fold, or map the errors from predictions.",
             )
         return plot_errors_by_step(self.by_step, metric, ax=ax)
 
     def __repr__(self) -> str:
-        return self._text
+        return str(self._summary)
 
     def _repr_html_(self) -> str:
-        return Summary(self._text)._repr_html_()
+        return self._summary._repr_html_()
 
 
-def tabulate(
+def collect_result(
     observations: gpd.GeoDataFrame,
-    held: pd.DataFrame,
-    model: pd.DataFrame,
-    glm: pd.DataFrame,
+    *,
+    held_out: pd.DataFrame,
+    model_scores: pd.DataFrame,
+    glm_scores: pd.DataFrame,
     axis: TimeAxis,
-    heading: Sequence[str],
-    notes: Sequence[str],
+    heading: Heading,
+    problems: Sequence[str],
 ) -> CrossValidation:
-    """`held` has a row for each prediction, and `model` and `glm` its part in the scores."""
+    """Tabulate the folds' predictions.
 
-    def scores_by(key: str) -> pd.DataFrame:
-        groups = held[key].to_numpy()
-        sizes = held.groupby(groups).size().rename("rows")
-        both = summarise(model, groups), summarise(glm, groups).add_prefix("glm_")
-        return pd.concat([sizes, *both], axis=1).rename_axis(key)
+    `held_out` has a row for each prediction, with its ``position`` in the observations, its
+    ``step`` and the columns of `CrossValidation.predictions`. The two tables from `score_rows`
+    have the same rows.
+    """
 
-    by_fold, by_step = scores_by("fold"), scores_by("step")
+    def score_by(key: str) -> pd.DataFrame:
+        groups = held_out[key].to_numpy()
+        sizes = held_out.groupby(groups).size().rename("rows")
+        model = average_scores(model_scores, groups)
+        glm = average_scores(glm_scores, groups).add_prefix("glm_")
+        return pd.concat([sizes, model, glm], axis=1).rename_axis(key)
+
+    scores = compare_with_glm(model_scores, glm_scores)
+    by_fold = score_by("fold")
+    by_step = score_by("step")
     by_step = by_step.set_axis(axis.labels(by_step.index).rename("time"))
-    first = held.drop_duplicates("position")
+    if axis.is_timeless:
+        by_step = by_step.iloc[:0]
+
+    once_each = held_out.drop_duplicates("position")
     values = np.full((len(observations), len(_COLUMNS)), np.nan)
-    values[first["position"]] = first[_COLUMNS]
+    values[once_each["position"]] = once_each[_COLUMNS]
     predictions = gpd.GeoDataFrame(
         values,
         columns=_COLUMNS,
         index=observations.index,
         geometry=observations.geometry.array.copy(),
     )
-    scores = side_by_side(model, glm)
-    size = f"On {len(first):,} held-out of {count(len(observations), 'row')}"
-    size += f", in {count(len(held), 'prediction')}" * (len(held) > len(first))
-    lines = [*heading, "", f"{size}:", score_table(scores), "", *_fold_lines(by_fold)]
-    lines += [""] * bool(notes)
-    for note in notes:
-        lines += textwrap.wrap(note, WIDTH, initial_indent="! ", subsequent_indent="  ")
-    by_step = by_step.iloc[:0] if axis.is_timeless else by_step
-    return CrossValidation(predictions, scores, by_fold, by_step, "\n".join(lines))
+
+    size = f"On {len(once_each):,} held-out of {count(len(observations), 'row')}"
+    if len(held_out) > len(once_each):
+        size += f", in {count(len(held_out), 'prediction')}"
+    blocks = (heading, Table(label_scores(scores), caption=f"{size}:"), _tabulate_folds(by_fold))
+    summary = Summary.compose(blocks, problems, reports_checks=False)
+    return CrossValidation(predictions, scores, by_fold, by_step, summary)
 
 
-def _fold_lines(by_fold: pd.DataFrame) -> list[str]:
+def _tabulate_folds(by_fold: pd.DataFrame) -> Table:
     names = {"rows": "rows", "rmse": "RMSE", "glm_rmse": "GLM's RMSE", "coverage": "95% coverage"}
     shown = by_fold[list(names)].head(_MOST_FOLDS).rename(columns=names, index="fold {}".format)
-    text = shown.to_string(
-        float_format=number, formatters={"rows": "{:,}".format}, index_names=False, col_space=9
-    )
-    rest = len(by_fold) - len(shown)
-    return [text, *[f"and {count(rest, 'more fold')}: see by_fold"] * (rest > 0)]
+    n_more = len(by_fold) - len(shown)
+    footnotes = (f"and {count(n_more, 'more fold')}: see by_fold",) if n_more else ()
+    return Table(shown, footnotes=footnotes)

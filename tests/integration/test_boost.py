@@ -1,0 +1,162 @@
+import sys
+from functools import cache
+
+import geopandas as gpd
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+
+import xcfstm
+from xcfstm.engine.boosting import stage
+
+
+def sales(family="gaussian", bend=1.0, n_rows=2500, seed=0):
+    """Rows whose `truth`, on the link scale, bends in `a` and has `a` and `b` interact."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(0, 20_000, (2, n_rows))
+    a, b = rng.uniform(-1.5, 1.5, (2, n_rows))
+    truth = np.sin(x / 3000) * np.cos(y / 4000) + 0.3 * b + bend * (np.cos(2 * a) + 0.5 * a * b)
+    effort = rng.uniform(0, 1, n_rows)
+    mean = np.exp(truth + effort)
+    value = {
+        "gaussian": lambda: truth + effort + rng.normal(0, 0.3, n_rows),
+        "lognormal": lambda: mean * rng.lognormal(0, 0.3, n_rows),
+        "gamma": lambda: rng.gamma(8, mean / 8),
+        "poisson": lambda: rng.poisson(mean),
+        "negative_binomial": lambda: rng.poisson(rng.gamma(5, mean / 5)),
+        "tweedie": lambda: rng.gamma(2 * rng.poisson(mean), 0.5),
+        "binomial": lambda: rng.binomial(1, expit(2 * (truth - 0.2) + effort)),
+    }[family]()
+    columns = {"v": value, "a": a, "b": b, "effort": effort, "truth": truth}
+    columns["time"] = rng.integers(2000, 2004, n_rows)
+    return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x + 5e5, y + 5e6), crs=32632)
+
+
+@cache
+def fit(family="gaussian", bend=1.0, boost=True):
+    return xcfstm.fit(sales(family, bend), "v ~ a + b", family=family, offset="effort", boost=boost)
+
+
+def grid():
+    return xcfstm.make_grid(sales(), 1000).assign(a=0.2, b=-0.4, effort=0.5)
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["gaussian", "lognormal", "gamma", "poisson", "negative_binomial", "tweedie", "binomial"],
+)
+def test_trees_find_what_the_formula_misses(family):
+    new = sales(family, seed=1)
+
+    def error(boost):
+        mean = fit(family, boost=boost).predict(new).prediction
+        if family == "binomial":
+            return np.std(mean - expit(2 * (new.truth - 0.2) + new.effort))
+        return np.std((mean if family == "gaussian" else np.log(mean)) - new.truth - new.effort)
+
+    assert error(True) < 0.75 * error(False)
+
+
+def test_intervals_are_calibrated_after_the_trees():
+    new = sales(seed=1)
+    found = fit().predict(new, [0.025, 0.975])
+    low, high = found["observation_quantile_0.025"], found["observation_quantile_0.975"]
+    assert 0.93 < new.v.between(low, high).mean() < 0.975
+    error = found.prediction - new.truth - new.effort
+    assert 0.7 < np.sqrt(np.mean((error / found.sd) ** 2)) < 1.3
+    assert found.sd_observation.mean() < 0.6 * fit(boost=False).predict(new).sd_observation.mean()
+
+
+def test_the_parts_of_a_map_add_up_and_agree_with_points():
+    maps = grid().cfstm.predict(fit()).compute()
+    assert maps.boosted.mean() > 0.3
+    assert_allclose(
+        maps.fixed + maps.boosted + maps.component.sum("scale"), maps.prediction, 0, 1e-5
+    )
+    cells = maps.prediction.to_dataframe().reset_index().assign(a=0.2, b=-0.4, effort=0.5)
+    points = gpd.GeoDataFrame(cells, geometry=gpd.points_from_xy(cells.x, cells.y), crs=32632)
+    # Rounding may put a rare cell on the other side of a split.
+    assert np.mean(np.abs(fit().predict(points).prediction - cells.prediction) < 1e-4) > 0.99
+    chunked = grid().cfstm.predict(fit(), chunks={"x": 7, "time": 1})
+    assert_allclose(chunked.prediction, maps.prediction, atol=1e-5)
+
+
+def test_trees_that_do_not_help_are_dropped():
+    model = fit(bend=0.0)
+    assert not grid().cfstm.predict(model).boosted.fillna(0).any()
+    assert "no trees" in model.summary()
+    assert "boosted" not in grid().cfstm.predict(fit(bend=0.0, boost=False))
+
+
+def test_a_plain_summary_advises_trees_only_where_they_help():
+    assert "boost=True" in fit(boost=False).summary()
+    assert "boost=True" not in fit(bend=0.0, boost=False).summary()
+    assert "boost=True" not in fit().summary()
+
+
+def test_a_saved_model_predicts_the_same_without_lightgbm(tmp_path, monkeypatch):
+    new = sales(seed=1)[:200]
+    fit().save(tmp_path / "m.xcfstm")
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    assert_array_equal(
+        xcfstm.load(tmp_path / "m.xcfstm").predict(new).prediction, fit().predict(new).prediction
+    )
+    with pytest.raises(xcfstm.InputError, match="pip install lightgbm"):
+        xcfstm.fit(new, "v ~ a", boost=True)
+
+
+def test_the_order_of_rows_does_not_change_the_trees():
+    new, shuffled = sales(seed=1)[:200], sales().sample(frac=1, random_state=0)
+    model = xcfstm.fit(shuffled, "v ~ a + b", offset="effort", boost=True)
+    assert_allclose(model.predict(new).prediction, fit().predict(new).prediction, atol=1e-4)
+
+
+def test_a_sample_of_the_rows_trains_the_trees_of_a_large_fit(monkeypatch):
+    monkeypatch.setattr(stage, "MAX_TRAINING_ROWS", 1000)
+    model, new = xcfstm.fit(sales(), "v ~ a + b", offset="effort", boost=True), sales(seed=1)
+    assert len(model._fitted.booster.sites.xy) < 1000
+    assert np.std(model.predict(new).prediction - new.truth - new.effort) < 0.4
+
+
+@pytest.mark.parametrize("method", ["paper", xcfstm.Method(holdout_share=0.2)])
+def test_a_method_without_four_folds_is_refused(method):
+    with pytest.raises(xcfstm.InputError, match="boost=True"):
+        xcfstm.fit(sales(), "v ~ a", method=method, boost=True)
+
+
+def test_a_bend_in_the_last_percent_of_a_covariate_is_noticed():
+    """As where the newest houses were sold as empty lots."""
+    rows = sales(bend=0.0)
+    rows["v"] -= 1.5 * (rows["a"] > rows["a"].quantile(0.98))
+    assert "still depend on 'a'" in xcfstm.fit(rows, "v ~ a + b", offset="effort").summary()
+
+
+def test_computing_boosted_maps_shows_progress_in_a_terminal(monkeypatch, capsys):
+    boosted, plain = (grid().cfstm.predict(fit(boost=boost)) for boost in (True, False))
+    monkeypatch.setattr("xcfstm._progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("xcfstm._progress._in_terminal", lambda: True)
+    plain["prediction"].compute()
+    assert capsys.readouterr().err == ""
+    for maps in boosted, boosted["prediction"][0], boosted["sd"].mean():
+        maps.compute()
+        assert "Mapping" in capsys.readouterr().err
+
+
+def test_trees_leave_a_regions_own_growth_as_the_field_has_it():
+    rows = sales()
+    is_east = rows.geometry.x > 5.1e5
+    rows["v"] += 0.1 * is_east * (rows["time"] - 2000)
+
+    def find_lead_of_east(boost):
+        model = xcfstm.fit(rows, "v ~ a + b", offset="effort", boost=boost)
+        first, last = (model.predict(rows.assign(time=year)).prediction for year in (2000, 2003))
+        return (last - first)[is_east].mean() - (last - first)[~is_east].mean()
+
+    assert find_lead_of_east(True) == pytest.approx(find_lead_of_east(False), rel=0.1)
+
+
+def test_no_trees_are_kept_for_a_field_that_is_all_change():
+    """Any trace of a held row in its own features would look like a gain here."""
+    rows = xcfstm.datasets.simulate("moving", n_sites=400, n_steps=30)
+    assert "no trees" in xcfstm.fit(rows, "value ~ x1 + x2", boost=True).summary()

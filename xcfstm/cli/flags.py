@@ -1,0 +1,179 @@
+"""The flags that stand for keyword arguments in Python. Each has the argument's name.
+
+To give a new argument of `fit` or ``cfstm.predict`` a flag, add a row to its table.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from xcfstm._options import FitOptions
+from xcfstm.engine.families.distributions import FAMILIES
+
+# By the name of the argument, the keywords of argparse's `add_argument`.
+Flags = Mapping[str, dict[str, Any]]
+
+
+def _parse_step(text: str) -> str | float:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _parse_probabilities(text: str) -> tuple[float, ...]:
+    try:
+        probabilities = tuple(map(float, text.split(",")))
+    except ValueError:
+        probabilities = ()
+    if not probabilities or not all(0 < each < 1 for each in probabilities):
+        raise argparse.ArgumentTypeError(f"{text!r} should be like 0.05,0.95")
+    return probabilities
+
+
+def _parse_thresholds(text: str) -> tuple[float, ...]:
+    if re.search(r",0\d", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} seems to group thousands, but commas part the thresholds. Write 150000"
+        )
+    try:
+        thresholds = tuple(map(float, text.split(",")))
+    except ValueError:
+        thresholds = ()
+    if not thresholds or not all(map(math.isfinite, thresholds)):
+        raise argparse.ArgumentTypeError(f"{text!r} should be like 50 or 150000,300000")
+    return thresholds
+
+
+class _AddTerm(argparse.Action):
+    """Collects a term from each use of a flag, since a term may hold commas. Alone, it is True."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        terms = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, values is None or terms is True or (*terms, values))
+
+
+# Of `read_points`, but for `time`, which has two flags.
+READING_FLAGS: Flags = {
+    "x": {"metavar": "COLUMN", "help": "longitude or easting (default: found by its name)"},
+    "y": {"metavar": "COLUMN", "help": "latitude or northing (default: found by its name)"},
+    "crs": {"help": "the CRS that the points are in, such as EPSG:32632"},
+    "arc_seconds": {"action": "store_true", "help": "longitude and latitude are in arc-seconds"},
+    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y; or excel, unix or number"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark: '.' or ','"},
+    "encoding": {"help": "the text's encoding, such as cp1250"},
+    "layer": {"help": "the layer or worksheet, where there are several"},
+}
+
+# Of `FitOptions`, which has the defaults. Its `time` and `crs` are settled by reading the points.
+FIT_FLAGS: Flags = {
+    "family": {"help": f"one of {', '.join(FAMILIES)} (default: %(default)s)"},
+    "freq": {
+        "type": _parse_step,
+        "help": "the time step: Y, Q, M, W, D, h, or a number for numeric times (default: the "
+        "coarsest that the times lie on)",
+    },
+    "offset": {"metavar": "COLUMN", "help": "an offset on the link scale, such as log effort"},
+    "weights": {"metavar": "COLUMN", "help": "precisions, or trials for a binomial response"},
+    "site": {"metavar": "COLUMN", "help": "site ids (default: equal places are one site)"},
+    "temporal": {
+        "metavar": "NAME",
+        "help": "how the field moves in time: ar1, ar2 and so on, random_walk, independent or "
+        "seasonal (default: %(default)s, which is ar1 with a season if the data clearly have one)",
+    },
+    "boost": {
+        "action": "store_true",
+        "help": "let boosted trees correct the fit, which suits prices (needs LightGBM)",
+    },
+    "spatial_varying": {
+        "action": _AddTerm,
+        "nargs": "?",
+        "metavar": "TERM",
+        "help": "let this term's slope vary over space and time; repeat the flag for more terms, "
+        "or give it alone for all",
+    },
+    "method": {
+        "metavar": "NAME",
+        "help": "adaptive, or paper for the slower published algorithm (default: %(default)s)",
+    },
+    "seed": {"type": int, "help": "for the random holdout (default: %(default)s)"},
+}
+
+# Of ``cfstm.predict``. An argument that is True by default has the flag --no-NAME.
+MAP_FLAGS: Flags = {
+    "quantiles": {
+        "type": _parse_probabilities,
+        "default": (),
+        "metavar": "P,P",
+        "help": "also write these quantiles, such as 0.05,0.95",
+    },
+    "draws": {
+        "type": int,
+        "default": 0,
+        "metavar": "N",
+        "help": "also write so many joint draws, such as 200, from which xcfstm zonal gives "
+        "intervals",
+    },
+    "exceedance": {
+        "type": _parse_thresholds,
+        "default": (),
+        "metavar": "X,X",
+        "help": "also write the probability of lying above each of these, such as 50,100",
+    },
+    "components": {
+        "action": "store_false",
+        "help": "leave out the map of each scale, which is most of the output",
+    },
+}
+
+# Of `cross_validate`.
+FOLD_FLAGS: Flags = {
+    "folds": {"type": int, "default": 5, "metavar": "N", "help": "(default: %(default)s)"},
+    "by": {
+        "choices": ["site", "block", "time", "row"],
+        "default": "site",
+        "help": "what to hold out: sites, blocks of land, later steps or rows (default: "
+        "%(default)s)",
+    },
+}
+
+# Of ``cfstm.zonal``.
+ZONAL_FLAGS: Flags = {
+    "by": {"metavar": "COLUMN", "help": "label the polygons by this column, and merge equal ones"},
+    "variable": {
+        "default": "prediction",
+        "metavar": "NAME",
+        "help": "the map to average (default: %(default)s)",
+    },
+    "base": {"metavar": "TIME", "help": "add an index that is 100 at this time, such as 1993"},
+    "total_per": {
+        "metavar": "UNIT",
+        "help": "give totals, of a response that is per km2, ha, m2 or cell (default: means)",
+    },
+}
+
+ARGUMENTS_WITH_FLAGS = (
+    "time", "resolution", *READING_FLAGS, *FIT_FLAGS, *MAP_FLAGS, *FOLD_FLAGS, *ZONAL_FLAGS,
+)  # fmt: skip
+
+
+def spell_flag(argument: str, *, negated: bool = False) -> str:
+    """Return the flag of an argument, such as ``--date-format`` or ``--no-components``."""
+    return ("--no-" if negated else "--") + argument.replace("_", "-")
+
+
+def add_flags(group: Any, flags: Flags) -> None:
+    """Add a table's flags to a group of a parser's arguments."""
+    for name, settings in flags.items():
+        defaults = {"default": getattr(FitOptions(), name)} if flags is FIT_FLAGS else {}
+        flag = spell_flag(name, negated=settings.get("action") == "store_false")
+        group.add_argument(flag, dest=name, **defaults | settings)
+
+
+def read_arguments(options: argparse.Namespace, flags: Flags) -> dict[str, Any]:
+    """Return the keyword arguments that a table's flags were parsed to."""
+    return {name: getattr(options, name) for name in flags}

@@ -1,1 +1,0 @@
-"""Turns points, times, formulas, grids and files into checked arrays."""

@@ -1,1 +1,0 @@
-"""Turns a fit into maps, files, summaries and pictures."""
