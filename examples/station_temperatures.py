@@ -1,7 +1,8 @@
 """Monthly temperature maps from weather stations, with an elevation raster and a season.
 
-    python examples/station_temperatures.py colorado_tmax.parquet colorado_elevation.tif \\
-        colorado_boundary.geojson
+    python examples/station_temperatures.py [STATIONS ELEVATION BOUNDARY]
+
+Without files it runs on simulated stations.
 
 The stations' file, of any kind that `xcfstm.read_points` reads, has a row per station and month:
 `lon`, `lat`, `time`, `tmax` (°C) and, if known, `elevation` (m). Without that column, the raster
@@ -18,24 +19,31 @@ from pathlib import Path
 import geopandas as gpd
 import pandas as pd
 import rioxarray
+import simulated_data
 
 import xcfstm
 
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("stations", help="a row per station and month")
-parser.add_argument("elevation", help="a raster in metres that covers the stations")
-parser.add_argument("boundary", help="polygons of the area to map")
+parser.add_argument("stations", nargs="?", help="a row per station and month")
+parser.add_argument("elevation", nargs="?", help="a raster in metres that covers the stations")
+parser.add_argument("boundary", nargs="?", help="polygons of the area to map")
 parser.add_argument("--years", type=int, default=10, help="how many of the last years to fit")
 parser.add_argument("--out", type=Path, default="station_temperatures", help="folder to write")
 args = parser.parse_args()
 
-stations = xcfstm.read_points(args.stations)
+if args.stations is None:
+    print("No files were given, so these stations are simulated.\n")
+    stations, raster, boundary = simulated_data.weather_stations()
+elif args.boundary is None:
+    parser.error("give all three files, or none")
+else:
+    stations = xcfstm.read_points(args.stations)
+    raster = rioxarray.open_rasterio(args.elevation, masked=True).squeeze("band", drop=True)
+    boundary = gpd.read_file(args.boundary)
 last = stations["time"].max()
 stations = stations[stations["time"] > last - pd.DateOffset(years=args.years)]
-boundary = gpd.read_file(args.boundary)
-raster = rioxarray.open_rasterio(args.elevation, masked=True).squeeze("band", drop=True)
 stations = raster.to_dataset(name="elevation").cfstm.sample(stations)
 
 model = xcfstm.fit(stations, "tmax ~ I(elevation / 1000)", freq="M", temporal="seasonal")

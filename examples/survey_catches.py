@@ -1,6 +1,8 @@
-"""Fish density and biomass from a trawl survey: a Tweedie response, with effort as an offset.
+"""Fish density and a biomass index from a trawl survey: a Tweedie response, and an offset.
 
-    python examples/survey_catches.py dogfish.parquet
+    python examples/survey_catches.py [TOWS]
+
+Without a file it runs on simulated tows.
 
 The file, of any kind that `xcfstm.read_points` reads, has a row per tow: `lon`, `lat`, `time`
 (the year), `catch_weight` (kg, often 0), `area_swept` (km²) and `depth` (m).
@@ -13,18 +15,23 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import simulated_data
 
 import xcfstm
 
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("tows", help="a row per tow")
+parser.add_argument("tows", nargs="?", help="a row per tow")
 parser.add_argument("--resolution", type=float, default=2000, help="of the maps, in metres")
 parser.add_argument("--out", type=Path, default="survey_catches", help="folder to write")
 args = parser.parse_args()
 
-tows = xcfstm.read_points(args.tows)
+if args.tows is None:
+    print("No file was given, so these tows are simulated.\n")
+    tows = simulated_data.trawl_tows()
+else:
+    tows = xcfstm.read_points(args.tows)
 tows["log_effort"] = np.log(tows["area_swept"])  # An offset is on the link scale.
 formula = "catch_weight ~ poly(np.log(depth), 2)"
 options = {"family": "tweedie", "offset": "log_effort"}
@@ -36,14 +43,18 @@ grid = xcfstm.make_grid(tows, args.resolution)
 seabed = grid.cfstm.fit(tows, "depth ~ 1", family="lognormal", time=False)
 grid["depth"] = seabed["prediction"].compute().clip(tows["depth"].min(), tows["depth"].max())
 grid["log_effort"] = 0.0  # The catch from 1 km² is the density.
-maps = grid.assign_coords(time=np.unique(tows["time"])).cfstm.predict(model)
+years = np.unique(tows["time"])
+maps = grid.cfstm.predict(model, time=years, draws=200)
 
-tonnes = maps["prediction"].sum(["y", "x"]).to_series() * (args.resolution / 1000) ** 2 / 1000
+biomass = maps.cfstm.zonal(total_per="km2")  # In kg, with its interval from the draws.
+tonnes = biomass.set_index("time")[["prediction", "lower", "upper"]] / 1000
 print("\nBiomass open to the trawl, in tonnes:", tonnes.round().astype(int).to_string(), sep="\n")
 
 args.out.mkdir(parents=True, exist_ok=True)
 maps.cfstm.plot(label="Density (kg/km²)", log=True).savefig(args.out / "density.png")
-maps.cfstm.plot("cv", time=tonnes.index[-1], points=tows).savefig(args.out / "cv.png")
+maps.cfstm.plot("cv", time=years[-1], points=tows).savefig(args.out / "cv.png")
+xcfstm.plot_zonal(biomass, label="Biomass (kg)").savefig(args.out / "biomass.png")
+biomass.to_csv(args.out / "biomass.csv", index=False)
 model.plot().savefig(args.out / "fit.png")
 maps.cfstm.to_geotiff(args.out, ["prediction", "cv"])
-print(f"\nWrote pictures and GeoTIFFs to {args.out}.")
+print(f"\nWrote the index, pictures and GeoTIFFs to {args.out}.")

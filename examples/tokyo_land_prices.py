@@ -1,6 +1,8 @@
 """Residential land prices in Tokyo since 1983, analysed as in section 5 of the CF-STM paper.
 
-    python examples/tokyo_land_prices.py L01-2022P-2K_13.csv tokyo_boundary.geojson
+    python examples/tokyo_land_prices.py [L01-2022P-2K_13.csv tokyo_boundary.geojson]
+
+Without files it runs on a simulated city.
 
 The prices are the 2022 CSV edition for Tokyo (prefecture 13) of National Land Numerical
 Information (published land prices, L01), MLIT; edited. Get it from https://nlftp.mlit.go.jp/ksj/.
@@ -18,6 +20,7 @@ import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import simulated_data
 
 import xcfstm
 
@@ -25,6 +28,10 @@ CRS = 6677  # Japan's plane zone IX, in metres.
 TOKYO_STATION = gpd.GeoSeries.from_xy([139.767], [35.681], crs=4326).to_crs(CRS).iloc[0]
 TERMS = "tokyo_km + station_km"
 PRICE = "Land price 800 m from a station (yen/m²)"
+RHO = """\
+Why two values of rho? The summaries' is how closely each year's whole field follows the last. It
+is near 1, because dear districts stay dear. The table's belongs only to the part of each scale that
+changes, once its lasting level is taken out."""
 
 
 def read_prices(path, boundary):
@@ -71,7 +78,7 @@ def parameter_table(prices, models):
         columns[name] = {
             **intervals(model.coefficients),
             "Scales": f"{len(km)}, {km.max():.1f} to {km.min():.2f} km",
-            "Median ρ of the scales": f"{spatial['rho'].median():.3f}",
+            "Median rho of the changes": f"{spatial['rho'].median():.3f}",
             **validation(model.validation.loc["cfstm"]),
         }
     columns["linear model"] = {
@@ -103,12 +110,14 @@ def held_out_errors(prices, folds):
 
 def figures(lognormal, gamma, prices, yearly_rmse):
     """Figures 3 to 10, by name."""
-    yield "03_scales", lognormal.cfstm.plot_components(time=2001)
+    spatial = np.flatnonzero(np.isfinite(lognormal["bandwidth"].to_numpy()))
+    yield "03_scales", lognormal.cfstm.plot_components(time=2001, scales=spatial)
     years, colours = [1986, 1991, 1996, 2001, 2006, 2016], {"vmin": 2e4, "vmax": 6e6}
     yield "04_lognormal", lognormal.cfstm.plot(time=years, label=PRICE, **colours)
     yield "05_gamma", gamma.cfstm.plot(time=years, label=PRICE, **colours)
     change = lognormal.cfstm.change(periods=5)
     yield "06_change", change.cfstm.plot(time=range(1991, 2017, 5), label="Change in price (%)")
+    # Each panel marks the sites of its own year.
     yield "07_cv_lognormal", lognormal.cfstm.plot("cv", [1991, 2016], points=prices)
     yield "08_cv_gamma", gamma.cfstm.plot("cv", [1991, 2016], points=prices)
     ax = yearly_rmse.drop(columns="Linear model").plot(figsize=(8, 4.5), marker=".")
@@ -122,20 +131,27 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("prices", help="the ministry's CSV file")
-    parser.add_argument("boundary", help="polygons of mainland Tokyo")
+    parser.add_argument("prices", nargs="?", help="the ministry's CSV file")
+    parser.add_argument("boundary", nargs="?", help="polygons of mainland Tokyo")
     parser.add_argument("--resolution", type=float, default=250, help="of the maps, in metres")
     parser.add_argument("--folds", type=int, default=5, help="of the cross-validation")
     parser.add_argument("--out", type=Path, default="tokyo_land_prices", help="folder to write")
     args = parser.parse_args()
 
-    boundary = gpd.read_file(args.boundary).to_crs(CRS)
-    prices = read_prices(args.prices, boundary)
+    if args.prices is None:
+        print("No files were given, so these prices are simulated. They are not Tokyo's.\n")
+        prices, boundary = simulated_data.land_prices(TOKYO_STATION, CRS)
+    elif args.boundary is None:
+        parser.error("give both files, or none")
+    else:
+        boundary = gpd.read_file(args.boundary).to_crs(CRS)
+        prices = read_prices(args.prices, boundary)
     models = {
         family: xcfstm.fit(prices, f"price ~ {TERMS}", family=family)
         for family in ("lognormal", "gamma")
     }
-    print(*models.values(), parameter_table(prices, models).to_string(), sep="\n\n", flush=True)
+    table = parameter_table(prices, models).to_string()
+    print(*models.values(), table, RHO, sep="\n\n", flush=True)
 
     squares = held_out_errors(prices, args.folds) ** 2
     print(f"\nRMSE of log price at held-out sites, {args.folds} folds:")

@@ -1,6 +1,6 @@
 """Measure xcfstm's speed, memory and error, and print them as Markdown tables.
 
-    python examples/benchmark.py [peers] [growth] [limit] [maps] [--tokyo PATH]
+    python examples/benchmarks/benchmark.py [peers] [growth] [limit] [maps] [--tokyo PATH]
 
 It needs xcfstm's benchmark extra and an otherwise idle machine. The maps need 5 GB of temporary
 disk space.
@@ -27,7 +27,7 @@ SECTIONS = {
     "limit": benchmark_limit.report,
     "maps": benchmark_maps.report,
 }
-PACKAGES = ("xcfstm", "numpy", "numba", "dask", "gpboost", "verde")
+PACKAGES = ("xcfstm", "numpy", "numba", "dask", "gpboost", "lightgbm", "verde")
 
 
 def processor():

@@ -1,6 +1,6 @@
 """Fit a panel that the client never holds, on a cluster of two workers.
 
-    python examples/benchmark_cluster.py [ROWS]
+    python examples/benchmarks/benchmark_cluster.py [ROWS]
 
 It needs xcfstm's cluster extra and a Unix. The workers write the panel to GeoParquet in a temporary
 folder, and read it back. The client's process also runs the scheduler.

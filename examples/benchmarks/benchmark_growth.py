@@ -4,11 +4,9 @@ from functools import cache
 
 import dask
 from benchmark_data import FORMULA, describe, simulated, warm_up
-from benchmark_tools import measure, megabytes, paragraph, seconds, table, verdict
+from benchmark_tools import measure, megabytes, paragraph, seconds, table
 
 import xcfstm
-
-MOST_GROWTH, MOST_FOR_LAYOUT, MOST_BYTES, LEAST_SPEED_UP = 12, 2, 1.5e9, 1.6
 
 
 def prepare(size, layout, threads):
@@ -40,7 +38,6 @@ def tenfold(name, small, large):
         f"{slower:.1f}",
         f"{megabytes(before.added)} → {megabytes(after.added)}",
         f"{larger:.1f}",
-        verdict(max(slower, larger) <= MOST_GROWTH),
     )
 
 
@@ -48,13 +45,11 @@ def layouts(size):
     for layout in ("uniform", "clustered", "thin"):
         run = fitted(size, layout, 2)
         ratio = run.seconds / fitted(size, "uniform", 2).seconds
-        holds = "" if layout == "uniform" else verdict(ratio <= MOST_FOR_LAYOUT)
-        yield describe(*size), layout, run.value, seconds(run.seconds), f"{ratio:.2f}", holds
+        yield describe(*size), layout, run.value, seconds(run.seconds), f"{ratio:.2f}"
 
 
-def memory(name, run, counted):
-    figures = seconds(run.seconds), megabytes(run.added), megabytes(run.peak)
-    return name, *figures, verdict(counted <= MOST_BYTES)
+def memory(name, run):
+    return name, seconds(run.seconds), megabytes(run.added), megabytes(run.peak)
 
 
 def report(options):
@@ -72,24 +67,24 @@ def report(options):
         ("Places and dates", fewer, one_off),
     ]
     header = ["Ten times the rows", "Scales", "Time", "Ratio", "Added memory", "Ratio"]
-    table([*header, f"Both ≤ {MOST_GROWTH}"], (tenfold(*growth) for growth in growths))
+    table(header, (tenfold(*growth) for growth in growths))
 
     paragraph(
         "Clustered: nine sites in ten lie in 20 towns about 2 km wide. Thin: a strip of 1,000 km "
         "by 10 km."
     )
     table(
-        ["Data", "Layout", "Scales", "Time", "Time / uniform", f"≤ {MOST_FOR_LAYOUT}"],
+        ["Data", "Layout", "Scales", "Time", "Time / uniform"],
         (row for size in (short, fewer) for row in layouts(size)),
         n_labels=2,
     )
 
     two, daily = fitted(panel, "uniform", 2), measure(prepare_lucas, 30 if options.quick else 1)
     table(
-        ["Memory", "Time", "Added memory", "Whole process", f"≤ {MOST_BYTES / 1e9} GB"],
+        ["Memory", "Time", "Added memory", "Whole process"],
         [
-            memory(f"{describe(*panel)}, above its input", two, two.added),
-            memory("Lucas sales on daily steps, in all", daily, daily.peak),
+            memory(describe(*panel), two),
+            memory("Lucas sales on daily steps", daily),
         ],
     )
 
@@ -97,6 +92,6 @@ def report(options):
     speed_up = one.seconds / two.seconds
     figures = seconds(one.seconds), seconds(two.seconds), f"{speed_up:.2f}"
     table(
-        ["Threads", "One", "Two", "Speed-up", f"≥ {LEAST_SPEED_UP}"],
-        [(describe(*panel), *figures, verdict(speed_up >= LEAST_SPEED_UP))],
+        ["Threads", "One", "Two", "Speed-up"],
+        [(describe(*panel), *figures)],
     )

@@ -6,9 +6,9 @@ from benchmark_growth import fitted
 from benchmark_tools import measure, paragraph, seconds, table
 
 import xcfstm
-from xcfstm.engine.local_sums import blend, gather
-from xcfstm.engine.neighbours import find_neighbours
-from xcfstm.engine.runs import lay_out, z_order
+from xcfstm.engine.compute.runs import lay_out, z_order
+from xcfstm.engine.space.local_sums import blend, gather
+from xcfstm.engine.space.neighbours import find_neighbours
 
 
 def prepare_sweep(n_sites, n_steps):

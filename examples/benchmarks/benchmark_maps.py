@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from benchmark_data import FORMULA, describe, simulated
-from benchmark_tools import measure, megabytes, paragraph, seconds, table, verdict
+from benchmark_tools import measure, megabytes, paragraph, seconds, table
 
 import xcfstm
 
-LEAST_RATE, MOST_GRAPH_SECONDS, MOST_BYTES = 5e6, 1, 2e9
 WRITTEN = ["prediction", "sd", "cv"]
 
 
@@ -27,6 +26,12 @@ def tokyo_fit(path):
     columns["x1"] = np.log1p(prices.station_distance_m)
     rows = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(prices.x, prices.y, crs=6677))
     return rows, xcfstm.fit(rows, FORMULA, site="site", progress=False)
+
+
+def lucas_fit(boost):
+    sales = xcfstm.datasets.lucas_houses()
+    rows = sales.assign(value=np.log(sales.price), x1=sales.yrbuilt)
+    return rows, xcfstm.fit(rows, FORMULA, freq="Y", boost=boost, progress=False)
 
 
 def grid_over(rows, side, kept=1.0):
@@ -71,30 +76,41 @@ def prepare_write(size, side, writer, target):
     return lambda: write(grid)
 
 
-def rates(name, fit, source, side):
-    for kept in (1.0, 0.1):
-        run = measure(prepare_compute, fit, source, side, kept)
-        (n_steps, *shape), n_cells, n_scales = run.value
-        rate = n_cells * n_steps / run.seconds
-        yield (
-            f"{name}, {n_scales} scales",
-            f"{describe(*shape)} × {n_steps}",
-            f"{1 - n_cells / np.prod(shape):.0%}",
-            seconds(run.seconds),
-            f"{rate / 1e6:.1f} million",
-            verdict(rate >= LEAST_RATE) if kept == 1 else "",
-        )
+def prepare_index(size, side, n_draws):
+    rows, model = simulated_fit(size)
+
+    def summarise(grid):
+        return len(grid.cfstm.predict(model, draws=n_draws).cfstm.zonal(progress=False))
+
+    summarise(grid_over(rows, 20))
+    grid = grid_over(rows, side)
+    return lambda: summarise(grid)
+
+
+def rate(name, fit, source, side, kept=1.0):
+    run = measure(prepare_compute, fit, source, side, kept)
+    (n_steps, *shape), n_cells, n_scales = run.value
+    return (
+        f"{name}, {n_scales} scales",
+        f"{describe(*shape)} × {n_steps:,}",
+        f"{1 - n_cells / np.prod(shape):.0%}",
+        seconds(run.seconds),
+        f"{n_cells * n_steps / run.seconds / 1e6:.2f} million",
+    )
+
+
+def index(size, side, n_draws):
+    run = measure(prepare_index, size, side, n_draws)
+    return describe(side, side), n_draws, seconds(run.seconds), megabytes(run.added)
 
 
 def cube(size, side):
     run = measure(prepare_graph, size, side)
-    goal = f"≤ {MOST_GRAPH_SECONDS} s", verdict(run.seconds <= MOST_GRAPH_SECONDS)
-    yield "Build the graph", seconds(run.seconds), megabytes(run.peak), "", *goal
+    yield "Build the graph", seconds(run.seconds), megabytes(run.peak), ""
     for name, target in (("NetCDF", "maps.nc"), ("GeoTIFF", "maps")):
         with tempfile.TemporaryDirectory() as folder:
             run = measure(prepare_write, size, side, f"to_{name.lower()}", Path(folder, target))
-        goal = f"≤ {MOST_BYTES / 1e9:g} GB", verdict(run.peak <= MOST_BYTES)
-        yield f"Write {name}", seconds(run.seconds), *map(megabytes, (run.peak, run.value)), *goal
+        yield f"Write {name}", seconds(run.seconds), *map(megabytes, (run.peak, run.value))
 
 
 def report(options):
@@ -107,9 +123,22 @@ def report(options):
         "bounding box with one covariate raster. The rate counts only cells that are not masked."
     )
     header = ["Model", "Cells × steps", "Masked", "Time", "Cell-steps a second"]
-    table([*header, f"≥ {LEAST_RATE / 1e6:g} million"], rates(*model, side), n_labels=2)
+    cases = [(*model, side), (*model, side, 0.1)]
+    if not options.quick:
+        cases += [
+            ("Simulated stations", simulated_fit, (50, 5000), 40),
+            ("Lucas sales", lucas_fit, False, side),
+            ("Lucas sales, boosted", lucas_fit, True, side // 2),
+        ]
+    table(header, (rate(*case) for case in cases), n_labels=2)
+
+    survey = (size[0], 10)
+    sizes = [(side // 5, 50), (side // 5, 500), (round(side / 5 * np.sqrt(10)), 50)]
+    paragraph(f"The whole map's mean with its interval, for {describe(*survey)} simulated rows.")
+    rows = (index(survey, *each) for each in sizes[: 1 if options.quick else None])
+    table(["Cells", "Draws", "Time", "Added memory"], rows)
     paragraph(
         f"`prediction`, `sd` and `cv` on {describe(cube_side, cube_side)} cells × {size[1]} steps, "
         f"for a simulated panel of {size[0]:,} sites. Writing includes computing."
     )
-    table(["Job", "Time", "Whole process", "On disk", "Goal", "Met"], cube(size, cube_side))
+    table(["Job", "Time", "Whole process", "On disk"], cube(size, cube_side))

@@ -1,4 +1,4 @@
-"""xcfstm beside GPBoost and verde: the same rows, covariates and held-out sites for each."""
+"""xcfstm beside GPBoost, LightGBM and verde, each with the same rows and held-out sites."""
 
 import warnings
 from functools import partial
@@ -44,9 +44,9 @@ def kilometres(rows):
     return rows.geometry.x.to_numpy() / 1000, rows.geometry.y.to_numpy() / 1000
 
 
-def with_xcfstm(train, test, method):
+def with_xcfstm(train, test, **options):
     formula = "value ~ " + " + ".join(covariates(train))
-    return xcfstm.fit(train, formula, method=method, progress=False).predict(test).prediction
+    return xcfstm.fit(train, formula, progress=False, **options).predict(test).prediction
 
 
 def with_gpboost(train, test):
@@ -58,6 +58,24 @@ def with_gpboost(train, test):
     )
     model.fit(train.value.to_numpy(), design(train))
     return model.predict(gp_coords_pred=wanted, X_pred=design(test), predict_var=True)["mu"]
+
+
+def with_lightgbm(train, test):
+    import lightgbm
+
+    def features(rows):
+        x, y = kilometres(rows)
+        return np.column_stack([rows[covariates(rows)], rows.time, x, y, x + y, x - y])
+
+    def dataset(rows):
+        return lightgbm.Dataset(features(rows), rows.value.to_numpy())
+
+    settings = {"learning_rate": 0.05, "feature_fraction": 0.8, "verbose": -1}
+    inner, held = map(dataset, split(train))
+    stop = lightgbm.early_stopping(40, verbose=False)
+    trial = lightgbm.train(settings, inner, 2000, valid_sets=[held], callbacks=[stop])
+    n_trees = int(1.1 * trial.best_iteration)
+    return lightgbm.train(settings, dataset(train), n_trees).predict(features(test))
 
 
 def with_verde(train, test):
@@ -83,9 +101,11 @@ def with_glm(train, test):
 
 
 METHODS = {  # The package that each needs, and its predictions.
-    "xcfstm": ("xcfstm", partial(with_xcfstm, method="adaptive")),
+    "xcfstm": ("xcfstm", with_xcfstm),
+    "xcfstm, `boost=True`": ("lightgbm", partial(with_xcfstm, boost=True)),
     'xcfstm, `method="paper"`': ("xcfstm", partial(with_xcfstm, method="paper")),
     "GPBoost": ("gpboost", with_gpboost),
+    "LightGBM": ("lightgbm", with_lightgbm),
     "verde": ("verde", with_verde),
     "Plain GLM": ("numpy", with_glm),
 }
@@ -125,7 +145,8 @@ def report(options):
         "(sites × steps) are from `xcfstm.datasets.simulate`. GPBoost fits the covariates and a "
         "space-time Matérn process of smoothness 1.5, by its default Vecchia approximation. verde "
         "fits a spline to each step's GLM residuals, with the damping cross-validated on the first "
-        "step. xcfstm and GPBoost also give variances."
+        "step. LightGBM gets the covariates, the step, the coordinates and their two diagonals, "
+        "and stops early on held-out sites. xcfstm and GPBoost also give variances."
     )
     table(
         ["Data", "Method", "Time", "Time / xcfstm's", "Added memory", "RMSE"],

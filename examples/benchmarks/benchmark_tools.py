@@ -109,7 +109,3 @@ def seconds(value):
 
 def megabytes(n_bytes):
     return f"{n_bytes / 1e6:,.0f} MB"
-
-
-def verdict(holds):
-    return "yes" if holds else "**no**"

@@ -1,6 +1,6 @@
 """Tables 1 to 4, A2 and A3 of the CF-STM paper, run again, with its figures in brackets.
 
-    python examples/paper_tables.py --replicates 200
+    python examples/benchmarks/paper_tables.py --replicates 200
 
 The paper is Murakami, "Fast covariance-free spatiotemporal modeling via coarse-to-fine learning",
 arXiv:2608.03449. Each data set has 400 sites a step and 40 steps; `xcfstm.datasets.simulate` says
