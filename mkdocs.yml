@@ -9,19 +9,25 @@ extra_css: [style.css]
 
 nav:
   - Install: index.md
-  - Guide: guide.md
-  - Models: models.md
-  - Maps: maps.md
-  - Command line: cli.md
-  - Cluster: cluster.md
-  - Diagnostics: diagnostics.md
-  - Limits: limits.md
-  - From R: from-r.md
-  - Method: method.md
-  - Performance: performance.md
-  - File formats: formats.md
-  - API: api.md
-  - Development: development.md
+  - Tutorial: tutorial.md
+  - Choosing a method: choosing.md
+  - Tasks:
+      - Preparing data: guide.md
+      - Models: models.md
+      - Maps: maps.md
+      - Uncertainty: uncertainty.md
+      - Indices and totals: indices.md
+      - Diagnostics: diagnostics.md
+      - Command line: cli.md
+      - Cluster: cluster.md
+  - Reference:
+      - Limits: limits.md
+      - From R: from-r.md
+      - Method: method.md
+      - Performance: performance.md
+      - File formats: formats.md
+      - API: api.md
+      - Development: development.md
 
 validation:
   omitted_files: warn
