@@ -15,8 +15,8 @@ from xcfstm._errors import InputError, warn
 from xcfstm._options import Family, FitOptions, Method, resolve_family, resolve_method
 from xcfstm._progress import progress_bar
 from xcfstm._text import count, format_list
+from xcfstm._threads import limit_blas
 from xcfstm.engine.boosting.training import import_lightgbm
-from xcfstm.engine.compute.threads import limit_blas
 from xcfstm.engine.fitting import Options, fit_table
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model

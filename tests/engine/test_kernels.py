@@ -70,7 +70,7 @@ def test_gather_and_blend_match_dense_products(n_rows, n_fits):
         assert_allclose(found[0][:, slot], 1.5 * first / (total + fade), rtol=1e-4)
         assert_allclose(found[1][:, slot], second, rtol=1e-4)
     if n_fits == 16:
-        lanes = blend_lanes(runs, neighbours, states, Blend(1.5, fade))
+        lanes = blend_lanes(runs, neighbours, states[:, :, 0].copy(), Blend(1.5, fade))
         assert_allclose(lanes.T, found[0], rtol=1e-4)
 
 

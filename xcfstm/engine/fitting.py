@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._threads import limit_blas
 from xcfstm.engine.assembly import assemble, build_field, keep_training
 from xcfstm.engine.boosting.stage import fit_booster
-from xcfstm.engine.compute.threads import limit_blas
 from xcfstm.engine.families.distributions import Distribution
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report

@@ -12,6 +12,7 @@ import shapely
 
 from xcfstm._errors import InputError, warn
 from xcfstm._text import count
+from xcfstm._threads import map_on_threads
 from xcfstm.spatial.crs import parse_crs
 
 _BLOCK = 1 << 15  # Rows read at a time, so that their bounds stay in the processor's cache.
@@ -33,8 +34,8 @@ def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
     """Return x and y as `point_coordinates` does, and the number of shapes that are not points."""
     geometry = np.asarray(_read_geometry(frame))
     x, y = np.empty(len(geometry)), np.empty(len(geometry))
-    n_shapes = 0
-    for start in range(0, len(geometry), _BLOCK):
+
+    def read_block(start: int) -> int:
         block = slice(start, start + _BLOCK)
         # One call gives both coordinates and tells points from shapes.
         west, south, east, north = shapely.bounds(geometry[block]).T
@@ -43,7 +44,9 @@ def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
         if shapes.size:
             representative = shapely.point_on_surface(geometry[shapes])
             x[shapes], y[shapes] = shapely.bounds(representative).T[:2]
-            n_shapes += shapes.size
+        return shapes.size
+
+    n_shapes = sum(map_on_threads(read_block, range(0, len(geometry), _BLOCK)))
     known = np.isfinite(x) & np.isfinite(y)
     if not known.all():
         x[~known] = y[~known] = np.nan

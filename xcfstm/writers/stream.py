@@ -26,8 +26,8 @@ from dask.base import get_scheduler
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xcfstm._progress import progress_bar
+from xcfstm._threads import count_threads
 from xcfstm.engine.compute.runner import find_client
-from xcfstm.engine.compute.threads import count_threads
 from xcfstm.grids.grid import spatial_dims
 from xcfstm.writers.batches import Batch, Block, Graph, Key, build_graph, plan_batches
 from xcfstm.writers.blocks import Region, choose_blocks, iterate_regions

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._threads import map_on_threads
 from xcfstm.engine.boosting.booster import Booster
 from xcfstm.engine.boosting.features import N_RIVALS, SiteMeans
 from xcfstm.engine.boosting.trees import MAX_DEPTH, Trees
-from xcfstm.engine.compute.runner import Runner
-from xcfstm.engine.compute.threads import count_threads
 from xcfstm.engine.families.distributions import Distribution
 
 MAX_ROUNDS = 1000
@@ -103,7 +102,7 @@ def train_boosters(
     def grow(number: int) -> Trees:
         return _grow_trees(start, features, held_by_fold[number], seed + number)
 
-    grown = Runner(count_threads()).map(grow, range(len(held_by_fold)))
+    grown = map_on_threads(grow, range(len(held_by_fold)))
 
     predicted = np.zeros(len(fold))
     for trees, held in zip(grown, held_by_fold, strict=True):

@@ -5,6 +5,8 @@ constant that it reads does, and pip leaves the cache behind at an upgrade. So t
 cached kernel carries a hash of all the engine's source that it can see.
 
 Kernels cast an index to `np.uint64` where it matters, which spares numba's test for a negative one.
+Those that every fit needs allocate nothing, because numba compiles `np.empty` anew for each type
+and shape, and that would lengthen the wait after an install.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from typing import Any
 
 from numba import njit
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _ENGINE = "xcfstm.engine"
 _ROOT = Path(__file__).parents[3]

@@ -19,7 +19,7 @@ import numpy as np
 from dask.base import get_scheduler, is_dask_collection
 
 from xcfstm._errors import InputError
-from xcfstm.engine.compute.threads import count_threads, is_in_call, run_calls
+from xcfstm._threads import count_threads, is_inside_task, run_calls
 
 
 def find_client(*, for_futures: bool = False) -> Any:
@@ -162,19 +162,9 @@ def _identity(value: Any) -> Any:
     return value
 
 
-def _is_inside_task() -> bool:
-    """Tell whether this is a task, such as a fold's fit, which has only its one thread."""
-    if is_in_call():
-        return True
-    distributed = sys.modules.get("distributed")
-    if distributed is None:
-        return False
-    return bool(getattr(distributed.worker.thread_state, "execution_state", None))
-
-
 def current_runner() -> Runner:
     """Return the runner for new work: the active client's, or else that of the threads."""
-    if _is_inside_task():
+    if is_inside_task():
         return Runner()
     client = find_client()
     return Runner(count_threads()) if client is None else ClusterRunner(client)
@@ -184,4 +174,4 @@ def find_runner(handles: Sequence[Any]) -> Runner:
     """Return the runner that works where some handles' values already are."""
     if len(handles) and is_remote(handles[0]):
         return ClusterRunner(handles[0].client)
-    return Runner(1 if _is_inside_task() else count_threads())
+    return Runner(count_threads())

@@ -12,8 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import kernel
-
 _LONGEST_GAP = 3  # Idle slots in a row. Past this, a new run is cheaper.
 
 _CURVE_BITS = 20  # For each coordinate.
@@ -61,31 +59,13 @@ def lay_out(location: np.ndarray, knot: np.ndarray) -> tuple[Runs, np.ndarray]:
     """Form runs from rows sorted by location and then knot. Also return the slot of each row."""
     location = location.astype(np.int32)
     knot = knot.astype(np.int32)
-    start, first_row, slot = _lay_out(location, knot)
+    jump = np.diff(knot)
+    continues = (location[1:] == location[:-1]) & (jump > 0) & (jump <= _LONGEST_GAP + 1)
+    slot = np.zeros(len(knot), np.int64)
+    np.cumsum(np.where(continues, jump, np.int32(1)), out=slot[1:])
+    first_row = np.append(0, np.flatnonzero(~continues) + 1)
+    start = np.append(slot[first_row], slot[-1] + 1)
     return Runs(start, location[first_row], knot[first_row]), slot
-
-
-@kernel
-def _lay_out(location: np.ndarray, knot: np.ndarray) -> tuple:
-    n_rows = len(location)
-    start = np.empty(n_rows + 1, np.int64)
-    first_row = np.empty(n_rows, np.int64)
-    slot = np.empty(n_rows, np.int64)
-    n_runs = 0
-    current = -1
-    for row in range(n_rows):
-        same_location = row > 0 and location[row] == location[row - 1]
-        jump = knot[row] - knot[row - 1] if same_location else 0
-        if 0 < jump <= _LONGEST_GAP + 1:
-            current += jump
-        else:
-            current += 1
-            start[n_runs] = current
-            first_row[n_runs] = row
-            n_runs += 1
-        slot[row] = current
-    start[n_runs] = current + 1
-    return start[: n_runs + 1].copy(), first_row[:n_runs], slot
 
 
 def z_order(xy: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """A fixed-width vector type for kernels.
 
 Our inner loops are too short for the compiler's own vectoriser to pay off. These vectors take
-the usual arithmetic, mix with scalars, and become whatever vector instructions the CPU has.
+the usual arithmetic, `min` and `max`, mix with scalars, and become whatever vector instructions
+the CPU has.
 """
 
 from __future__ import annotations
@@ -9,13 +10,14 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16  # Single floats in the usual vector.
 _CACHE_LINE = 64  # Bytes.
@@ -145,48 +147,37 @@ def summed(typer: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-def _make_lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """Make a function of two vectors, or of a vector and a scalar, from what `emit` builds."""
+def _define_lanewise(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
+    """Let functions of two vectors, or of a vector and a scalar, compile to what `emit` builds.
 
-    @intrinsic
-    def apply(typer: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    With numba's `overload`, each would be compiled on its own for every pair of types.
+    """
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return emit(
-                builder, *(_emit_broadcast(context, builder, *pair, vector) for pair in pairs)
-            )
+    def find_type(left, right):  # type: ignore[no-untyped-def]  # numba reads the signature.
+        return next((side for side in (left, right) if isinstance(side, Vector)), None)
 
-        return vector(left, right), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = signature.return_type
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_emit_broadcast(context, builder, *pair, vector) for pair in pairs))
 
-    return apply
-
-
-minimum = _make_lanewise(
-    lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
-)
-maximum = _make_lanewise(
-    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
-)
+    for function in functions:
+        type_callable(function)(lambda context: find_type)
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(function, *kinds)(generate)
 
 
-def _define_operators(instruction: str, *operators: Any) -> None:
-    """Let Python's `operators` on vectors compile to an LLVM instruction."""
-    apply = _make_lanewise(
-        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
-    )
-
-    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures.
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
-
-    for operation in operators:
-        overload(operation)(choose)
+def _emit_arithmetic(instruction: str, builder: Any, left: Any, right: Any) -> Any:
+    return getattr(builder, instruction)(left, right, flags=["contract"])
 
 
-_define_operators("fadd", operator.add, operator.iadd)
-_define_operators("fsub", operator.sub, operator.isub)
-_define_operators("fmul", operator.mul, operator.imul)
-_define_operators("fdiv", operator.truediv, operator.itruediv)
+def _emit_choice(comparison: str, builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
+
+
+_define_lanewise(partial(_emit_arithmetic, "fadd"), operator.add, operator.iadd)
+_define_lanewise(partial(_emit_arithmetic, "fsub"), operator.sub, operator.isub)
+_define_lanewise(partial(_emit_arithmetic, "fmul"), operator.mul, operator.imul)
+_define_lanewise(partial(_emit_arithmetic, "fdiv"), operator.truediv, operator.itruediv)
+_define_lanewise(partial(_emit_choice, "<"), min)
+_define_lanewise(partial(_emit_choice, ">"), max)

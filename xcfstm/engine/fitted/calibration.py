@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ _ROUGHEST = 9.0  # Else one odd sale in the country darkens the map of errors ar
 
 def find_root(falling: Callable[[float], float], low: float, high: float) -> float:
     """Find where a falling function is zero, or the end of the range that comes nearest."""
+    falling = cache(falling)  # The solver asks for both ends again.
     if falling(low) <= 0:
         return low
     if falling(high) >= 0:
@@ -101,8 +103,14 @@ class Errors:
         else:
             low, high = 1e-9, 50 * max(self.pearson, 1)
 
+        # In every family, the variance is linear in the dispersion.
+        squares, least = self.miss**2, self._predictive_variance(link_variance, 0.0)
+        noise = self.family.noise
+        per_unit = (noise(self.mean, ratio) - noise(self.mean, 0.0)) / self.rows.weight
+
         def excess(log_dispersion: float) -> float:
-            return self.squared_z(link_variance, np.exp(log_dispersion) * ratio).mean() - 1
+            variance = least + np.exp(log_dispersion) * per_unit
+            return np.minimum(squares / variance, _LARGEST_SQUARE).mean() - 1
 
         return float(np.exp(find_root(excess, np.log(low), np.log(high))))
 

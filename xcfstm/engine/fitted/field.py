@@ -16,6 +16,8 @@ from xcfstm.engine.space.centres import Centres
 from xcfstm.engine.space.local_sums import Blend, blend
 from xcfstm.engine.space.neighbours import Neighbours, find_neighbours
 
+_ROWS_PER_TASK = 2500  # Fewer do not pay for a thread of their own.
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -139,10 +141,18 @@ class Field:
             locations = locations[order]
             location = np.argsort(order)[location]
         chunk_of_row = self.chunk_of(np.arange(len(self.steps))).astype(np.uint16)[occupied]
-        sizes = np.bincount(chunk_of_row)
-        chunks = np.flatnonzero(sizes).tolist()
-        groups = np.split(np.argsort(chunk_of_row, kind="stable"), np.cumsum(sizes[chunks])[:-1])
-        values = find_runner(self.states).map(
+        runner = find_runner(self.states)
+        # Each chunk's rows are divided by location, if they are many and threads would be idle.
+        n_parts = min(runner.n_threads // len(self.states), len(location) // _ROWS_PER_TASK) or 1
+        task_of_row = chunk_of_row
+        if n_parts > 1:
+            part_of_row = location * n_parts // len(locations)
+            task_of_row = (chunk_of_row * n_parts + part_of_row).astype(np.uint16)
+        sizes = np.bincount(task_of_row)
+        tasks = np.flatnonzero(sizes)
+        groups = np.split(np.argsort(task_of_row, kind="stable"), np.cumsum(sizes[tasks])[:-1])
+        chunks = (tasks // n_parts).tolist()
+        values = runner.map(
             _evaluate_chunk,
             [self.states[chunk] for chunk in chunks],
             [location[rows] for rows in groups],

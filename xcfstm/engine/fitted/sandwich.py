@@ -154,7 +154,7 @@ def _sum_scores(
 
     row_block = block[chunk.site][location]
     return _Scores(
-        information=weighted_products(terms, chunk.design, weight[None], False)[0],
+        information=weighted_products(terms, chunk.design, weight[None], symmetric=False)[0],
         by_block=_sum_by_group(terms, local_score, row_block, block.max() + 1),
         block_weight=_sum_by_group(terms, weight, row_block, block.max() + 1),
         step_weight=_sum_by_group(terms, weight, chunk.step, chunk.n_steps),
@@ -177,15 +177,21 @@ def _take_contrasts(chunk: Chunk, location: np.ndarray, weight: np.ndarray) -> n
     return terms
 
 
-@kernel
 def _sum_by_group(
     terms: np.ndarray, factor: np.ndarray, group: np.ndarray, size: int
 ) -> np.ndarray:
     """Sum by group each term times `factor` and, in a last column, `factor` itself."""
     sums = np.zeros((size, len(terms) + 1))
+    _add_by_group(terms, factor, group.astype(np.int32, copy=False), sums)
+    return sums
+
+
+@kernel
+def _add_by_group(
+    terms: np.ndarray, factor: np.ndarray, group: np.ndarray, sums: np.ndarray
+) -> None:
     for slot in range(len(group)):
         row = np.uint64(group[slot])
         for term in range(len(terms)):
             sums[row, term] += terms[term, slot] * factor[slot]
         sums[row, len(terms)] += factor[slot]
-    return sums

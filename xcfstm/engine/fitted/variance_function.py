@@ -117,7 +117,9 @@ def _build_basis(
         if knot > apart[-1] + least_gap:
             apart.append(knot)
     knots = np.array(apart)
-    return knots, np.array([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
+    number = np.arange(len(knots))
+    position = np.interp(values, knots, number)
+    return knots, np.maximum(1 - np.abs(position - number[:, None]), 0)
 
 
 def _penalise(size: int, order: int, sd: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import kernel, reduction
+from xcfstm.engine.compute.jit import inlined, kernel, reduction
 from xcfstm.engine.families.distributions import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 
@@ -47,76 +47,90 @@ def sum_normal_equations(
     chunk: Chunk, eta: np.ndarray, working: Working, with_information: bool
 ) -> NormalEquations:
     """Sum the normal equations at the linear predictors `eta` (fit, slot)."""
-    if working.family.is_linear and not with_information:
-        return NormalEquations(
-            _sum_residuals(chunk.design, chunk.response, eta, chunk.weight), None
-        )
-    score, weight = working(chunk, eta)
+    score = np.zeros((len(eta), len(chunk.design)))
+    if working.family.is_linear:
+        weight = chunk.weight
+        _sum_residuals(chunk.design, chunk.response, eta, weight, score)
+    else:
+        weighted_residual, weight = working(chunk, eta)
+        _sum_weighted(chunk.design, weighted_residual, score)
     information = None
     if with_information:
-        information = weighted_products(chunk.design, chunk.design, weight, True)
-    return NormalEquations(_sum_weighted(chunk.design, score), information)
+        information = weighted_products(chunk.design, chunk.design, weight, symmetric=True)
+    return NormalEquations(score, information)
+
+
+def weighted_products(
+    terms: np.ndarray, design: np.ndarray, weight: np.ndarray, *, symmetric: bool
+) -> np.ndarray:
+    """Return Z'WX (fit, term, term) for `terms` Z and `design` X (term, slot), W (fit, slot)."""
+    sums = np.zeros((len(weight), len(design), len(design)))
+    _sum_products(terms, design, weight, symmetric, sums)
+    return sums
+
+
+def add_terms(eta: np.ndarray, design: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Return `eta` (fit, slot) plus `change` (fit, term) times `design` (term, slot)."""
+    moved = np.empty_like(eta)
+    _add_terms(eta, design, change.astype(np.float32), moved)
+    return moved
+
+
+@inlined
+def _block_from(first: int, n_slots: int) -> range:
+    return range(np.uint64(first), np.uint64(min(first + _BLOCK_SLOTS, n_slots)))
 
 
 @reduction
-def _sum_weighted(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    sums = np.empty((len(weight), len(design)))
+def _sum_weighted(design: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
     for fit in range(len(weight)):
         for term in range(len(design)):
             total = 0.0
             for slot in range(weight.shape[1]):
                 total += weight[fit, slot] * design[term, slot]
             sums[fit, term] = total
-    return sums
 
 
 @reduction
 def _sum_residuals(
-    design: np.ndarray, response: np.ndarray, eta: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
+    design: np.ndarray, response: np.ndarray, eta: np.ndarray, weight: np.ndarray, sums: np.ndarray
+) -> None:
     """Do as `_sum_weighted` does with a linear family's score, without writing that out."""
-    sums = np.zeros((len(weight), len(design)))
     for first in range(0, len(response), _BLOCK_SLOTS):
-        y = response[first : first + _BLOCK_SLOTS]
         for fit in range(len(weight)):
-            fitted, w = eta[fit, first:], weight[fit, first:]
             for term in range(len(design)):
-                x = design[term, first:]
-                total = 0.0
-                for slot in range(len(y)):
-                    total += (y[slot] - fitted[slot]) * w[slot] * x[slot]
+                total = np.float32(0)
+                for slot in _block_from(first, len(response)):
+                    score = (response[slot] - eta[fit, slot]) * weight[fit, slot]
+                    total += score * design[term, slot]
                 sums[fit, term] += total
-    return sums
 
 
 @reduction
-def weighted_products(
-    terms: np.ndarray, design: np.ndarray, weight: np.ndarray, symmetric: bool
-) -> np.ndarray:
-    """Return Z'WX (fit, term, term) for `terms` Z and `design` X (term, slot), W (fit, slot)."""
-    sums = np.zeros((len(weight), len(design), len(design)))
-    for first in range(0, weight.shape[1], _BLOCK_SLOTS):
-        for fit in range(len(weight)):
-            block = weight[fit, first : first + _BLOCK_SLOTS]
+def _sum_products(
+    terms: np.ndarray, design: np.ndarray, weight: np.ndarray, symmetric: bool, sums: np.ndarray
+) -> None:
+    n_fits, n_slots = weight.shape
+    for first in range(0, n_slots, _BLOCK_SLOTS):
+        for fit in range(n_fits):
             for i in range(len(design)):
                 for j in range(i + 1 if symmetric else len(design)):
-                    left, right = terms[i, first:], design[j, first:]
                     total = 0.0
-                    for slot in range(len(block)):
-                        total += block[slot] * left[slot] * right[slot]
+                    for slot in _block_from(first, n_slots):
+                        total += weight[fit, slot] * terms[i, slot] * design[j, slot]
                     sums[fit, i, j] += total
                     if symmetric:
                         sums[fit, j, i] = sums[fit, i, j]
-    return sums
 
 
 @kernel
-def add_terms(eta: np.ndarray, design: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Return `eta` (fit, slot) plus `change` (fit, term) times `design` (term, slot)."""
-    moved = eta.copy()
-    for fit in range(len(eta)):
-        for term in range(len(design)):
-            factor = change[fit, term]
-            for slot in range(eta.shape[1]):
-                moved[fit, slot] += factor * design[term, slot]
-    return moved
+def _add_terms(eta: np.ndarray, design: np.ndarray, change: np.ndarray, moved: np.ndarray) -> None:
+    n_fits, n_slots = eta.shape
+    for first in range(0, n_slots, _BLOCK_SLOTS):
+        for fit in range(n_fits):
+            for slot in _block_from(first, n_slots):
+                moved[fit, slot] = eta[fit, slot]
+            for term in range(len(design)):
+                factor = change[fit, term]
+                for slot in _block_from(first, n_slots):
+                    moved[fit, slot] += factor * design[term, slot]

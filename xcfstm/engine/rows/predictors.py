@@ -127,7 +127,9 @@ class Predictors:
 
 def sum_deviance(family: Distribution, y: np.ndarray, eta: np.ndarray, weight: np.ndarray) -> Any:
     """Sum the weighted deviance over the last axis."""
-    return np.sum(family.deviance(y, family.mean(eta)) * weight, axis=-1, dtype=float)
+    deviance = family.deviance(y, family.mean(eta))
+    deviance *= weight
+    return deviance.sum(axis=-1).astype(float)  # NumPy sums in pairs, which keeps the precision.
 
 
 def _move_and_score(
@@ -137,7 +139,7 @@ def _move_and_score(
     family: Distribution,
     with_training_loss: bool,
 ) -> tuple:
-    eta = add_terms(eta, chunk.design, change.astype(np.float32))
+    eta = add_terms(eta, chunk.design, change)
     loss, hidden_loss = (
         sum_deviance(family, rows.response, eta.take(rows.index), rows.weight)
         for rows in (chunk.held, chunk.hidden)

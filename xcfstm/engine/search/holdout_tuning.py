@@ -71,8 +71,8 @@ def tune_on_holdout(
     y, weight = rows.response[sample.rows], rows.weight[sample.rows]
 
     def score(points: np.ndarray) -> np.ndarray:
-        states = tuning.space.dynamics(points).sweep(series, gaps).out
-        component = blend_lanes(runs, neighbours, states, tuning.mix).take(sample.slot, axis=0)
+        means = tuning.space.dynamics(points).smooth_means(series, gaps)
+        component = blend_lanes(runs, neighbours, means, tuning.mix).take(sample.slot, axis=0)
         if gathered.column is not None:
             component *= gathered.column[rows.slot[sample.rows], None]
         return sum_deviance(family, y, np.add(component.T, before, order="C"), weight)
@@ -86,41 +86,52 @@ def _select_series(
 ) -> tuple[Neighbours, np.ndarray]:
     """Return the sums (series, knot, 2, 1) that the sample's rows see, and their links to them."""
     n_centres, _, _, n_fits = gathered.shape
-    start, link_series, weight, used = _renumber_links(
-        gathered.neighbours, sample.location, sample.fit, n_centres, n_fits
+    links = gathered.neighbours
+    first = links.start[sample.location]
+    start = np.append(0, np.cumsum(links.start[sample.location + 1] - first))
+    own = Neighbours(
+        start=start,
+        centre=np.empty(start[-1], np.int32),
+        weight=np.empty(start[-1], np.float32),
+        support=links.support[sample.location],
     )
-    support = gathered.neighbours.support[sample.location]
-    block, lane = np.divmod(used, LANES)
-    series = np.ascontiguousarray(gathered.lanes[block, window, :, lane][..., None])
-    return Neighbours(start, link_series, weight, support), series
+    number = np.zeros(n_centres * n_fits, np.int32)
+    used = np.empty(len(number) + 1, np.int32)
+    n_used = _renumber_links(
+        first, sample.fit, n_fits, links.centre, links.weight, *own[:3], number, used
+    )
+    block, lane = np.divmod(used[:n_used], LANES)
+    return own, np.ascontiguousarray(gathered.lanes[block, window, :, lane][..., None])
 
 
 @kernel
 def _renumber_links(
-    neighbours: Neighbours, location: np.ndarray, fit: np.ndarray, n_centres: int, n_fits: int
-) -> tuple:
+    first: np.ndarray,
+    fit: np.ndarray,
+    n_fits: int,
+    centre: np.ndarray,
+    weight: np.ndarray,
+    new_start: np.ndarray,
+    new_series: np.ndarray,
+    new_weight: np.ndarray,
+    number: np.ndarray,
+    used: np.ndarray,
+) -> int:
     """Copy the links of some locations, to series numbered in the order that they are first met.
 
-    A series is one centre in one fit. The last result is the old number of each.
+    A series is one centre in one fit. Each gets its new `number`, counted from 1 so that 0 is
+    "not yet met". `used` gets the old number of each new series, and their count is returned.
     """
-    start, centre, weight, _ = neighbours
-    new_start = np.zeros(len(location) + 1, np.int64)
-    for i in range(len(location)):
-        new_start[i + 1] = new_start[i] + start[location[i] + 1] - start[location[i]]
-    n_links = new_start[-1]
-    new_series = np.empty(n_links, np.int32)
-    new_weight = np.empty(n_links, np.float32)
-    number = np.zeros(n_centres * n_fits, np.int32)  # Counts from 1, so that 0 is "not yet met".
-    used = np.empty(n_links, np.int64)
     n_used = 0
-    for i in range(len(location)):
-        for j in range(new_start[i + 1] - new_start[i]):
-            link = start[location[i]] + j
-            series = centre[link] * n_fits + fit[i]
-            if number[series] == 0:
-                used[n_used] = series
-                n_used += 1
-                number[series] = n_used
-            new_series[new_start[i] + j] = number[series] - 1
-            new_weight[new_start[i] + j] = weight[link]
-    return new_start, new_series, new_weight, used[:n_used]
+    for i in range(len(first)):
+        for at in range(np.uint64(new_start[i]), np.uint64(new_start[i + 1])):
+            link = at + np.uint64(first[i] - new_start[i])
+            series = np.uint64(centre[link] * n_fits + fit[i])
+            # Whether a series is new cannot be foreseen, so this does without a branch.
+            is_new = number[series] == 0
+            used[np.uint64(n_used)] = series
+            n_used += is_new
+            number[series] += is_new * n_used
+            new_series[at] = number[series] - 1
+            new_weight[at] = weight[link]
+    return n_used

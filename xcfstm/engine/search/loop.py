@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xcfstm.engine.rows.predictors import Predictors, Problem
 from xcfstm.engine.search.holdout_tuning import Tuning
-from xcfstm.engine.search.scales import CandidateScale, KeptScale, Links
+from xcfstm.engine.search.links import LinkPrefetcher, Links
+from xcfstm.engine.search.scales import CandidateScale, KeptScale
 from xcfstm.engine.search.settings import MethodSettings
 from xcfstm.engine.search.slopes import SlopeSearch
 from xcfstm.engine.space.centres import Kernel, grid_centres, kmeans_centres
@@ -143,6 +145,7 @@ class BandwidthSequence:
         tried = []
         misses = _Misses()
         point = self.space.start(_FIRST_LOG_VARIANCE)
+        prefetcher = self._make_prefetcher(predictors.problem)
         for number, bandwidth in enumerate(bandwidths):
             self.advance(1 / len(bandwidths) / n_passes)
             if misses.counted >= settings.patience:
@@ -152,7 +155,8 @@ class BandwidthSequence:
                 misses.counted += is_fine
                 continue
 
-            links = self._link(predictors.problem, bandwidth, self.training)
+            following = bandwidths[number + 1] if number + 1 < len(bandwidths) else None
+            links = prefetcher.get(bandwidth, following)
             candidate = self._gather(predictors, links)
             if not settings.published:
                 point = self._tune(candidate, point, kept, misses.is_stalled)
@@ -184,7 +188,7 @@ class BandwidthSequence:
         """Fit the chosen scales again with centres among all sites, as the paper's last pass."""
         kept = []
         for old in chosen:
-            links = self._link(predictors.problem, old.bandwidth, slice(None))
+            links = self._link(predictors.problem, slice(None), old.bandwidth, self.rng)
             candidate = self._gather(predictors, links)
             trial = candidate.try_out(self.space, old.point, self.settings.blend)
             kept.append(replace(trial.scale, gained=old.gained))
@@ -209,14 +213,26 @@ class BandwidthSequence:
         n_states = 0 if self.is_lasting else max(per_row * self.n_rows, STATES_ALLOWED)
         return CandidateScale(predictors, links, n_states, effective=self.settings.published)
 
-    def _link(self, problem: Problem, bandwidth: float, among: np.ndarray | slice) -> Links:
+    def _make_prefetcher(self, problem: Problem) -> LinkPrefetcher:
+        # Chunks with sites of their own keep all threads busy, and the paper's links are large.
+        may_prefetch = not (any(problem.same_sites_as) or self.settings.published)
+        n_threads = problem.runner.n_threads if may_prefetch else 1
+        return LinkPrefetcher(partial(self._link, problem, self.training), self.rng, n_threads)
+
+    def _link(
+        self,
+        problem: Problem,
+        among: np.ndarray | slice,
+        bandwidth: float,
+        rng: np.random.Generator,
+    ) -> Links:
         """Place centres among all sites or, for the paper's method, `among` some."""
         layout = self.layout
         kernel = Kernel(float(bandwidth), self.settings.gaussian, self.settings.cut)
         if self.settings.published:
-            centres = kmeans_centres(layout.xy[among], kernel, layout.diagonal, self.rng)
+            centres = kmeans_centres(layout.xy[among], kernel, layout.diagonal, rng)
         else:
-            centres = grid_centres(layout.xy, kernel, self.rng)
+            centres = grid_centres(layout.xy, kernel, rng)
         return Links.to_centres(problem, centres)
 
     def _tune(

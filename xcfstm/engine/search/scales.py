@@ -11,38 +11,15 @@ import numpy as np
 from xcfstm.engine.compute.runner import fetch
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import NormalEquations, Working
-from xcfstm.engine.rows.predictors import Predictors, Problem, SumEquations
+from xcfstm.engine.rows.predictors import Predictors, SumEquations
 from xcfstm.engine.search.holdout_tuning import Gathered, Tuning, tune_on_holdout
 from xcfstm.engine.search.knots import Knots
+from xcfstm.engine.search.links import Links
 from xcfstm.engine.space.centres import Centres
 from xcfstm.engine.space.local_sums import Blend, blend, gather
-from xcfstm.engine.space.neighbours import Neighbours, find_neighbours
+from xcfstm.engine.space.neighbours import Neighbours
 from xcfstm.engine.time.smoothing import Dynamics, from_lanes, to_lanes
 from xcfstm.engine.time.tuning import Space, most_likely
-
-
-@dataclass(frozen=True)
-class Links:
-    """The centres of one scale, and the kernel weights that tie each chunk's locations to them."""
-
-    centres: Centres | None  # None for the site effect, where each site is its own centre.
-    n_centres: int
-    neighbours: list  # For each chunk, the handle of its `Neighbours`.
-
-    @classmethod
-    def to_centres(cls, problem: Problem, centres: Centres) -> Links:
-        distinct, which = np.unique(problem.same_sites_as, return_inverse=True)
-        chunks = [problem.chunks[number] for number in distinct]
-        links = problem.runner.map(_link_chunk, chunks, centres=centres)
-        return cls(centres, len(centres), [links[number] for number in which])
-
-    @classmethod
-    def to_sites(cls, problem: Problem, n_sites: int) -> Links:
-        return cls(None, n_sites, problem.map(_link_chunk, centres=None))
-
-
-def _link_chunk(chunk: Chunk, centres: Centres | None) -> Neighbours:
-    return find_neighbours(chunk.xy, centres) if centres else Neighbours.own(chunk.site)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import Working
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.search.holdout_tuning import Tuning
-from xcfstm.engine.search.scales import CandidateScale, KeptScale, Links, SlopeSample
+from xcfstm.engine.search.links import Links
+from xcfstm.engine.search.scales import CandidateScale, KeptScale, SlopeSample
 from xcfstm.engine.search.settings import MethodSettings
 from xcfstm.engine.search.step_effects import Regressor
 from xcfstm.engine.space.centres import Centres, Kernel

@@ -200,4 +200,4 @@ def _smooth_in_place(
         some = totals[first : first + size]
         sums[: len(some), :, 0] = some
         sums[: len(some), :, 1] = precision[first : first + size, :, None]
-        some[:] = dynamics.sweep(sums[: len(some)], gaps).out[:, :, 0]
+        some[:] = dynamics.smooth_means(sums[: len(some)], gaps)

@@ -82,6 +82,7 @@ def blend_tiles(
     of this scale's share.
     """
     by_knot = np.ascontiguousarray(states[:, knots].transpose(1, 0, 2))
+    found, near = np.empty((2, len(centres) + 1), np.int32)
     _blend_tiles(
         tiles.box,
         tiles.offset,
@@ -91,6 +92,7 @@ def blend_tiles(
         by_knot,
         tuple(np.float32(constant) for constant in constants),
         by_precision,
+        (found, near, np.empty((len(centres), LANES), np.float32)),
         mean,
         left,
     )
@@ -106,15 +108,14 @@ def _blend_tiles(
     states: np.ndarray,
     constants: tuple,
     by_precision: bool,
+    scratch: tuple,
     mean: np.ndarray,
     left: np.ndarray,
 ) -> None:
     xy = index.xy
     per_metre, gaussian, floor = profile
     gain, fade, prior, edge, share = constants
-    found = np.empty(len(xy) + 1, np.int32)
-    near = np.empty(len(xy) + 1, np.int32)
-    weight = np.empty((len(xy), LANES), np.float32)
+    found, near, weight = scratch
     cells = NO_CELLS
     n_found = 0
     for tile in range(len(box)):

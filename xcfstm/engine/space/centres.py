@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.vq import vq
 
-from xcfstm.engine.compute.jit import kernel as compiled
-
 CELLS_IN_REACH = 3  # A cell's side is the kernel's reach over this.
 
 _CENTRES_PER_SQUARE = 1.5  # The paper has this many times (diagonal / bandwidth)² centres.
@@ -130,32 +128,16 @@ def _find_cells(xy: np.ndarray, corner: np.ndarray, kernel: Kernel) -> tuple[np.
     return _number_cells(xy, corner, CELLS_IN_REACH / kernel.reach)
 
 
-@compiled
-def _number_cells(xy: np.ndarray, corner: np.ndarray, cells_per_metre: float) -> tuple:
-    cell = np.empty(len(xy), np.int64)
-    n_columns = 1
-    for i in range(len(xy)):
-        cell[i] = int((xy[i, 0] - corner[0]) * cells_per_metre)
-        n_columns = max(n_columns, cell[i] + 1)
-    for i in range(len(xy)):
-        cell[i] += int((xy[i, 1] - corner[1]) * cells_per_metre) * n_columns
-    return cell, n_columns
+def _number_cells(
+    xy: np.ndarray, corner: np.ndarray, cells_per_metre: float
+) -> tuple[np.ndarray, int]:
+    column, row = (((xy[:, i] - corner[i]) * cells_per_metre).astype(np.int64) for i in (0, 1))
+    n_columns = column.max() + 1
+    return row * n_columns + column, n_columns
 
 
 def find_centroids(xy: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Return the centroid of each group that has any points."""
-    sums = _sum_by_group(xy, group.astype(np.int64, copy=False), group.max() + 1)
-    sums = sums[sums[:, 2] > 0]
-    return sums[:, :2] / sums[:, 2:]
-
-
-@compiled
-def _sum_by_group(xy: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
-    """Sum x, y and 1 over each group."""
-    sums = np.zeros((n_groups, 3))
-    for i in range(len(xy)):
-        row = np.uint64(group[i])
-        sums[row, 0] += xy[i, 0]
-        sums[row, 1] += xy[i, 1]
-        sums[row, 2] += 1
-    return sums
+    count = np.bincount(group)
+    used = np.flatnonzero(count)
+    return np.column_stack([np.bincount(group, along)[used] / count[used] for along in xy.T])

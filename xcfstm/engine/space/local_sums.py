@@ -42,7 +42,7 @@ def gather(
     The result is (centre, knot, 2, fit). The first sum over the second is eq. 4's local mean.
     """
     sums = np.zeros((n_centres, n_knots, 2, len(score)), np.float32)
-    _gather(runs, neighbours, score, weight, sums)
+    _gather(runs, neighbours, score, weight, aligned(sums.shape[1:]), sums)
     return sums
 
 
@@ -55,12 +55,13 @@ def blend(
     """
     mean, second = np.empty((2, states.shape[3], runs.start[-1]), np.float32)
     gain, fade = np.float32(mix.gain), np.float32(mix.fade)
-    _blend(runs, neighbours, states, gain, fade, mix.by_precision, mean, second)
+    values = aligned(states.shape[1:])
+    _blend(runs, neighbours, states, gain, fade, mix.by_precision, values, mean, second)
     return mean, second
 
 
 def blend_lanes(runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend) -> np.ndarray:
-    """Blend states (centre, knot, 2, lane) of `LANES` candidates at once, giving (slot, lane)."""
+    """Blend means (centre, knot, lane) of `LANES` candidates at once, giving (slot, lane)."""
     mean = aligned((runs.start[-1], LANES))
     _blend_lanes(runs, neighbours, states, np.float32(mix.gain), np.float32(mix.fade), mean)
     return mean
@@ -69,7 +70,7 @@ def blend_lanes(runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Ble
 # The next two move `size` numbers between one run and all its centres, as many as fit in vectors
 # of `width`, and return how far they came. Their callers go on with ever narrower vectors.
 # `links` holds the centres and weights, the run's first and last link, the numbers in one
-# centre's series, and where the run starts in it.
+# centre's series, and where the run starts in it. `values` holds the run, laid out as a centre is.
 
 
 @inlined
@@ -102,12 +103,16 @@ def _add_from_centres(
 
 @kernel
 def _gather(
-    runs: Runs, neighbours: Neighbours, score: np.ndarray, weight: np.ndarray, sums: np.ndarray
+    runs: Runs,
+    neighbours: Neighbours,
+    score: np.ndarray,
+    weight: np.ndarray,
+    values: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     start, location, knot = runs
     link_start, centre, link_weight, _ = neighbours
-    _, n_knots, _, n_fits = sums.shape
-    values = np.empty((n_knots, 2, n_fits), np.float32)  # One run, laid out as a centre is.
+    n_fits = sums.shape[3]
     for run in range(len(location)):
         length = start[run + 1] - start[run]
         for fit in range(n_fits):
@@ -133,13 +138,13 @@ def _blend(
     gain: float,
     fade: float,
     by_precision: bool,
+    values: np.ndarray,
     mean: np.ndarray,
     second: np.ndarray,
 ) -> None:
     start, location, knot = runs
     link_start, centre, link_weight, support = neighbours
-    _, n_knots, _, n_fits = states.shape
-    values = np.empty((n_knots, 2, n_fits), np.float32)  # One run, laid out as a centre is.
+    n_fits = states.shape[3]
     for run in range(len(location)):
         length = start[run + 1] - start[run]
         first = np.uint64(link_start[location[run]])

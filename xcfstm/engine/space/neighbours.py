@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcfstm.engine.compute.jit import inlined, kernel
-from xcfstm.engine.compute.simd import LANES, filled, load, maximum, minimum, sqrt, store, summed
+from xcfstm.engine.compute.simd import LANES, filled, load, sqrt, store, summed
 from xcfstm.engine.space.centres import CELLS_IN_REACH, CellIndex, Centres, KernelProfile
 
 NO_CELLS = (1, 1, 0, 0)  # A box of cells (left, bottom, right, top) that equals no real one.
-_OUT_OF_ROOM = -1
-_SIZING_SAMPLE = 100  # Locations whose neighbours are counted, to guess the room for all.
+_USUAL_LINKS = 32  # Of a location. With a centre in every cell, about 28 are within reach.
 _FARTHEST_CELL = 1e15  # Keeps the cell of an absurd coordinate within an integer.
 
 
@@ -34,16 +33,19 @@ class Neighbours(NamedTuple):
 
 def find_neighbours(xy: np.ndarray, centres: Centres) -> Neighbours:
     """Link locations (n, 2) to centres. It is quickest when consecutive ones lie close together."""
+    start = np.zeros(len(xy) + 1, np.int64)
+    support = np.empty(len(xy), np.float32)
+    found = np.empty(len(centres) + LANES, np.int32)
+    candidates = np.zeros((3, len(found)), np.float32)
     # Room that is never written costs nothing, and NumPy's large pages are quicker to fill.
-    room = int(1.2 * len(xy) * _count_mean_candidates(xy, centres.index)) + len(centres)
+    room = len(xy) * min(len(centres), _USUAL_LINKS) + len(centres)
     while True:
-        centre = np.empty(room, np.int32)
-        weight = np.empty(room, np.float32)
-        start, support = _find_links(xy, centres.index, centres.profile, centre, weight)
-        n_links = start[-1]
-        if n_links != _OUT_OF_ROOM:
-            return Neighbours(start, centre[:n_links], weight[:n_links], support)
-        room *= 2
+        links = Neighbours(start, np.empty(room, np.int32), np.empty(room, np.float32), support)
+        n_done = _find_links(xy, centres.index, centres.profile, found, candidates, links)
+        if n_done == len(xy):
+            n_links = start[-1]
+            return Neighbours(start, links.centre[:n_links], links.weight[:n_links], support)
+        room = int(1.2 * room * len(xy) / n_done)
 
 
 @inlined
@@ -53,12 +55,12 @@ def kernel_weight(dx: Any, dy: Any, gaussian: bool, floor: float) -> Any:
     if not gaussian:
         exponent = sqrt(exponent)
     # exp(-x) as a short series for x/16, squared four times. No cut lies beyond 8.
-    x = minimum(exponent, 8.0) * (-1 / 16)
+    x = min(exponent, 8.0) * (-1 / 16)
     value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     value *= value
     value *= value
     value *= value
-    return maximum(value * value - floor, 0.0)
+    return max(value * value - floor, 0.0)
 
 
 @inlined
@@ -77,53 +79,40 @@ def list_candidates(index: CellIndex, cells: tuple, found: np.ndarray) -> int:
     end_row = min(top + CELLS_IN_REACH + 1, len(row_start) - 1)
     count = 0
     for row in range(first_row, end_row):
-        first, end = row_start[row], row_start[row + 1]
+        first, end = row_start[np.uint64(row)], row_start[np.uint64(row + 1)]
         size = end - first
         while size > 1:  # A binary search without branches.
             half = size >> 1
-            first += half * (column[first + half - 1] < left - CELLS_IN_REACH)
+            first += half * (column[np.uint64(first + half - 1)] < left - CELLS_IN_REACH)
             size -= half
-        while first < end and column[first] <= right + CELLS_IN_REACH:
-            found[count] = first
-            count += column[first] >= left - CELLS_IN_REACH
+        while first < end and column[np.uint64(first)] <= right + CELLS_IN_REACH:
+            found[np.uint64(count)] = first
+            count += column[np.uint64(first)] >= left - CELLS_IN_REACH
             first += 1
     return count
 
 
 @kernel
-def _count_mean_candidates(xy: np.ndarray, index: CellIndex) -> float:
-    found = np.empty(len(index.xy) + 1, np.int32)
-    total = 0
-    n_sampled = 0
-    for location in range(0, len(xy), len(xy) // _SIZING_SAMPLE + 1):
-        column = find_cell(xy[location, 0], index.west, index.side)
-        row = find_cell(xy[location, 1], index.south, index.side)
-        total += list_candidates(index, (column, row, column, row), found)
-        n_sampled += 1
-    return total / max(n_sampled, 1)
-
-
-@kernel
 def _find_links(
-    xy: np.ndarray, index: CellIndex, profile: KernelProfile, centre: np.ndarray, weight: np.ndarray
-) -> tuple:
-    """Fill `centre` and `weight`, and return the other two members of `Neighbours`."""
+    xy: np.ndarray,
+    index: CellIndex,
+    profile: KernelProfile,
+    found: np.ndarray,
+    candidates: np.ndarray,
+    links: Neighbours,
+) -> int:
+    """Fill `links` for as many locations as they have room for, and return that number.
+
+    Locations in one cell share their candidates. Their numbers are kept in `found`, and the rows
+    of `candidates` hold their offsets east and north of the first such location, and their weights.
+    """
     centre_xy = index.xy
     per_metre, gaussian, floor = profile
-    start = np.empty(len(xy) + 1, np.int64)
-    support = np.empty(len(xy), np.float32)
+    start, centre, weight, support = links
     n_links = 0
-
-    # Locations in one cell share their candidates, whose offsets are kept from the first of them.
-    room = len(centre_xy) + LANES
-    found = np.empty(room, np.int32)
-    east = np.zeros(room, np.float32)
-    north = np.zeros(room, np.float32)
-    candidate_weight = np.empty(room, np.float32)
     cells = NO_CELLS
     count = 0
     anchor_x, anchor_y = 0.0, 0.0
-
     for location in range(len(xy)):
         x, y = xy[location, 0], xy[location, 1]
         column = find_cell(x, index.west, index.side)
@@ -133,25 +122,28 @@ def _find_links(
             anchor_x, anchor_y = x, y
             count = list_candidates(index, cells, found)
             for j in range(count):  # Offsets from a near anchor are precise in single floats.
-                east[j] = (centre_xy[found[j], 0] - x) * per_metre
-                north[j] = (centre_xy[found[j], 1] - y) * per_metre
-            store(east, count, filled(np.float32(1e9), LANES))  # Spare lanes must weigh nothing.
+                other = np.uint64(found[j])
+                candidates[0, j] = (centre_xy[other, 0] - x) * per_metre
+                candidates[1, j] = (centre_xy[other, 1] - y) * per_metre
+            # Spare lanes must weigh nothing.
+            store(candidates, (0, count), filled(np.float32(1e9), LANES))
+        if n_links + count > len(centre):
+            return location
+
         total = filled(np.float32(0), LANES)
         for j in range(0, count, LANES):
-            dx = load(east, j, LANES) - (x - anchor_x) * per_metre
-            dy = load(north, j, LANES) - (y - anchor_y) * per_metre
+            dx = load(candidates, (0, j), LANES) - (x - anchor_x) * per_metre
+            dy = load(candidates, (1, j), LANES) - (y - anchor_y) * per_metre
             k = kernel_weight(dx, dy, gaussian, floor)
-            store(candidate_weight, j, k)
+            store(candidates, (2, j), k)
             total += k
-        if n_links + count > len(centre):
-            n_links = _OUT_OF_ROOM
-            break
-        start[location] = n_links
         support[location] = summed(total)
+
         for j in range(count):  # A link without weight is overwritten by the next.
             at = np.uint64(n_links)
+            own_weight = candidates[2, j]
             centre[at] = found[j]
-            weight[at] = candidate_weight[j]
-            n_links += candidate_weight[j] > 0
-    start[len(xy)] = n_links
-    return start, support
+            weight[at] = own_weight
+            n_links += own_weight > 0
+        start[location + 1] = n_links
+    return len(xy)

@@ -6,7 +6,8 @@ step. With one lane in place of `LANES`, all lanes see the same series under the
 A series may be cut into chunks of time. `ahead` is what the filter knows on entering the chunk,
 and is updated in place for the next. `behind` is what the smoother brings back from later chunks,
 and is updated likewise. `out` has the shape of `sums`, and receives each knot's mean and variance:
-given all knots when smoothing, otherwise given those before it.
+given all knots when smoothing, otherwise given those before it. When `scalar_sweep` smooths, `out`
+may have room for the mean alone.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from xcfstm.engine.compute.jit import inlined, kernel
-from xcfstm.engine.compute.simd import LANES, filled, load, maximum, store
+from xcfstm.engine.compute.simd import LANES, filled, load, store
 
 SCALAR_EDGE = 5  # The numbers that `scalar_sweep` carries between chunks, for each series.
 
@@ -28,6 +29,23 @@ def _load_sums(sums: np.ndarray, block: int, t: int) -> Any:
     return load(sums, (block, t, 0), LANES), load(sums, (block, t, 1), LANES)
 
 
+@inlined
+def _load_edge(edges: np.ndarray, block: int) -> tuple:
+    return (
+        load(edges, (block, 0), LANES),
+        load(edges, (block, 1), LANES),
+        load(edges, (block, 2), LANES),
+        load(edges, (block, 3), LANES),
+        load(edges, (block, 4), LANES),
+    )
+
+
+@inlined
+def _store_edge(edges: np.ndarray, block: int, values: tuple) -> None:
+    for i in range(SCALAR_EDGE):
+        store(edges, (block, i), values[i])
+
+
 @kernel
 def scalar_sweep(
     sums: np.ndarray,
@@ -37,20 +55,24 @@ def scalar_sweep(
     ahead: np.ndarray,
     behind: np.ndarray,
     smooth: bool,
+    is_first: bool,
     is_last: bool,
+    filtered: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Sweep one moving state plus a lasting level. `decay[t]` and `noise[t]` lead into knot t.
 
     The level is a regression coefficient beside the filter, and `free` is the share of it that
     the moving state has not taken up. No variance is then a difference, so single floats do.
+
+    `filtered` is room to work in, (knot, 3, lane). If the chunk is the whole series, nothing
+    crosses its edges, and one block of zeros serves for each.
     """
     n_knots = sums.shape[1]
-    filtered = np.empty((n_knots, 3, LANES), np.float32)
+    has_variance = out.shape[2] > 1
     for block in range(len(sums)):
-        mean, free = load(ahead, (block, 0), LANES), load(ahead, (block, 1), LANES)
-        variance = load(ahead, (block, 2), LANES)
-        level_sum, level_weight = load(ahead, (block, 3), LANES), load(ahead, (block, 4), LANES)
+        edge = 0 if is_first and is_last else block
+        mean, free, variance, level_sum, level_weight = _load_edge(ahead, edge)
         for t in range(n_knots):
             total, precision = _load_sums(sums, block, t)
             rho = load(decay, (t,), LANES)
@@ -70,21 +92,15 @@ def scalar_sweep(
             store(filtered, (t, 0), mean)
             store(filtered, (t, 1), free)
             store(filtered, (t, 2), variance)
-        store(ahead, (block, 0), mean)
-        store(ahead, (block, 1), free)
-        store(ahead, (block, 2), variance)
-        store(ahead, (block, 3), level_sum)
-        store(ahead, (block, 4), level_weight)
+        if not is_last:
+            _store_edge(ahead, edge, (mean, free, variance, level_sum, level_weight))
         if not smooth:
             continue
+        mean, free, variance, level, level_variance = _load_edge(behind, edge)
         if is_last:
             prior = load(level_prior, 0, LANES)
             level_variance = prior / (1 + prior * level_weight)
-            store(behind, (block, 3), level_variance * level_sum)
-            store(behind, (block, 4), level_variance)
-        mean, free = load(behind, (block, 0), LANES), load(behind, (block, 1), LANES)
-        variance = load(behind, (block, 2), LANES)
-        level, level_variance = load(behind, (block, 3), LANES), load(behind, (block, 4), LANES)
+            level = level_variance * level_sum
         for t in range(n_knots - 1, -1, -1):
             rho, shock = load(decay, (t + 1,), LANES), load(noise, (t + 1,), LANES)
             own_mean, own_free = load(filtered, (t, 0), LANES), load(filtered, (t, 1), LANES)
@@ -95,10 +111,10 @@ def scalar_sweep(
             free = own_free + gain * (free - (1 - rho) - rho * own_free)
             variance = ratio * shock + gain * gain * variance
             store(out, (block, t, 0), mean + free * level)
-            store(out, (block, t, 1), variance + free * free * level_variance)
-        store(behind, (block, 0), mean)
-        store(behind, (block, 1), free)
-        store(behind, (block, 2), variance)
+            if has_variance:
+                store(out, (block, t, 1), variance + free * free * level_variance)
+        if not is_first:
+            _store_edge(behind, edge, (mean, free, variance, level, level_variance))
 
 
 @kernel
@@ -193,7 +209,7 @@ def vector_sweep(
             shift, drop = _dot(state, size, cross, t), _dot(pull, 0, cross, t)
             keep, information = load(kept, (t, 2), LANES), load(kept, (t, 4), LANES)
             own_variance = load(kept, (t, 1), LANES)
-            smoothed = maximum(own_variance - keep * keep * drop, 1e-12 * own_variance)
+            smoothed = max(own_variance - keep * keep * drop, 1e-12 * own_variance)
             store(out, (block, t, 0), load(kept, (t, 0), LANES) + keep * shift)
             store(out, (block, t, 1), smoothed)
             surprise = load(kept, (t, 3), LANES)

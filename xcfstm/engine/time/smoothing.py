@@ -120,34 +120,52 @@ class Dynamics:
 
         `gaps` is from `gaps_between`, and `kalman` describes the other arrays. None is modified.
         """
+        jumps = self._list_jumps(gaps)
+        run = self._sweep_scalar if self._is_scalar else self._sweep_vector
+        return run(sums, jumps, smooth, ahead, behind)
+
+    def smooth_means(self, sums: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Smooth whole series as `sweep` does, but give only the means (block, knot, lane)."""
+        if not self._is_scalar:
+            return np.ascontiguousarray(self.sweep(sums, gaps).out[:, :, 0])
+        return self._sweep_scalar(sums, self._list_jumps(gaps), n_moments=1).out[:, :, 0]
+
+    @property
+    def _is_scalar(self) -> bool:
+        observe = self.observation_matrix
+        return observe.shape[1] == 1 and bool((self.noise * observe[:, :, None]).all())
+
+    def _list_jumps(self, gaps: np.ndarray) -> _Jumps:
         distinct = np.array(sorted(set(gaps.tolist())))
         transitions, noises = zip(*map(self.jump, distinct), strict=True)
         of_knot = np.searchsorted(distinct, gaps)
-        jumps = _Jumps(distinct, np.stack(transitions), np.stack(noises), of_knot)
-        observe = self.observation_matrix
-        is_scalar = observe.shape[1] == 1 and (self.noise * observe[:, :, None]).all()
-        run = self._sweep_scalar if is_scalar else self._sweep_vector
-        return run(sums, jumps, smooth, ahead, behind)
+        return _Jumps(distinct, np.array(transitions), np.array(noises), of_knot)
 
     def _sweep_scalar(
         self,
         sums: np.ndarray,
         jumps: _Jumps,
-        smooth: bool,
-        ahead: np.ndarray | None,
-        behind: np.ndarray | None,
+        smooth: bool = True,
+        ahead: np.ndarray | None = None,
+        behind: np.ndarray | None = None,
+        n_moments: int = 2,
     ) -> Sweep:
-        edge_shape = len(sums), SCALAR_EDGE, LANES
+        n_blocks, n_knots = sums.shape[:2]
+        move = jumps.of_knot
+        is_first, is_last = (jumps.gaps[move[[0, -1]]] == NO_NEIGHBOUR).tolist()
+        edge_shape = 1 if is_first and is_last else n_blocks, SCALAR_EDGE, LANES
         ahead = _copy_edge(ahead, edge_shape, "f4")
         behind = _copy_edge(behind, edge_shape, "f4")
-        out = aligned((*sums.shape[:3], LANES), "f4")
         decay, shock = np.empty((2, len(jumps.gaps), LANES), np.float32)
         decay[:] = jumps.transition[..., 0, 0]
         shock[:] = jumps.noise[..., 0, 0] * self.observation_matrix[:, 0] ** 2
         level = np.full(LANES, self.level, np.float32)
-        move = jumps.of_knot
-        is_last = bool(jumps.gaps[move[-1]] == NO_NEIGHBOUR)
-        scalar_sweep(sums, decay[move], shock[move], level, ahead, behind, smooth, is_last, out)
+        filtered = aligned((n_knots, 3, LANES))
+        out = aligned((n_blocks, n_knots, n_moments, LANES))
+        scalar_sweep(
+            sums, decay[move], shock[move], level, ahead, behind,
+            smooth, is_first, is_last, filtered, out,
+        )  # fmt: skip
         return Sweep(out, ahead, behind)
 
     def _sweep_vector(
@@ -212,7 +230,7 @@ def smooth_centres(sums: np.ndarray, gaps: np.ndarray, dynamics: Dynamics) -> np
 def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Undo `to_lanes`, for an array that had this shape by centre."""
     by_centre = aligned(shape)
-    _swap_layout(by_centre, lanes, False)
+    _swap_layout(_join_knots(by_centre), _join_knots(lanes), False)
     return by_centre
 
 
@@ -222,26 +240,25 @@ def to_lanes(sums: np.ndarray) -> np.ndarray:
     n_blocks = math.ceil(n_centres * n_fits / LANES)
     lanes = aligned((n_blocks, n_knots, 2, LANES))
     lanes[-1] = 0
-    _swap_layout(sums, lanes, True)
+    _swap_layout(_join_knots(sums), _join_knots(lanes), True)
     return lanes
 
 
 @kernel
 def _swap_layout(by_centre: np.ndarray, by_lane: np.ndarray, deal: bool) -> None:
-    """Copy `by_centre` into `by_lane` if `deal`, and otherwise the other way."""
-    n_centres, n_knots, _, n_fits = by_centre.shape
-    flat_centres = by_centre.reshape(-1)
-    flat_lanes = by_lane.reshape(-1)
-    for series in range(n_centres * n_fits):
-        start = series // n_fits * n_knots * 2 * n_fits + series % n_fits
-        in_lanes = series // LANES * n_knots * 2 * LANES + series % LANES
-        if deal:
-            for i in range(2 * n_knots):
-                flat_lanes[np.uint64(in_lanes + i * LANES)] = flat_centres[
-                    np.uint64(start + i * n_fits)
-                ]
-        else:
-            for i in range(2 * n_knots):
-                flat_centres[np.uint64(start + i * n_fits)] = flat_lanes[
-                    np.uint64(in_lanes + i * LANES)
-                ]
+    """Copy (centre, value, fit) into (block, value, lane) if `deal`, and else the other way."""
+    n_centres, n_values, n_fits = by_centre.shape
+    for centre in range(n_centres):
+        for fit in range(n_fits):
+            series = np.uint64(centre * n_fits + fit)
+            block, lane = series // np.uint64(LANES), series % np.uint64(LANES)
+            for value in range(n_values):
+                if deal:
+                    by_lane[block, value, lane] = by_centre[centre, value, fit]
+                else:
+                    by_centre[centre, value, fit] = by_lane[block, value, lane]
+
+
+def _join_knots(states: np.ndarray) -> np.ndarray:
+    """View (series, knot, 2, n) as (series, value, n)."""
+    return states.reshape(len(states), -1, states.shape[3])

@@ -15,10 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from xcfstm.readers.cells import TEXT
+from xcfstm._threads import map_on_threads
+from xcfstm.readers.cells import FIRST_CELLS, TEXT
 
-_INTEGER_BYTES = b"0123456789-"
-_FLOAT_BYTES = _INTEGER_BYTES + b"+.eE"
 _BLOCK_BYTES = 8 * 2**20
 
 
@@ -48,12 +47,10 @@ def split_regular_rows(
     # A blank line among the rows, or a cell of several lines, would shift the rows' labels.
     if table.num_rows != _count_lines(data, start):
         return None
-    columns = {}
-    for position, cells in enumerate(table.columns):
-        trimmed = _trim(cells)
-        if trimmed is None:
-            return None
-        columns[position] = pd.array(trimmed, dtype=TEXT)
+    trimmed = map_on_threads(_trim, table.columns)
+    if any(cells is None for cells in trimmed):
+        return None
+    columns = {position: pd.array(cells, dtype=TEXT) for position, cells in enumerate(trimmed)}
     lines = pd.RangeIndex(first_line, first_line + table.num_rows)
     return pd.DataFrame(columns, index=lines, copy=False)
 
@@ -66,10 +63,10 @@ def parse_plain_numbers(text: pd.Series, most_digits: int) -> pd.Series | None:
     """
     cells = _to_arrow(text)
     characters, offsets = _view_bytes(cells)
-    other_than_integers = characters.tobytes().translate(None, _INTEGER_BYTES)
-    if not characters.size or other_than_integers.translate(None, _FLOAT_BYTES):
+    signs = characters[(characters < ord("0")) | (characters > ord("9"))].tobytes()
+    if not characters.size or signs.translate(None, b"-+.eE"):
         return None
-    are_integers = not other_than_integers.translate(None, b"+")
+    are_integers = not signs.translate(None, b"-+")
     lengths = np.diff(offsets)
     if lengths.min() == 0 or (are_integers and lengths.max() > most_digits):
         return None
@@ -77,8 +74,10 @@ def parse_plain_numbers(text: pd.Series, most_digits: int) -> pd.Series | None:
     may_be_code = (starts_with_zero & (lengths > 1)) | (lengths > most_digits)
     if pc.any(pc.ascii_is_decimal(cells.filter(pa.array(may_be_code)))).as_py():
         return None
+    kind = pa.int64() if are_integers else pa.float64()
     try:
-        numbers = cells.cast(pa.int64() if are_integers else pa.float64())
+        cells[:FIRST_CELLS].cast(kind)  # Arrow is slow to refuse a whole column, such as of dates.
+        numbers = cells.cast(kind)
     except pa.ArrowInvalid:
         return None
     values = numbers.to_numpy(zero_copy_only=False, writable=True)

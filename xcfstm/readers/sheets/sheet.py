@@ -5,17 +5,16 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 import pandas as pd
-import pyarrow
 
 from xcfstm._errors import InputError, warn
 from xcfstm._missing import SPREADSHEET_ERROR
 from xcfstm._text import count, format_list
+from xcfstm._threads import map_on_threads
 from xcfstm.readers.cells import all_match, is_missing
 from xcfstm.readers.column_names import (
     MOST_NAMES,
@@ -125,10 +124,9 @@ def parse_sheet(
         is_number = sheet.is_number.loc[text.index, used].set_axis(names, axis=1)
 
     locations = find_location_columns(names, x, y)
-    with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
-        plain = pool.map(
-            find_plain_numbers, [text[name] for name in names], [is_number[name] for name in names]
-        )
+    plain = map_on_threads(
+        find_plain_numbers, [text[name] for name in names], [is_number[name] for name in names]
+    )
     numeric = {}
     for name, found in zip(names, plain, strict=True):
         if found is None:

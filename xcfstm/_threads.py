@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import contextvars
 import os
+import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask
@@ -27,15 +28,28 @@ _blas_limits: list[Any] = []  # One for each fit under way.
 
 
 def count_threads() -> int:
-    """Return the number of threads that dask's configuration allows."""
-    if get_scheduler() is get_sync:
+    """Return the number of threads that dask's configuration allows, which is 1 inside a task."""
+    # Asked without a configured scheduler, dask would import `distributed` to look for a client.
+    is_serial = dask.config.get("scheduler", None) and get_scheduler() is get_sync
+    if is_serial or is_inside_task():
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
-def is_in_call() -> bool:
-    """Tell whether this thread is running one of several calls."""
-    return getattr(_this_thread, "in_call", False)
+def is_inside_task() -> bool:
+    """Tell whether this is one of several calls, such as a fold's fit, or a cluster's task."""
+    if getattr(_this_thread, "in_call", False):
+        return True
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return False
+    return bool(getattr(distributed.worker.thread_state, "execution_state", None))
+
+
+def map_on_threads(function: Callable[..., Any], *each: Iterable[Any]) -> list[Any]:
+    """Do as `map` does, on `count_threads` threads."""
+    calls = [partial(function, *arguments) for arguments in zip(*each, strict=True)]
+    return run_calls(calls, count_threads())
 
 
 def run_calls(calls: Sequence[Callable[[], Any]], n_threads: int) -> list[Any]:
@@ -69,6 +83,15 @@ def run_calls(calls: Sequence[Callable[[], Any]], n_threads: int) -> list[Any]:
     for helper in started:
         helper.result()
     return results
+
+
+def start_call(call: Callable[[], Any], n_threads: int) -> Callable[[], Any]:
+    """Let another of two or more threads begin a call. Return a function that gives its result.
+
+    That function makes the call itself if no thread has been free to begin it.
+    """
+    future = _get_pool(n_threads - 1, os.getpid()).submit(contextvars.copy_context().run, call)
+    return lambda: call() if future.cancel() else future.result()
 
 
 @contextmanager
