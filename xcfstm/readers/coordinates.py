@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import geopandas as gpd
@@ -91,7 +94,8 @@ def add_geometry(
             "Leave out crs=, which describes the input and does not convert it.",
         )
 
-    points = gpd.points_from_xy(east, north, crs=crs)
+    with _pausing_garbage_collection():
+        points = gpd.points_from_xy(east, north, crs=crs)
     is_unlocated = (east.isna() | north.isna()).to_numpy()
     if is_unlocated.any():
         points[is_unlocated] = None
@@ -149,6 +153,18 @@ def choose_coordinates(
             f"Choose one, as in x={x!r} and y={y!r}.",
         )
     return pairs[0] if pairs else None
+
+
+@contextmanager
+def _pausing_garbage_collection() -> Iterator[None]:
+    """Keep Python from searching new points for cycles again and again, which triples the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _reach_off_globe(points: gpd.GeoDataFrame) -> bool:
