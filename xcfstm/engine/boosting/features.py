@@ -94,9 +94,9 @@ class SiteMeans:
         n_terms = len(self.terms)
         covariates = _standardise(rows.design[:, self.terms], self.term_mean, self.term_sd)
         local_residual, local_square, local_level = many[:, n_terms:].T
-        similar_weight, similar_sum = _sum_similar(
-            self.values, site, many_weights, rows.location, covariates
-        )
+        similar = np.zeros((2, len(rows.location)), np.float32)
+        _sum_similar(self.values, site, many_weights, rows.location, covariates, similar)
+        similar_weight, similar_sum = similar
         similar_excess = similar_sum - similar_weight * local_residual
         rivals = (
             few[:, n_terms] - rows.field,
@@ -164,9 +164,16 @@ def _taper(distance: np.ndarray, count: int) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-@reduction
 def _average(values: np.ndarray, site: np.ndarray, weights: np.ndarray) -> np.ndarray:
     means = np.zeros((len(weights), values.shape[1]), np.float32)
+    _fill_averages(values, site, weights, means)
+    return means
+
+
+@reduction
+def _fill_averages(
+    values: np.ndarray, site: np.ndarray, weights: np.ndarray, means: np.ndarray
+) -> None:
     for location in range(len(weights)):
         total = np.float32(1e-30)
         for rank in range(weights.shape[1]):
@@ -174,8 +181,8 @@ def _average(values: np.ndarray, site: np.ndarray, weights: np.ndarray) -> np.nd
             total += weight
             for column in range(len(other)):
                 means[location, column] += weight * other[column]
-        means[location] /= total
-    return means
+        for column in range(means.shape[1]):
+            means[location, column] /= total
 
 
 @reduction
@@ -185,13 +192,13 @@ def _sum_similar(
     weights: np.ndarray,
     location: np.ndarray,
     covariates: np.ndarray,
-) -> np.ndarray:
-    """Sum the weights and residuals of near sites, counting most those that resemble the row.
+    sums: np.ndarray,
+) -> None:
+    """Add to `sums` the weights and residuals of near sites, most of those that resemble the row.
 
     This is what a valuer does with comparable sales.
     """
     n_terms = covariates.shape[1]
-    sums = np.zeros((2, len(location)), np.float32)
     decay = np.float32(_SIMILARITY_DECAY / np.sqrt(max(n_terms, 1)))
     for row in range(len(location)):
         for rank in range(weights.shape[1]):
@@ -201,4 +208,3 @@ def _sum_similar(
             weight = weights[location[row], rank] * np.exp(-decay * np.sqrt(square))
             sums[0, row] += weight
             sums[1, row] += weight * other[n_terms]
-    return sums

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import kernel
+from xcfstm.engine.compute.jit import allocating
 
 MAX_DEPTH = 8
 _BLOCK_ROWS = 64  # Rows that go down a tree together, so that their loads overlap.
@@ -80,7 +80,7 @@ def _round_down(threshold: np.ndarray) -> np.ndarray:
     return np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single)
 
 
-@kernel
+@allocating
 def _sum_leaves(
     features: np.ndarray,
     root: np.ndarray,

@@ -5,8 +5,8 @@ constant that it reads does, and pip leaves the cache behind at an upgrade. So t
 cached kernel carries a hash of all the engine's source that it can see.
 
 Kernels cast an index to `np.uint64` where it matters, which spares numba's test for a negative one.
-Those that every fit needs allocate nothing, because numba compiles `np.empty` anew for each type
-and shape, and that would lengthen the wait after an install.
+They fill arrays that their callers allocate. numba then counts no references and compiles no
+`np.empty`, which nearly halves the wait after an install.
 """
 
 from __future__ import annotations
@@ -31,13 +31,14 @@ _IMPORT = re.compile(rb"^\s*from (xcfstm\.engine[\w.]*) import (\([^)]*\)|.*)", 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that Python calls."""
+    options = _OPTIONS | {"_nrt": False} | options
     name = function.__qualname__
     try:
         # numba names the cache's files as the function is named at this moment.
         function.__qualname__ = f"{name}_{_hash_source(function.__module__)}"
-        return njit(cache=True, **_OPTIONS, **options)(function)
+        return njit(cache=True, **options)(function)
     except (OSError, RuntimeError):  # No source to read, or no cache directory to write to.
-        return njit(**_OPTIONS, **options)(function)
+        return njit(**options)(function)
     finally:
         function.__qualname__ = name
 
@@ -47,9 +48,19 @@ def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that makes arrays of its own."""
+    return kernel(function, _nrt=True)
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into the kernels that call it, keeping constant arguments constant."""
     return njit(inline="always", **_OPTIONS)(function)
+
+
+def shared(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do as `inlined` does, but translate the function only once for all its callers."""
+    return njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 @cache

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, owens_t
 
 from xcfstm.engine.compute.hashing import GOLDEN, scramble, to_uniform
-from xcfstm.engine.compute.jit import kernel
+from xcfstm.engine.compute.jit import allocating
 
 _LARGE_COUNT = 100.0  # From this mean on, a skewed normal distribution is as good as Poisson.
 _BISECTIONS = 12
@@ -79,7 +79,7 @@ def split_normal(normal: np.ndarray, share: Any, keys: np.ndarray) -> tuple[np.n
     return first * normal + second * other, second * normal - first * other
 
 
-@kernel
+@allocating
 def _to_gamma(normal: np.ndarray, shape: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The method of Marsaglia and Tsang, which nearly always accepts its first normal value."""
     values = np.empty(len(keys))
@@ -106,7 +106,7 @@ def _to_gamma(normal: np.ndarray, shape: np.ndarray, keys: np.ndarray) -> np.nda
     return values
 
 
-@kernel
+@allocating
 def _to_poisson(normal: np.ndarray, mean: np.ndarray) -> np.ndarray:
     counts = np.empty(len(normal))
     for i in range(len(normal)):

@@ -23,7 +23,7 @@ from xcfstm.engine.compute.hashing import (
     scramble,
     to_uniform,
 )
-from xcfstm.engine.compute.jit import inlined, kernel
+from xcfstm.engine.compute.jit import allocating, inlined, kernel
 from xcfstm.engine.compute.simd import LANES, filled, load, store
 from xcfstm.engine.simulation.slots import Slots
 
@@ -173,7 +173,7 @@ def _spread_nodes(pool: np.ndarray, key: Any, weights: np.ndarray, is_own: bool)
     return total
 
 
-@kernel
+@allocating
 def _add_parts(
     xy: np.ndarray,
     location_keys: np.ndarray,

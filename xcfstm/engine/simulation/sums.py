@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import kernel
+from xcfstm.engine.compute.jit import allocating, kernel
 from xcfstm.engine.compute.simd import LANES, filled, load, store
 
 _BLOCK = 512  # Rows that are summed in single floats, before the total takes them in double.
@@ -83,7 +83,7 @@ def subtract_blend(
             store(values, (slot,), load(values, (slot,), LANES) - factor[location] * (even + odd))
 
 
-@kernel
+@allocating
 def sum_by_term(design: np.ndarray, weight: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Give X'W times the values, by (term, lane), for a design by (term, slot)."""
     sums, part = np.zeros((len(design), LANES)), np.empty(LANES, np.float32)

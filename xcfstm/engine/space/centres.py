@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import vq
 
 CELLS_IN_REACH = 3  # A cell's side is the kernel's reach over this.
 
@@ -113,6 +112,8 @@ def kmeans_centres(
         cell, _ = _number_cells(means, np.zeros(2), 1 / (_EVEN_SPACING * kernel.bandwidth))
         means = find_centroids(means, np.unique(cell, return_inverse=True)[1])
     elif wanted < len(sites):
+        from scipy.cluster.vq import vq  # Slow to import, and only this method needs it.
+
         for _ in range(_KMEANS_ROUNDS):
             nearest, _ = vq(sample @ _SHEAR, means @ _SHEAR, check_finite=False)
             means = find_centroids(sample, nearest)

@@ -41,7 +41,8 @@ def gather(
 
     The result is (centre, knot, 2, fit). The first sum over the second is eq. 4's local mean.
     """
-    sums = np.zeros((n_centres, n_knots, 2, len(score)), np.float32)
+    sums = aligned((n_centres, n_knots, 2, len(score)))
+    sums.fill(0)
     _gather(runs, neighbours, score, weight, aligned(sums.shape[1:]), sums)
     return sums
 

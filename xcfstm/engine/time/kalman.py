@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import inlined, kernel
+from xcfstm.engine.compute.jit import allocating, inlined, kernel, shared
 from xcfstm.engine.compute.simd import LANES, filled, load, store
 
 SCALAR_EDGE = 5  # The numbers that `scalar_sweep` carries between chunks, for each series.
@@ -29,7 +29,7 @@ def _load_sums(sums: np.ndarray, block: int, t: int) -> Any:
     return load(sums, (block, t, 0), LANES), load(sums, (block, t, 1), LANES)
 
 
-@inlined
+@shared
 def _load_edge(edges: np.ndarray, block: int) -> tuple:
     return (
         load(edges, (block, 0), LANES),
@@ -40,7 +40,7 @@ def _load_edge(edges: np.ndarray, block: int) -> tuple:
     )
 
 
-@inlined
+@shared
 def _store_edge(edges: np.ndarray, block: int, values: tuple) -> None:
     for i in range(SCALAR_EDGE):
         store(edges, (block, i), values[i])
@@ -152,7 +152,7 @@ def _add_to_row(target: np.ndarray, i: int, factor: Any, source: np.ndarray, j: 
         store(target, (i, k), load(target, (i, k), LANES) + factor * load(source, (j, k), LANES))
 
 
-@kernel
+@allocating
 def vector_sweep(
     sums: np.ndarray,
     transition: np.ndarray,
