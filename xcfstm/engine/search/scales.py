@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from xcfstm.engine.search.links import Links
 from xcfstm.engine.space.centres import Centres
 from xcfstm.engine.space.local_sums import Blend, blend, gather
 from xcfstm.engine.space.neighbours import Neighbours
-from xcfstm.engine.time.smoothing import Dynamics, from_lanes, to_lanes
+from xcfstm.engine.time.smoothing import Dynamics, Sweep, from_lanes, to_lanes
 from xcfstm.engine.time.tuning import Space, most_likely
 
 
@@ -174,14 +173,13 @@ class CandidateScale:
         for chunk, gathered in enumerate(self.gathered[:-1]):
             gaps = self.knots.gaps(chunk)
             ahead.append(submit(_filter_chunk, gathered, gaps, dynamics, ahead[-1]))
-        states = []
+        sweeps = []
         behind = None
         for chunk, gathered in reversed(list(enumerate(self.gathered))):
             gaps = self.knots.gaps(chunk)
-            result = submit(_smooth_chunk, gathered, gaps, dynamics, ahead[chunk], behind)
-            states.append(submit(getitem, result, 0))
-            behind = submit(getitem, result, 1) if chunk else None
-        return states[::-1]
+            sweeps.append(submit(_smooth_chunk, gathered, gaps, dynamics, ahead[chunk], behind))
+            behind = submit(_take_behind, sweeps[-1]) if chunk else None
+        return sweeps[::-1]
 
 
 def _gather_chunk(
@@ -223,9 +221,12 @@ def _smooth_chunk(
     dynamics: Dynamics,
     ahead: np.ndarray | None,
     behind: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    swept = dynamics.sweep(gathered.lanes, gaps, smooth=True, ahead=ahead, behind=behind)
-    return swept.out, swept.behind
+) -> Sweep:
+    return dynamics.sweep(gathered.lanes, gaps, smooth=True, ahead=ahead, behind=behind)
+
+
+def _take_behind(swept: Sweep) -> np.ndarray:
+    return swept.behind
 
 
 class _BlendSummary(NamedTuple):
@@ -241,13 +242,13 @@ def _blend_chunk(
     chunk: Chunk,
     eta: np.ndarray,
     gathered: Gathered,
-    smoothed: np.ndarray,
+    smoothed: Sweep,
     mix: Blend,
     hidden: bool,
     sum_equations: SumEquations,
 ) -> tuple[np.ndarray, _BlendSummary, np.ndarray]:
     """Return the predictors with the scale added, a summary, and fit 0's states."""
-    states = from_lanes(smoothed, gathered.shape)
+    states = from_lanes(smoothed.out, gathered.shape)
     if mix.by_precision:
         states[:, :, 1] = 1 / states[:, :, 1]
         states[:, :, 0] *= states[:, :, 1]
