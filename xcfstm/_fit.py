@@ -32,6 +32,8 @@ from xcfstm.predict.maps import lazy_maps, plan_maps
 from xcfstm.predict.options import PredictOptions
 from xcfstm.timeaxis.labels import name_times
 
+FEWEST_VARYING_STEPS = 3
+
 
 def fit(
     observations: gpd.GeoDataFrame,
@@ -244,13 +246,13 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         raise InputError("temporal= has no meaning with time=False.", "Leave one of them out.")
     holdout_sites = method.holdout_sites
     engine_options = Options(
-        family,
-        resolve_method(method),
-        temporal,
-        None if axis.is_numeric else axis.calendar_periods,
-        _find_temporal_terms(options.varying, checked),
-        None if holdout_sites is None else checked.site_numbers(holdout_sites),
-        int(options.seed),
+        family=family,
+        settings=resolve_method(method),
+        temporal=temporal,
+        calendar=None if axis.is_numeric else axis.calendar_periods,
+        varying=_find_temporal_terms(options.varying, checked),
+        holdout_sites=None if holdout_sites is None else checked.site_numbers(holdout_sites),
+        seed=int(options.seed),
         boost=bool(options.boost),
         spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
     )
@@ -310,9 +312,10 @@ def _find_spatial_terms(given: Any, checked: Observations) -> list[int]:
 
 def _find_temporal_terms(varying: Sequence[str] | None, checked: Observations) -> list[int]:
     terms = _find_terms("varying", varying if _names_any(varying) else None, checked)
-    if terms and len(checked.table.steps) < 3:
+    if terms and len(checked.table.steps) < FEWEST_VARYING_STEPS:
         raise InputError(
-            f"varying= needs at least 3 steps, but the data have {len(checked.table.steps)}.",
+            f"varying= needs at least {FEWEST_VARYING_STEPS} steps, but the data have "
+            f"{len(checked.table.steps)}.",
             "Leave it out, or use a finer freq=.",
         )
     return terms
@@ -334,10 +337,7 @@ def _find_columns_to_sample(
         except InputError as error:
             on_grid = f"The grid has only {format_list(offered, 12)}."
             hint = f"{error.hint} {on_grid}{renaming_hint(grid, unknown[0])}"
-            raise InputError(
-                error.problem,
-                hint.strip(),
-            ) from None
+            raise InputError(error.problem, hint.strip()) from None
     # A covariate may be a coordinate, such as lat. A missing response named y is just missing.
     names = [name for name in covariates if name != grid.time and grid.find(name) is not None]
     names += [name for name in others if isinstance(name, str) and name in grid.variables]

@@ -8,7 +8,8 @@ from numbers import Integral, Real
 from typing import Any, Literal
 
 from xcfstm._errors import InputError
-from xcfstm.engine.families.distributions import FAMILIES, Distribution
+from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.distributions import FAMILIES
 from xcfstm.engine.search.settings import METHOD_SETTINGS, MethodSettings
 from xcfstm.engine.time.temporal import TemporalModel
 

@@ -167,11 +167,22 @@ def test_likelihood_matches_the_multivariate_normal(name):
     assert_allclose(misfit, -2 * density - seen.sum() * np.log(2 * np.pi), rtol=1e-4)
 
 
-def test_neighbours_are_whole_when_the_sample_misses_a_crowd():
+@pytest.mark.parametrize("name", MODELS)
+def test_means_alone_are_those_of_the_whole_smoother(name):
+    model, values, _ = MODELS[name]
+    dynamics = Dynamics.of(model, {**values, "level_variance": 0.0})
+    sums, gaps = awkward_sums(n_fits=2), gaps_between(TIMES)
+    expected = dynamics.sweep(to_lanes(sums.copy()), gaps).out[:, :, 0]
+    assert_allclose(dynamics.smooth_means(to_lanes(sums.copy()), gaps), expected, atol=1e-6)
+
+
+def test_neighbours_are_whole_when_they_outgrow_their_first_room(monkeypatch):
+    monkeypatch.setattr("xcfstm.engine.space.neighbours._USUAL_LINKS", 1)
     rng = np.random.default_rng(2)
     centres = kmeans_centres(rng.random((400, 2)), Kernel(0.05, False, 6.9), 1.4, rng)
     locations = rng.random((300, 2))
-    locations[::4] += 100  # The locations that are sampled to size the lists.
+    locations[:100] += 100  # These have no links, so the second guess is too small as well.
     found = find_neighbours(locations, centres)
     assert_allclose(found.support, dense_weights(locations, centres).sum(axis=1), atol=1e-3)
     assert found.weight.sum() == pytest.approx(found.support.sum(), rel=1e-4)
+    assert len(found.weight) > len(locations) + len(centres)

@@ -87,7 +87,7 @@ def test_draws_agree_with_the_other_maps_at_fitted_empty_and_future_steps(family
         z = (draws - maps.prediction) / sd
         assert_allclose(z.mean(["draw", *cells]), 0, atol=0.13)
         assert_allclose(z.std(["draw", *cells]), 1.03, atol=0.2)
-        assert not fit(family)._fitted.family.outside(draws.values.ravel()).any()
+        assert not fit(family)._fitted.family.is_outside(draws.values.ravel()).any()
     below = maps.prediction_draw < maps.prediction_quantile.squeeze()
     assert below.mean() == pytest.approx(0.8, abs=0.06)
     is_whole = maps.observation_draw % 1 == 0

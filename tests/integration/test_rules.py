@@ -115,6 +115,16 @@ def test_number_of_threads(family, method, monkeypatch):
     assert error(model, new) < 1.1 * error(whole, new)
 
 
+def test_threads_that_share_one_chunk_give_the_fit_of_one_thread(monkeypatch):
+    rows, new = split(observed("gaussian", 200, 6))
+    monkeypatch.setattr("xcfstm.engine.fitted.field._ROWS_PER_TASK", 20)
+    results = []
+    for n_threads in (1, 3):
+        with dask.config.set(num_workers=n_threads):
+            results.append(predicted(rows, new))
+    np.testing.assert_allclose(*results, rtol=1e-6)
+
+
 def test_a_point_is_predicted_alike_whatever_else_is():
     rows, new = split(observed())
     model = xcfstm.fit(rows, "y ~ x", varying=["x"])

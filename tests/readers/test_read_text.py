@@ -1,6 +1,7 @@
 """Delimited text and workbooks, as people and spreadsheets save them."""
 
 import datetime as dt
+import gc
 import gzip
 import zipfile
 
@@ -339,3 +340,13 @@ def test_sheets_are_chosen_and_not_guessed(tmp_path):
     path.write_bytes(path.read_bytes()[:2000])
     with pytest.raises(InputError, match="cut short"):
         read_points(path)
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_garbage_collection_is_left_as_it_was(read, is_enabled):
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        read("lon,lat,v\n7,50,1\n8,51,2")
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

@@ -19,6 +19,7 @@ from xcfstm.cli.output import check_output, write_maps
 from xcfstm.grids.build import make_grid
 from xcfstm.grids.grid import read_grid
 from xcfstm.grids.sampling import sample
+from xcfstm.readers.column_names import MOST_NAMES
 from xcfstm.readers.files import read_points
 
 
@@ -80,7 +81,7 @@ def _read_points(options: Namespace) -> gpd.GeoDataFrame:
     if options.time is not False and "time" not in points:
         columns = points.columns.drop(points.geometry.name)
         raise InputError(
-            f"Found no times among {format_list(columns, covariates.MOST_NAMES)}.",
+            f"Found no times among {format_list(columns, MOST_NAMES)}.",
             "Name their column with --time, or pass --no-time to fit space alone.",
         )
     for name, text in options.drop:
@@ -91,7 +92,7 @@ def _read_points(options: Namespace) -> gpd.GeoDataFrame:
 def _drop_rows(points: gpd.GeoDataFrame, name: str, text: str) -> gpd.GeoDataFrame:
     """Leave out the rows that --drop names, and say how many they are."""
     if name not in points:
-        columns = format_list(points.columns, covariates.MOST_NAMES)
+        columns = format_list(points.columns, MOST_NAMES)
         raise InputError(f"--drop names {name!r}, but the points have only {columns}.")
     is_dropped = points[name].isin([covariates.parse_value(text, points[name])])
     is_dropped &= points[name].notna()

@@ -15,8 +15,8 @@ from xcfstm._errors import InputError
 from xcfstm._text import format_list
 from xcfstm.cli.rasters import open_covariate
 from xcfstm.formula.design import formula_columns
+from xcfstm.readers.column_names import MOST_NAMES
 
-MOST_NAMES = 20  # Of columns, in a message.
 _MOST_LEVELS = 10
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 

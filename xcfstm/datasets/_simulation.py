@@ -86,13 +86,15 @@ def simulate(
     Murakami, D. Fast covariance-free spatiotemporal modeling via coarse-to-fine learning.
     arXiv:2608.03449, section 4 and appendix 2.
     """
-    _check(design, family, rho, n_sites, n_steps)
+    _check_arguments(design, family, rho, n_sites, n_steps)
     rng = np.random.default_rng(seed)
     if design == "moving":
-        places, field, x1, x2 = _moving_sites(rng, rho, n_sites, n_steps)
+        locations, field, x1, x2 = _simulate_moving_sites(rng, rho, n_sites, n_steps)
         site = np.arange(n_sites * n_steps)
     else:
-        places, field, x1, x2 = _fixed_sites(rng, rho, n_sites, n_steps, design == "matern")
+        locations, field, x1, x2 = _simulate_fixed_sites(
+            rng, rho, n_sites, n_steps, design == "matern"
+        )
         site = np.tile(np.arange(n_sites), n_steps)
     field, x1, x2 = (values.ravel(order="F") for values in (field, x1, x2))
 
@@ -103,11 +105,11 @@ def simulate(
 
     time = np.repeat(np.arange(n_steps), n_sites)
     columns = {"time": time, "site": site, "value": value, "x1": x1, "x2": x2, "truth": truth}
-    points = gpd.points_from_xy(*(places + _CORNER).T, crs=_CRS)
+    points = gpd.points_from_xy(*(locations + _CORNER).T, crs=_CRS)
     return gpd.GeoDataFrame(columns, geometry=points[site])
 
 
-def _check(design: str, family: str, rho: float, n_sites: int, n_steps: int) -> None:
+def _check_arguments(design: str, family: str, rho: float, n_sites: int, n_steps: int) -> None:
     if design not in ("panel", "moving", "matern"):
         raise InputError(f"design={design!r} is unknown. Use 'panel', 'moving' or 'matern'.")
     if family not in _PREDICTORS:
@@ -126,36 +128,40 @@ def _check(design: str, family: str, rho: float, n_sites: int, n_steps: int) -> 
         )
 
 
-def _fixed_sites(
+def _simulate_fixed_sites(
     rng: np.random.Generator, rho: float, n_sites: int, n_steps: int, matern: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    places = rng.uniform(0, _SIDE, (n_sites, 2))
+    locations = rng.uniform(0, _SIDE, (n_sites, 2))
     noise = rng.standard_normal((n_sites, 3 * n_steps))
-    smooth = _matern(places, noise) if matern else _kernel_average(places, places, noise, norm=2)
+    smooth = (
+        _correlate_matern(locations, noise)
+        if matern
+        else _average_by_kernel(locations, locations, noise, norm=2)
+    )
     shocks, x1, x2 = np.hsplit(smooth, 3)
-    return places, _ar1(shocks, rho), x1, x2
+    return locations, _filter_ar1(shocks, rho), x1, x2
 
 
-def _moving_sites(
+def _simulate_moving_sites(
     rng: np.random.Generator, rho: float, n_sites: int, n_steps: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     anchors = rng.uniform(0, _SIDE, (_N_ANCHORS, 2))
     noise = rng.standard_normal((_N_ANCHORS, n_steps))
-    at_anchors = _ar1(_kernel_average(anchors, anchors, noise, norm=2), rho)
+    at_anchors = _filter_ar1(_average_by_kernel(anchors, anchors, noise, norm=2), rho)
 
-    places = rng.uniform(0, _SIDE, (n_steps, n_sites, 2))
+    locations = rng.uniform(0, _SIDE, (n_steps, n_sites, 2))
     field, x1, x2 = np.empty((3, n_sites, n_steps))
-    for step, here in enumerate(places):
-        field[:, [step]] = _kernel_average(here, anchors, at_anchors[:, [step]], norm=1)
+    for step, here in enumerate(locations):
+        field[:, [step]] = _average_by_kernel(here, anchors, at_anchors[:, [step]], norm=1)
         noise = rng.standard_normal((n_sites, 2))
-        x1[:, step], x2[:, step] = _kernel_average(here, here, noise, norm=2).T
-    return places.reshape(-1, 2), field * (at_anchors.std() / field.std()), x1, x2
+        x1[:, step], x2[:, step] = _average_by_kernel(here, here, noise, norm=2).T
+    return locations.reshape(-1, 2), field * (at_anchors.std() / field.std()), x1, x2
 
 
-def _kernel_average(
+def _average_by_kernel(
     targets: np.ndarray, sources: np.ndarray, values: np.ndarray, norm: int
 ) -> np.ndarray:
-    """Weighted sums of `values`. Weights of 1-norm one keep the level; of 2-norm, the variance."""
+    """Sum `values` under weights whose `norm` is one: 1 keeps their level, and 2 their variance."""
     sums = []
     for block in np.array_split(targets, 1 + len(targets) * len(sources) // _BLOCK_CELLS):
         weights = np.exp(cdist(block, sources) / -_RANGE)
@@ -163,15 +169,15 @@ def _kernel_average(
     return np.vstack(sums)
 
 
-def _matern(places: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    lag = cdist(places, places) / _RANGE
+def _correlate_matern(locations: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    lag = cdist(locations, locations) / _RANGE
     covariance = np.multiply(lag, special.k1(lag), out=np.ones_like(lag), where=lag > 0)
     np.fill_diagonal(covariance, 1 + 1e-8)  # Close sites would make it singular.
     return np.linalg.cholesky(covariance) @ noise
 
 
-def _ar1(shocks: np.ndarray, rho: float) -> np.ndarray:
-    """Series that are stationary from their first step."""
+def _filter_ar1(shocks: np.ndarray, rho: float) -> np.ndarray:
+    """Turn shocks (site, step) into series that are stationary from their first step."""
     series = [shocks[:, 0] / np.sqrt(1 - rho * rho)]
     for shock in shocks.T[1:]:
         series.append(rho * series[-1] + shock)
@@ -181,7 +187,7 @@ def _ar1(shocks: np.ndarray, rho: float) -> np.ndarray:
 def _draw_response(
     rng: np.random.Generator, family: str, predictor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and a draw about it."""
+    """Return the mean, and a draw about it."""
     if family == "gaussian":
         return predictor, rng.normal(predictor, _NOISE_SD)
     if family == "poisson":

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from xcfstm.engine.families.distributions import Distribution, Gaussian
+from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.distributions import Gaussian
 
 METRICS = ("rmse", "mae", "r2", "crps", "deviance", "coverage")
 NOMINAL_COVERAGE = 0.95
@@ -31,7 +32,9 @@ def score_rows(
     predictive = scored_as.predictive(mean, variance)
     below = predictive.cdf(observed - scored_as.point_mass)
     up_to = predictive.cdf(observed)
-    deviance = family.deviance(family.modelled(observed), family.linear(mean, variance))
+    deviance = family.deviance(
+        family.modelled(observed), family.recover_modelled_mean(mean, variance)
+    )
     return pd.DataFrame(
         {
             "observed": observed,

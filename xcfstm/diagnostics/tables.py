@@ -91,7 +91,11 @@ class FitTables:
         """The overall scores of the held-out rows, beside the plain GLM's."""
         rows = self.report.held_out
         glm = score_rows(
-            self.fitted.family.plain, rows.observed, rows.weight, rows.glm_mean, rows.glm_variance
+            self.fitted.family.uncalibrated,
+            rows.observed,
+            rows.weight,
+            rows.glm_mean,
+            rows.glm_variance,
         )
         table = compare_with_glm(self.scored, glm)
         table.attrs = {"note": OPTIMISM, "rows": len(glm)}

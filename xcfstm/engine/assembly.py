@@ -16,9 +16,10 @@ from xcfstm.engine.fitted.calibration import (
     calibrate_sites,
 )
 from xcfstm.engine.fitted.field import Field, Layer
-from xcfstm.engine.fitted.model import Fitted, Series
+from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.sandwich import estimate_coefficients
 from xcfstm.engine.fitted.slopes import SpatialSlope, calibrate_slope, widen_covariance
+from xcfstm.engine.fitted.steps import Series
 from xcfstm.engine.fitted.training import StepSmoother, Training, keep_rows
 from xcfstm.engine.fitted.uncertainty import Variances
 from xcfstm.engine.rows.glm import Residuals
@@ -178,7 +179,7 @@ def _gather_evidence(stages: Stages, field: Field) -> Evidence:
     if stages.sequence.settings.published:  # Its final pass puts centres at held-out sites too.
         eta, _ = rows.eta(stages.search.predictors)
     family = stages.mapped.problem.family
-    family = family.refined(rows.observed, family.mean(eta), rows.weight)
+    family = family.with_fitted_shape(rows.observed, family.mean(eta), rows.weight)
     unexplained = np.full(len(eta), float(not field.layers))
     for layer, scale in zip(field.layers, stages.search.scales, strict=True):
         unexplained += layer.unexplained_part(scale.second, scale.support)

@@ -11,7 +11,7 @@ from xcfstm._errors import InputError
 from xcfstm._threads import limit_blas
 from xcfstm.engine.assembly import assemble, build_field, keep_training
 from xcfstm.engine.boosting.stage import fit_booster
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
 from xcfstm.engine.reporting import report_on

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
@@ -19,6 +19,7 @@ import pandas as pd
 from xcfstm import _errors
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
+from xcfstm.formula.covariates import describe_covariates, find_typical_values, read_typical_values
 from xcfstm.formula.factors import Factor, Values
 from xcfstm.formula.parsing import ParsedFormula, find_aliases, parse_formula
 from xcfstm.formula.terms import (
@@ -34,10 +35,8 @@ from xcfstm.formula.values import (
     Column,
     Kind,
     convert,
-    factorize,
     find_kind,
     find_missing,
-    order_levels,
     select_columns,
     take_rows,
 )
@@ -45,9 +44,6 @@ from xcfstm.formula.values import (
 Source: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 _LOG_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
-_PERCENTILES = np.array([1, *range(5, 100, 5), 99])
-_TYPICAL_ROWS = 2000
-_CATEGORY_OF_COLUMN = re.compile(r"(_c\d+)|C\((_c\d+)(?:,.*)?\)")
 
 
 def formula_columns(formula: str, available: Iterable[str]) -> tuple[list[str], list[str]]:
@@ -129,8 +125,8 @@ class Design:
         values = [value for _, value in fitted]
         coded_terms = code_terms([[codes.index(c) for c in term] for term in parsed.terms], factors)
         covariates = {name: columns[name] for name in parsed.find_columns(codes)}
-        ranges, levels = _describe_covariates(covariates, kinds, factors)
-        typical = _find_typical_values(covariates, ranges, levels)
+        ranges, levels = describe_covariates(covariates, kinds, factors)
+        typical = find_typical_values(covariates, ranges, levels)
         design = cls(formula, kinds, response_factor, factors, coded_terms, ranges, levels, typical)
 
         response = observed.array[:, 0]
@@ -183,7 +179,7 @@ class Design:
         missing = _combine_masks(map(find_missing, inputs.values()), n_rows)
         if not n_rows or (missing is not None and missing.all()):
             return np.full((n_rows, len(self.terms)), np.nan, order="F")
-        if missing is not None and not self._is_plain:
+        if missing is not None and not self._has_only_numeric_columns:
             kept = np.flatnonzero(~missing)
             return _restore_rows(
                 self.matrix(take_rows(inputs, kept), kept.size, warn=warn), kept, n_rows
@@ -193,12 +189,12 @@ class Design:
         matrix = build_matrix(self.coded_terms, self.factors, values, n_rows)
         bad = (
             missing
-            if self._is_plain
+            if self._has_only_numeric_columns
             else _combine_masks((v.find_bad_rows() for v in values), n_rows)
         )
         if bad is not None:
             np.copyto(matrix, np.nan, where=bad[:, None])
-            if warn and not self._is_plain:
+            if warn and not self._has_only_numeric_columns:
                 causes = _explain_bad_rows(self.factors, values, inputs, n_rows)
                 rows = count(int(bad.sum()), "row")
                 _errors.warn(f"The prediction is NaN in {rows}: {'; '.join(causes)}.")
@@ -260,7 +256,7 @@ class Design:
                     name: (float(low), float(high)) for name, (low, high) in data["ranges"].items()
                 },
                 levels={name: list(known) for name, known in data["levels"].items()},
-                typical=_read_typical_values(data.get("typical", {})),  # Version 1 has none.
+                typical=read_typical_values(data.get("typical", {})),  # Version 1 has none.
             )
             factors = [design.response_factor, *design.factors]
             if not all(name in design.kinds for f in factors for name in f.inputs.values()):
@@ -295,7 +291,7 @@ class Design:
         return design
 
     @property
-    def _is_plain(self) -> bool:
+    def _has_only_numeric_columns(self) -> bool:
         """Whether every factor is just a column of numbers."""
         return all(f.code in f.inputs and f.levels is None for f in self.factors)
 
@@ -346,51 +342,6 @@ def _advise_conversion(name: str, example: str) -> str:
         "Correct them or, to leave their rows out, run: "
         f"{column} = pd.to_numeric({column}, errors='coerce')"
     )
-
-
-def _describe_covariates(
-    covariates: Mapping[str, Column], kinds: Mapping[str, Kind], factors: Sequence[Factor]
-) -> tuple[dict[str, tuple[float, float]], dict[str, list[Any]]]:
-    """Give the range of each covariate that is used as a number, and the others' levels."""
-    levels: dict[str, list[Any]] = {}
-    computed_with: set[str] = set()
-    for factor in factors:
-        match = _CATEGORY_OF_COLUMN.fullmatch(factor.code)
-        if match and factor.levels is not None:
-            levels[factor.inputs[match[1] or match[2]]] = factor.levels
-        else:
-            computed_with.update(factor.inputs.values())
-    ranges = {}
-    for name, column in covariates.items():
-        if isinstance(column, np.ndarray) and name in computed_with:
-            ranges[name] = (float(column.min()), float(column.max()))
-        elif kinds[name] == "label" and name not in levels:
-            levels[name] = order_levels(column, factorize(column)[1])
-    return ranges, levels
-
-
-def _find_typical_values(
-    covariates: Mapping[str, Column], numeric: Collection[str], categorical: Collection[str]
-) -> dict[str, list[Any]]:
-    """Summarise each covariate from evenly spaced rows. The middle value is the typical one."""
-    typical = {}
-    for name, column in covariates.items():
-        some = column[:: len(column) // _TYPICAL_ROWS + 1]
-        if name in categorical:
-            codes, levels = factorize(some)
-            if levels:
-                typical[name] = [levels[np.bincount(codes[codes >= 0]).argmax()]]
-        elif name in numeric:
-            typical[name] = np.sort(some)[_PERCENTILES * len(some) // 100].tolist()
-    return typical
-
-
-def _read_typical_values(data: Mapping[str, Any]) -> dict[str, list[Any]]:
-    typical = {name: list(values) for name, values in data.items()}
-    for values in typical.values():
-        if not 0 < len(values) <= len(_PERCENTILES) or not all(map(np.isscalar, values)):
-            raise ValueError("a covariate's typical values are malformed")
-    return typical
 
 
 def _explain_bad_rows(

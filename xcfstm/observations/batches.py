@@ -232,7 +232,7 @@ def summarise(part: EvaluatedBatch, family: Any) -> PartitionSummary:
     """Count the rows at each location and time, and those that the fit cannot use."""
     batch = part.batch
     n_non_finite = len(part.finite) - int(np.count_nonzero(part.finite))
-    outside = np.empty(0, int) if n_non_finite else np.flatnonzero(family.outside(part.response))
+    outside = np.empty(0, int) if n_non_finite else np.flatnonzero(family.is_outside(part.response))
     return PartitionSummary(
         n_non_finite=n_non_finite,
         locations=batch.locations,

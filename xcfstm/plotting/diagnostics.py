@@ -9,6 +9,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_length
+from xcfstm.diagnostics.scores import NOMINAL_COVERAGE
 from xcfstm.plotting import figures
 from xcfstm.plotting.charts import (
     ACCENT_COLOR,
@@ -31,14 +32,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COVERAGE = 0.95
 _METRICS = {
     "rmse": "RMSE",
     "mae": "MAE",
     "r2": "R²",
     "crps": "CRPS",
     "deviance": "Mean deviance",
-    "coverage": f"Coverage of {_COVERAGE:.0%} intervals",
+    "coverage": f"Coverage of {NOMINAL_COVERAGE:.0%} intervals",
 }
 _LARGEST_RESIDUAL = 6.0  # Larger ones are drawn at the edge, so that one cannot flatten the rest.
 _MOST_PREDICTION_GROUPS = 12
@@ -117,7 +117,7 @@ def plot_errors_by_step(
     ax.plot(times, by_step[metric].to_numpy(), color=MODEL_COLOR, label="CF-STM", zorder=3, **style)
     ax.plot(times, by_step[f"glm_{metric}"].to_numpy(), color="0.55", label="Plain GLM", **style)
     if metric == "coverage":
-        ax.axhline(_COVERAGE, label="Nominal", **REFERENCE_LINE)
+        ax.axhline(NOMINAL_COVERAGE, label="Nominal", **REFERENCE_LINE)
     elif metric != "r2":
         ax.update_datalim([(ax.dataLim.x0, 0)], updatex=False)
         ax.autoscale(axis="y")
@@ -256,8 +256,8 @@ def _draw_calibration(ax: Axes, pit: Floats) -> None:
     ax.set_xlim(0, 1)
     title = "Calibration"
     if pit.size:
-        held = np.mean(np.abs(pit - 0.5) <= _COVERAGE / 2)
-        title += f": {_COVERAGE:.0%} intervals hold {held:.1%}"
+        held = np.mean(np.abs(pit - 0.5) <= NOMINAL_COVERAGE / 2)
+        title += f": {NOMINAL_COVERAGE:.0%} intervals hold {held:.1%}"
     x_label = "Predicted probability of a lower value (PIT)"
     label_chart(ax, title, x_label, "Relative frequency", legend_at="upper right")
 

@@ -127,8 +127,8 @@ class _MercatorView:
         mercator = top - (top - bottom) * (np.arange(height) + 0.5) / height
         lat = np.degrees(np.arctan(np.sinh(mercator)))
 
-        to_grid = pyproj.Transformer.from_crs(4326, crs, always_xy=True)
-        x, y = to_grid.transform(*np.meshgrid(wrap_longitudes(lon), lat))
+        cell_lon, cell_lat = np.meshgrid(wrap_longitudes(lon), lat)
+        x, y = transform(cell_lon, cell_lat, 4326, crs)
         column = CellAxis(edges.x, order=np.arange(edges.x.size - 1)).find(edges.wrap(x))
         row = CellAxis(edges.y, order=np.arange(edges.y.size - 1)).find(y)
         on_grid = (row != OUTSIDE) & (column != OUTSIDE)
@@ -170,7 +170,8 @@ def _find_degree_bounds(edges: CellEdges, crs: pyproj.CRS) -> tuple[float, float
     if edges.is_geographic:
         y = np.clip(y, -90, 90)
     # The whole area, not its outline: a pole inside it is further north than any edge.
-    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*np.meshgrid(x, y))
+    cell_x, cell_y = np.meshgrid(x, y)
+    lon, lat = transform(cell_x, cell_y, crs, 4326)
     on_earth = np.isfinite(lon) & np.isfinite(lat)
     lat = lat[on_earth]
     if not (np.abs(lat) < _LAST_LATITUDE).any():

@@ -112,7 +112,7 @@ def _find_rows_of_steps(points: Shapes, stack: MapStack) -> list[Positions] | No
     name = stack.time_column if stack.time_column in [*points, *points.index.names] else None
     if name is None and not has_default_times(points):
         return None
-    cure = "Pass points=points.geometry to draw them all on every map."
+    hint = "Pass points=points.geometry to draw them all on every map."
     try:
         _, times = find_times(points, name)
         dated = np.flatnonzero(times.notna())
@@ -125,9 +125,9 @@ def _find_rows_of_steps(points: Shapes, stack: MapStack) -> list[Positions] | No
         return None
     if dated.size < len(points):
         n_undated = len(points) - dated.size
-        warn(f"{n_undated:,} of {count(len(points), 'point')} have no time to be drawn at. {cure}")
+        warn(f"{n_undated:,} of {count(len(points), 'point')} have no time to be drawn at. {hint}")
     elif not any(map(len, rows_of_step)):
-        warn(f"No point has a time in the steps that are drawn, so none shows. {cure}")
+        warn(f"No point has a time in the steps that are drawn, so none shows. {hint}")
     return [dated[rows] for rows in rows_of_step]
 
 

@@ -47,9 +47,8 @@ def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
     else:
         found: list[int] = []
         for one in _list_times(wanted):
-            matches = _match_time(index, _to_zone_of_steps(one, times), _read_period(times))[
-                in_order
-            ]
+            time = _to_zone_of_steps(one, times)
+            matches = _match_time(index, time, _read_period(times))[in_order]
             if not matches.any():
                 raise _report_no_such_step(times, one)
             found.extend(in_order[matches])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.scaling import WIDEST_OFFSET
 from xcfstm.formula.design import Design
 from xcfstm.formula.values import convert, factorize, normalise_level

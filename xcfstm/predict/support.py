@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import pandas as pd
 
+from xcfstm.engine.compute.hashing import golden_sequence
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.grids.variables import is_true
 from xcfstm.predict.targets import GridTargets
@@ -54,8 +53,7 @@ def _sample_cells(targets: GridTargets) -> tuple[np.ndarray, np.ndarray]:
     row, column = np.nonzero(is_mapped)
     chosen = np.arange(len(row))
     if len(row) > _SAMPLED_CELLS:
-        # An irrational stride keeps the sample from falling on a few columns.
-        fraction = np.arange(_SAMPLED_CELLS) * (math.sqrt(5) - 1) / 2 % 1
+        fraction = golden_sequence(_SAMPLED_CELLS)
         chosen = ((np.arange(_SAMPLED_CELLS) + fraction) * len(row) / _SAMPLED_CELLS).astype(int)
     return rows[row[chosen]], columns[column[chosen]]
 

@@ -61,7 +61,7 @@ def read_targets(grid: Grid, encoder: Encoder) -> GridTargets:
     notes += check_covariates(encoder.design, covariates, mask)
     notes += [
         f"The grid's {variable.name!r} is the same at every step, so the maps leave out its change "
-        f"over time. {_describe_year_cure(variable.name)}"
+        f"over time. {_advise_year_covariate(variable.name)}"
         for variable in covariates
         if steps.size > 1
         and not variable.varies_in_time
@@ -101,7 +101,7 @@ def _read_covariates(
     if years := [name for name in absent if _is_year_of_step(name, encoder)]:
         raise InputError(
             f"The model needs {years[0]!r} at every step, but the grid lacks it.",
-            _describe_year_cure(years[0]),
+            _advise_year_covariate(years[0]),
         )
     if absent:
         raise missing_variables_error(grid, absent)
@@ -124,7 +124,7 @@ def _is_year_of_step(name: str, encoder: Encoder) -> bool:
     return may_be_years(first, last) and (values[0], values[-1]) == (first, last)
 
 
-def _describe_year_cure(name: str) -> str:
+def _advise_year_covariate(name: str) -> str:
     return (
         "If it is the year of the observation, give the grid one for each step: "
         f"grid = grid.assign_coords(time=years).assign({{{name!r}: ('time', years)}})"

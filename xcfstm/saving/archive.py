@@ -109,9 +109,7 @@ def read_model(path: PathLike, trusted: bool) -> Contents:
             f"{str(file)!r} is damaged or too large to load: {str(error) or 'memory ran out'}.",
             hint,
         ) from error
-    except (
-        Exception
-    ) as error:  # Damage can come out of the ZIP, JSON and NumPy readers as anything.
+    except Exception as error:  # The ZIP, JSON and NumPy readers may raise anything on damage.
         raise InputError(
             f"{str(file)!r} is not a whole xcfstm model: it is cut short, damaged, or another "
             f"kind of file ({_describe_damage(error)}).",

@@ -17,26 +17,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcfstm.engine.boosting.booster import Booster
-from xcfstm.engine.boosting.features import N_RESPONSE_COLUMNS, N_RIVALS, SiteMeans
+from xcfstm.engine.boosting.features import N_LINEAR_FEATURES, SiteMeans
 from xcfstm.engine.boosting.trees import Trees
-from xcfstm.engine.families.distributions import FAMILIES, Distribution
+from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.distributions import FAMILIES
 from xcfstm.engine.families.error_shape import ErrorShape
 from xcfstm.engine.fitted.field import Field, Layer
-from xcfstm.engine.fitted.model import Fitted, Series
+from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.sandwich import Coefficients
 from xcfstm.engine.fitted.slopes import SpatialSlope
+from xcfstm.engine.fitted.steps import Series
 from xcfstm.engine.fitted.training import StepSmoother, Training, TrainingRows
-from xcfstm.engine.fitted.uncertainty import Roughness, Uncertainty
+from xcfstm.engine.fitted.uncertainty import Uncertainty, VarianceMap
 from xcfstm.engine.fitted.variance_function import VarianceFunction
 from xcfstm.engine.report import HeldOut, Report, ScaleReport, SlopeReport
-from xcfstm.engine.search.knots import Knots
 from xcfstm.engine.search.settings import METHOD_SETTINGS
-from xcfstm.engine.space.centres import CELLS_IN_REACH, Centres, Kernel
+from xcfstm.engine.space.centres import Centres, Kernel
 from xcfstm.engine.space.local_mean import LocalMean
 from xcfstm.engine.space.local_sums import Blend
 from xcfstm.engine.time.interpolation import Interpolator
 from xcfstm.engine.time.smoothing import Dynamics
 from xcfstm.observations.encoder import Encoder
+from xcfstm.saving import consistency
 from xcfstm.saving.kinds import (
     Array,
     DictOf,
@@ -51,16 +53,10 @@ from xcfstm.saving.kinds import (
     Text,
     Unchecked,
     Whole,
-    is_rising,
     require,
 )
 from xcfstm.timeaxis.checks import MAX_STEPS
 
-_MOST_CHUNKS = 2**16 - 1  # A field numbers them in 16 bits.
-_MOST_STATES = 256  # Of a temporal model. A forecast's cost grows with their cube.
-_MOST_INDEX_CELLS = 2**31  # Along a side of the centres' index, whose cells have 64-bit numbers.
-_MOST_KNOTS = 100  # Of an error's shape. A forecast's exceedance takes a pass for each.
-_MOST_TREES = 20_000  # Five times what a fit can grow. Each costs time at every cell.
 _LONGEST_STRIDE = 2**20
 _LARGEST_CUT = 8.0  # The kernel's series is exact no further.
 
@@ -109,148 +105,8 @@ def _check_contents(contents: Contents) -> None:
     require(len(contents.report.slopes) == n_slopes, "its report is of other slopes")
 
 
-def _check_fitted(fitted: Fitted) -> None:
-    field, sites = fitted.field, fitted.sites
-    n_sites = len(fitted.site_rank)
-    require(len(np.unique(fitted.site_rank)) == n_sites, "its sites are misnumbered")
-    require(np.array_equal(field.steps, sites.steps), "its fields have different steps")
-    require(all(layer.centres for layer in field.layers), "a scale has no centres")
-    require(not any(layer.centres for layer in sites.layers), "the site effect has centres")
-    require(
-        all(len(state) == n_sites for states in sites.states for state in states),
-        "its states and sites disagree",
-    )
-    require(all(series.term is not None for series in fitted.varying), "a series has no term")
-    slopes = fitted.spatial_slopes
-    require(is_rising(np.array([slope.term for slope in slopes])), "its slopes are out of order")
-    require(
-        all(np.array_equal(field.steps, slope.field.steps) for slope in slopes),
-        "a slope has different steps",
-    )
-    change = fitted.regional_change
-    require((change is None) == (fitted.booster is None), "its trees lack their field")
-    if change is not None:
-        require(np.array_equal(field.steps, change.steps), "its fields have different steps")
-        require(all(layer.centres for layer in change.layers), "a scale has no centres")
-    if (training := fitted.training) is not None:
-        n_scales, n_series = len(field.layers), (fitted.common is not None) + len(fitted.varying)
-        require(len(training.step_smoothers) == n_series, "its smoothers and series disagree")
-        require(
-            len(training.scale_dynamics) == n_scales + len(sites.layers)
-            and sorted(training.scale_order) == list(range(n_scales)),
-            "its smoothers and scales disagree",
-        )
-        for rows in training.rows:
-            ends = rows.run_step + np.diff(rows.run_start)
-            require((ends <= len(field.steps)).all(), "a run goes past the last step")
-
-
-def _check_training(training: Training) -> None:
-    require(sum(np.count_nonzero(rows.weight) for rows in training.rows) > 1, "it has no rows")
-    require(np.linalg.matrix_rank(training.basis, tol=0) == len(training.basis), "it has no basis")
-
-
-def _check_training_rows(rows: TrainingRows) -> None:
-    start = rows.run_start
-    require(len(start) == len(rows.run_step) + 1 and is_rising(start), "its runs are out of order")
-    require(start[0] == 0 and start[-1] == len(rows.weight), "its runs and rows disagree")
-
-
-def _check_spatial_slope(slope: SpatialSlope) -> None:
-    layers = slope.field.layers
-    require(len(layers) == len(slope.local_means), "its scales and local means disagree")
-    for layer, mean in zip(layers, slope.local_means, strict=True):
-        require(layer.centres, "a scale has no centres")
-        require(len(mean.sums) == len(layer.centres or ()), "a local mean has other centres")
-
-
-def _check_booster(booster: Booster) -> None:
-    trees = booster.trees
-    require(len(trees.root) <= _MOST_TREES, "its trees are too many")
-    require(len(trees.value) < 2**31, "its trees are too large")
-    require((trees.feature < booster.sites.n_features).all(), "a tree reads an unknown feature")
-
-
-def _check_site_means(sites: SiteMeans) -> None:
-    require(len(sites.xy), "it has no sites")
-    require(is_rising(sites.terms), "its terms are out of order")
-    require(
-        sites.values.shape[1] == len(sites.terms) + N_RESPONSE_COLUMNS,
-        "its values and terms disagree",
-    )
-
-
 def _build_family(name: str, **members: Any) -> Distribution:
     return FAMILIES[name](**members)
-
-
-def _check_family(family: Distribution) -> None:
-    require(family.link in family.links, "the family has no such link")
-    if family.shape is None or family.shape_name is None:
-        require(family.shape is None and family.shape_name is None, "its shape is misplaced")
-    else:
-        low, high = family.shape_range
-        require(low < family.shape < high, "its shape is out of range")
-
-
-def _check_coefficients(coefficients: Coefficients) -> None:
-    require(not (coefficients.covariance.diagonal() < 0).any(), "a variance is negative")
-
-
-def _check_field(field: Field) -> None:
-    steps, edges = field.steps, field.edges
-    require(len(edges) == len(field.states) + 1 <= _MOST_CHUNKS + 1, "its chunks are miscounted")
-    require(is_rising(steps) and is_rising(edges), "its steps are out of order")
-    require(edges[0] == 0 and edges[-1] == len(steps), "its steps and chunks disagree")
-    strides = {layer.stride for layer in field.layers}
-    knots = {stride: Knots(steps, edges, stride) for stride in strides}
-    for chunk, states in enumerate(field.states):
-        require(len(states) == len(field.layers), "its states and scales disagree")
-        for layer, state in zip(field.layers, states, strict=True):
-            n_knots = knots[layer.stride].within(chunk)[-1] + 1
-            require(state.shape[1] == n_knots, "its states and steps disagree")
-            if layer.centres is not None:
-                require(len(state) == len(layer.centres), "its states and centres disagree")
-
-
-def _check_layer(layer: Layer) -> None:
-    require(layer.stride.bit_count() == 1, "its stride is no power of two")
-
-
-def _measure_index(xy: np.ndarray, kernel: Kernel, corner: np.ndarray) -> float:
-    """Return the bytes of the centres' index, which has an entry for each row of square cells."""
-    require(len(xy), "it has no centres")
-    cell = (xy - corner) * (CELLS_IN_REACH / kernel.reach)
-    require(cell.min() > -1, "a centre lies outside its index")
-    require(cell.max() < _MOST_INDEX_CELLS, "its bandwidth is too small for its extent")
-    return float(cell[:, 1].max()) * np.dtype(np.int64).itemsize
-
-
-def _check_interpolator(interpolator: Interpolator) -> None:
-    require(len(interpolator.distance), "it has no distances")
-
-
-def _check_dynamics(dynamics: Dynamics) -> None:
-    require(1 <= dynamics.transition.shape[-1] <= _MOST_STATES, "its states are too many, or none")
-
-
-def _check_roughness(roughness: Roughness) -> None:
-    centres = roughness.layer.centres
-    require(centres and roughness.states.shape[:2] == (len(centres), 1), "its states do not fit")
-
-
-def _check_variance_function(function: VarianceFunction) -> None:
-    for knots in (function.levels, function.shares):
-        require(len(knots) and is_rising(knots), "its knots are out of order")
-
-
-def _check_error_shape(shape: ErrorShape) -> None:
-    require(2 <= len(shape.normal) <= _MOST_KNOTS, "its knots are too many, or too few")
-    require(is_rising(shape.normal) and is_rising(shape.actual), "its knots are out of order")
-
-
-def _check_held_out(rows: HeldOut) -> None:
-    require(len(rows.observed), "it has no rows")
 
 
 DOCUMENT = Part(
@@ -282,7 +138,7 @@ PARTS: dict[str, Part] = {
         Member("booster", OrNone(Nested("booster")), in_version_1=None),
         Member("regional_change", OrNone(Nested("field")), in_version_1=None),
         Member("training", OrNone(Nested("training")), in_version_1=None),
-        check=_check_fitted,
+        check=consistency.check_fitted,
     ),
     "training": Part(
         Training,
@@ -299,7 +155,7 @@ PARTS: dict[str, Part] = {
         Member("scale_dynamics", ListOf(Nested("dynamics"))),
         Member("scale_order", Array(int, None)),
         Member("seed", Whole()),
-        check=_check_training,
+        check=consistency.check_training,
     ),
     "training_rows": Part(
         TrainingRows,
@@ -310,7 +166,7 @@ PARTS: dict[str, Part] = {
         Member("predictor", Array(np.float32, "slot")),
         Member("weight", Array(np.float32, "slot", low=0)),
         Member("design", Array(np.float32, "term", "slot")),
-        check=_check_training_rows,
+        check=consistency.check_training_rows,
     ),
     "step_smoother": Part(
         StepSmoother,
@@ -328,16 +184,16 @@ PARTS: dict[str, Part] = {
         Member("past", Nested("bridge"), attribute="forecaster"),
         Member("far", NON_NEGATIVE),
         Member("power", NON_NEGATIVE),
-        check=_check_spatial_slope,
+        check=consistency.check_spatial_slope,
     ),
     "local_mean": Part(LocalMean, Member("sums", Array(np.float32, None, 1, 2))),
     "booster": Part(
         Booster,
         Member("sites", Nested("site_means")),
         Member("intercept", Number()),
-        Member("slopes", Array(np.float64, N_RIVALS)),
+        Member("slopes", Array(np.float64, N_LINEAR_FEATURES)),
         Member("trees", Nested("trees")),
-        check=_check_booster,
+        check=consistency.check_booster,
     ),
     "site_means": Part(
         SiteMeans,
@@ -348,7 +204,7 @@ PARTS: dict[str, Part] = {
         Member("eta_mean", Number()),
         Member("values", Array(np.float32, "sampled_site", None)),
         Member("weight", Array(np.float32, "sampled_site", low=float(np.finfo(np.float32).tiny))),
-        check=_check_site_means,
+        check=consistency.check_site_means,
     ),
     "trees": Part(
         Trees,
@@ -366,16 +222,16 @@ PARTS: dict[str, Part] = {
         Member("shape_given", Flag()),
         Member("growth", Number(low=0, high=10)),
         Member("mean_correction", OrNone(Number(low=0, high=1)), in_version_1=None),
-        Member("bulk_share", Number(low=0.01, high=1), in_version_1=1.0),
+        Member("dispersion_factor", Number(low=0.01, high=1), in_version_1=1.0),
         build=_build_family,
-        check=_check_family,
+        check=consistency.check_family,
     ),
     "coefficients": Part(
         Coefficients,
         Member("estimate", Array(float, "term")),
         Member("covariance", Array(float, "term", "term")),
         Member("freedom", Number(low=0, finite=False), attribute="degrees_of_freedom"),
-        check=_check_coefficients,
+        check=consistency.check_coefficients,
     ),
     "series": Part(
         Series,
@@ -391,7 +247,7 @@ PARTS: dict[str, Part] = {
         Member("states", ListOf(ListOf(STATES))),
         Member("steps", Array(int, "step", low=0, below="axis_step")),
         Member("edges", Array(int, None)),
-        check=_check_field,
+        check=consistency.check_field,
     ),
     "layer": Part(
         Layer,
@@ -401,15 +257,15 @@ PARTS: dict[str, Part] = {
         Member("prior", NON_NEGATIVE),
         Member("edge", NON_NEGATIVE),
         Member("share", NON_NEGATIVE),
-        check=_check_layer,
+        check=consistency.check_layer,
     ),
     "centres": Part(
         Centres,
         Member("xy", Array(np.float64, None, 2)),
         Member("kernel", Nested("kernel")),
         Member("corner", Array(np.float64, 2)),
-        build=Centres.filed,
-        memory=_measure_index,
+        build=Centres.from_points,
+        memory=consistency.measure_index,
     ),
     "kernel": Part(
         Kernel,
@@ -433,7 +289,7 @@ PARTS: dict[str, Part] = {
         Member("inner_scale", NON_NEGATIVE),
         Member("extreme_steps", SOME_STEPS, in_version_1=NO_STEPS),
         Member("recent_ratio", POSITIVE, in_version_1=1.0),
-        check=_check_interpolator,
+        check=consistency.check_interpolator,
     ),
     "dynamics": Part(
         Dynamics,
@@ -442,7 +298,7 @@ PARTS: dict[str, Part] = {
         Member("reading", Array(float, 1, "state"), attribute="observation_matrix"),
         Member("initial", Array(float, 1, "state", "state")),
         Member("level", Array(float, 1, low=0)),
-        check=_check_dynamics,
+        check=consistency.check_dynamics,
     ),
     "uncertainty": Part(
         Uncertainty,
@@ -452,7 +308,7 @@ PARTS: dict[str, Part] = {
         Member("average", Array(float, "term")),
         Member("slope_share", NON_NEGATIVE),
         Member("step_ratio", Array(float, "step", low=0)),
-        Member("roughness", OrNone(Nested("roughness"))),
+        Member("roughness", OrNone(Nested("roughness")), attribute="variance_map"),
         Member("site_scale", NON_NEGATIVE),
         Member("site_slope_share", NON_NEGATIVE),
         Member("site_dispersion", NON_NEGATIVE),
@@ -469,19 +325,19 @@ PARTS: dict[str, Part] = {
         Member("shares", Array(float, "share")),
         Member("by_share", Array(float, "share")),
         Member("power", NON_NEGATIVE),
-        check=_check_variance_function,
+        check=consistency.check_variance_function,
     ),
     "error_shape": Part(
         ErrorShape,
         Member("normal", Array(float, "knot")),
         Member("actual", Array(float, "knot")),
-        check=_check_error_shape,
+        check=consistency.check_error_shape,
     ),
     "roughness": Part(
-        Roughness,
+        VarianceMap,
         Member("layer", Nested("layer")),
         Member("states", STATES),
-        check=_check_roughness,
+        check=consistency.check_variance_map,
     ),
     "report": Part(
         Report,
@@ -532,6 +388,6 @@ PARTS: dict[str, Part] = {
         Member("glm_mean", Array(float, "row", finite=False)),
         Member("glm_variance", Array(float, "row", finite=False)),
         Member("position", OrNone(Array(int, "row", low=0)), in_version_1=None),
-        check=_check_held_out,
+        check=consistency.check_held_out,
     ),
 }

@@ -59,9 +59,8 @@ class ArchiveSource:
         if info.file_size > self._factor * limit:
             raise TooLargeError(_describe_excess(DOCUMENT_NAME, self._factor * limit))
         with self._archive.open(info) as member:
-            return json.loads(
-                member.read(info.file_size)
-            )  # A plain read() would unpack any excess.
+            # A plain read() would unpack any excess.
+            return json.loads(member.read(info.file_size))
 
     def read_array(self, name: str) -> np.ndarray:
         """Read an array of numbers, in this machine's byte order and C's layout."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._fit import FEWEST_VARYING_STEPS
 from xcfstm._text import count, format_list
 from xcfstm.engine.fitting import Options
 from xcfstm.engine.rows.table import Rows
@@ -21,7 +22,6 @@ from xcfstm.validation.folds import Split
 _RANK_TOLERANCE = 1e-11  # What rounding may leave of the square of a column that adds nothing.
 _SPAN_TOLERANCE = 1e-6  # How far a test row may lie from the span of the training rows.
 
-_FEWEST_VARYING_STEPS = 3
 _MOST_NAMED = 3
 
 
@@ -111,9 +111,9 @@ def _find_obstacle(
         return f"{design.response_name} is {response[0]:g} in all {len(response):,} training rows"
     if options.varying:
         n_steps = len(np.unique(rows.step[train]))
-        if n_steps < _FEWEST_VARYING_STEPS:
+        if n_steps < FEWEST_VARYING_STEPS:
             steps = count(n_steps, "step")
-            return f"it trains on {steps}, and varying= needs {_FEWEST_VARYING_STEPS}"
+            return f"it trains on {steps}, and varying= needs {FEWEST_VARYING_STEPS}"
     if options.holdout_sites is not None:
         n_held = int(np.isin(sites, options.holdout_sites).sum())
         if not 0 < n_held < len(sites) - 1:

@@ -248,7 +248,7 @@ def _fit_fold(
     return _FoldResult(
         held_out=pd.DataFrame(held_out),
         model_scores=score_rows(family, test.response, weight, mean, variance),
-        glm_scores=score_rows(family.plain, test.response, weight, glm_mean, glm_variance),
+        glm_scores=score_rows(family.uncalibrated, test.response, weight, glm_mean, glm_variance),
         excluded_outliers=report.excluded_outliers,
         flagged_outliers=report.flagged_outliers,
         separated=fold.terms[report.separated],

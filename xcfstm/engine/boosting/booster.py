@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.boosting.features import N_RIVALS, RowInputs, SiteMeans
+from xcfstm.engine.boosting.features import N_LINEAR_FEATURES, RowInputs, SiteMeans
 from xcfstm.engine.boosting.trees import Trees
 
 _BATCH_ROWS = 16_384  # Features take hundreds of bytes a row, so they are made a batch at a time.
@@ -22,7 +22,7 @@ class Booster:
 
     sites: SiteMeans
     intercept: float
-    slopes: np.ndarray  # (N_RIVALS,)
+    slopes: np.ndarray  # (N_LINEAR_FEATURES,)
     trees: Trees
 
     def predict(self, xy: np.ndarray, rows: RowInputs) -> np.ndarray:
@@ -33,7 +33,7 @@ class Booster:
         return correction
 
     def predict_features(self, features: np.ndarray) -> np.ndarray:
-        linear = np.einsum("nf,f->n", features[:, :N_RIVALS], self.slopes)
+        linear = np.einsum("nf,f->n", features[:, :N_LINEAR_FEATURES], self.slopes)
         return self.intercept + linear + self.trees.predict(features)
 
 

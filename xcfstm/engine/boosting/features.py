@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 
 from xcfstm.engine.compute.jit import reduction
 
-N_RIVALS = 3  # The first features are other estimates of what the field misses.
+N_LINEAR_FEATURES = 3  # The first features are other estimates of what the field misses.
 N_RESPONSE_COLUMNS = 3  # In `SiteMeans.values`, after the covariates.
 
 _FEW_SITES = 12
@@ -75,7 +75,7 @@ class SiteMeans:
 
     @property
     def n_features(self) -> int:
-        return N_RIVALS + 4 * len(self.terms) + 10
+        return N_LINEAR_FEATURES + 4 * len(self.terms) + 10
 
     def build_features(
         self, xy: np.ndarray, rows: RowInputs, leave_out: np.ndarray | None = None
@@ -98,7 +98,7 @@ class SiteMeans:
         _sum_similar(self.values, site, many_weights, rows.location, covariates, similar)
         similar_weight, similar_sum = similar
         similar_excess = similar_sum - similar_weight * local_residual
-        rivals = (
+        linear = (
             few[:, n_terms] - rows.field,
             local_residual - rows.field,
             similar_excess / (similar_weight + _SIMILARITY_PRIOR),
@@ -109,7 +109,7 @@ class SiteMeans:
         local_variance = local_square - local_residual**2
         around = many[:, : n_terms + 1], local_variance, local_level, spacing, similar_weight
         broader = broad[:, : n_terms + 1], broad[:, -1]
-        columns = (*rivals, *own, contrast, *around, *broader)
+        columns = (*linear, *own, contrast, *around, *broader)
         return np.hstack([c.reshape(len(rows.step), -1) for c in columns], dtype=np.float32)
 
     def _average_districts(self, xy: np.ndarray) -> np.ndarray:

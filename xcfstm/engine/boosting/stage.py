@@ -45,6 +45,14 @@ class _Sample(NamedTuple):
     full_eta: np.ndarray
 
 
+class _HeldFields(NamedTuple):
+    """Parts of the linear predictor at a chunk's held rows."""
+
+    field: np.ndarray
+    regional_change: np.ndarray
+    regional_fold_effect: np.ndarray  # See `_measure_fold_effect`.
+
+
 @dataclass(frozen=True)
 class _Reader:
     """Reads the trees' inputs from a chunk."""
@@ -52,9 +60,8 @@ class _Reader:
     scaling: Scaling
     steps: np.ndarray
 
-    def read(self, chunk: Chunk, eta: np.ndarray, fields: np.ndarray, chosen: slice) -> _Sample:
-        """`fields` is (3, held row), as `fit_booster` makes it."""
-        field, regional_change, regional_fold_effect = fields[:, chosen]
+    def read(self, chunk: Chunk, eta: np.ndarray, fields: _HeldFields, chosen: slice) -> _Sample:
+        field, regional_change, regional_fold_effect = (part[chosen] for part in fields)
         slot, index = chunk.held.slot[chosen], chunk.held.index[chosen]
         design = np.einsum("qn,qp->np", chunk.design[:, slot], np.linalg.inv(self.scaling.basis))
         guess = np.einsum("np,p->n", design, self.scaling.start) / self.scaling.link_unit
@@ -99,7 +106,7 @@ def fit_booster(
     reader = _Reader(scaling, problem.steps)
     fold_effects = problem.collect(_measure_fold_effect, regional.before.eta, regional.after.eta)
     fields = [
-        np.array([field_at_rows(*located)[0], change_at_rows(*located)[0], fold_effect])
+        _HeldFields(field_at_rows(*located)[0], change_at_rows(*located)[0], fold_effect)
         for located, fold_effect in zip(
             problem.collect(_locate_held_rows), fold_effects, strict=True
         )
@@ -173,7 +180,7 @@ def _concatenate(parts: list) -> _Sample:
 def _correct_chunk(
     chunk: Chunk,
     eta: np.ndarray,
-    fields: np.ndarray,
+    fields: _HeldFields,
     reader: _Reader,
     booster: Booster,
     by_fold: list[Booster],

@@ -10,9 +10,9 @@ import numpy as np
 from xcfstm._errors import InputError
 from xcfstm._threads import map_on_threads
 from xcfstm.engine.boosting.booster import Booster
-from xcfstm.engine.boosting.features import N_RIVALS, SiteMeans
+from xcfstm.engine.boosting.features import N_LINEAR_FEATURES, SiteMeans
 from xcfstm.engine.boosting.trees import MAX_DEPTH, Trees
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 
 MAX_ROUNDS = 1000
 _PATIENCE = 20  # Rounds without a gain on the fold before its trees stop.
@@ -93,8 +93,8 @@ def train_boosters(
     seed: int,
 ) -> list[Booster]:
     """Return a booster for each fold, which never saw it, or none if they do not clearly help."""
-    slopes = rows.regress(features[:, :N_RIVALS].astype(float))
-    start = rows.add(np.einsum("nf,f->n", features[:, :N_RIVALS], slopes))
+    slopes = rows.regress(features[:, :N_LINEAR_FEATURES].astype(float))
+    start = rows.add(np.einsum("nf,f->n", features[:, :N_LINEAR_FEATURES], slopes))
     held_by_fold = [fold == number for number in range(fold.max() + 1)]
     if not all(held.any() and not held.all() for held in held_by_fold):
         return []

@@ -47,6 +47,11 @@ def to_uniform(key: Any) -> Any:
     return ((key >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def golden_sequence(count: int) -> np.ndarray:
+    """Give numbers from 0 to 1 that spread evenly, and so keep clear of any cycle in the data."""
+    return np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+
+
 @cache
 def normal_pool() -> np.ndarray:
     """Give evenly spaced quantiles of the standard normal distribution, in a shuffled order.

@@ -60,7 +60,8 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def shared(function: Callable[..., Any]) -> Callable[..., Any]:
     """Do as `inlined` does, but translate the function only once for all its callers."""
-    return njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return njit(**_OPTIONS | options)(function)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Response families: the distribution F and the link g of eq. 2.
+"""The response families.
 
 To add a family, write one class here and list it in `FAMILIES`. The rest of the package asks a
 family for its traits, and never for its name.
@@ -6,40 +6,25 @@ family for its traits, and never for its name.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy  # It imports `scipy.stats` on first use, which most fits never make.
 from scipy import optimize, special
 
 from xcfstm.engine.families import sampling
+from xcfstm.engine.families.base import Distribution, Moments
 from xcfstm.engine.families.links import LINKS
 from xcfstm.engine.families.normal import Normal
-from xcfstm.engine.families.tweedie import TweedieDistribution, estimate_bulk_share, estimate_power
+from xcfstm.engine.families.tweedie import (
+    TweedieDistribution,
+    estimate_dispersion_factor,
+    estimate_power,
+)
 
-_CRPS_NODES = 24  # Of the Gauss-Legendre rule over probabilities.
 _FREQUENCY_NODES = 40  # Of the rule over the frequencies of a characteristic function.
-_FARTHEST_SCORE = 30.0  # A standard normal value whose tail a float can still hold.
 _ROWS_FOR_POWER = 2000  # Enough to estimate the Tweedie power, whose likelihood is a series.
-
-
-class Moments(NamedTuple):
-    """Predictive moments, in the response's units."""
-
-    mean: np.ndarray
-    mean_variance: np.ndarray  # Of the error of `mean`.
-    observation_variance: np.ndarray  # Of a new observation about `mean`.
-
-    @property
-    def noise(self) -> np.ndarray:
-        """The variance of an observation about the true mean, on average."""
-        return np.maximum(self.observation_variance - self.mean_variance, 0)
-
-    @property
-    def mean_square(self) -> np.ndarray:
-        """The expected square of the true mean."""
-        return self.mean**2 + self.mean_variance
 
 
 def _log_ratio(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -50,223 +35,6 @@ def _log_ratio(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
 def _log_near_one(excess: np.ndarray) -> np.ndarray:
     """Compute log(1 + excess) for a ratio that single floats would round to 1. Finite at -1."""
     return np.log1p(np.maximum(excess, -1 + np.finfo(excess.dtype).eps))
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """A family with its link and shape. Methods work element by element on arrays of any shape.
-
-    The methods here are the Gaussian's, and other families override what differs.
-
-    Attributes
-    ----------
-    link : str
-        A key of `LINKS`.
-    shape : float or None
-        The negative binomial's size, or the Tweedie power.
-    shape_given : bool
-        Whether the user fixed `shape`. If not, the fit estimates it.
-    growth : float
-        Counts vary more than Poisson ones, by a multiple of this power of the mean.
-    mean_correction : float or None
-        Under a log link, the c that makes exp(eta + c v / 2) the predictive mean, where v is the
-        variance of the true mean's logarithm. With None the prediction is exp(eta), as in eq. 14.
-    bulk_share : float
-        The share of a Tweedie observation's variance that shapes its distribution. The rest comes
-        from a few huge values, which the family could match only by having far too many zeros.
-    """
-
-    link: str
-    shape: float | None = None
-    shape_given: bool = False
-    growth: float = 2.0
-    mean_correction: float | None = None
-    bulk_share: float = 1.0
-
-    name: ClassVar[str]
-    links: ClassVar[tuple[str, ...]] = ("log",)  # The first is the default.
-
-    # The values that the response may take.
-    needs: ClassVar[str] = "finite numbers"  # In words, for error messages.
-    allows_negative: ClassVar[bool] = False
-    is_positive: ClassVar[bool] = False  # Always above zero, so it suits a logarithmic axis.
-    is_probability: ClassVar[bool] = False  # The mean lies between 0 and 1.
-    # Where a value y can have a probability of its own, P(Y < y) is cdf(y - point_mass).
-    point_mass: ClassVar[float] = 0.0
-
-    # The shape parameter, if there is one.
-    shape_name: ClassVar[str | None] = None
-    shape_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
-    shape_start: ClassVar[float | None] = None
-
-    # The noise.
-    has_units: ClassVar[bool] = True  # Then the noise has a free scale, which the fit estimates.
-    is_equidispersed: ClassVar[bool] = False  # The fit takes the variance to equal the mean.
-    growths: ClassVar[tuple[float, ...]] = ()  # The values of `growth` to try, usual one first.
-    # A row is excluded as an outlier when its residual is this many times the next largest, and
-    # this many standard deviations.
-    outlier_beyond: ClassVar[tuple[float, float]] = (6.0, 30.0)
-
-    def __str__(self) -> str:
-        link = f", {self.link} link" if self.link != "identity" else ""
-        shape = f", {self.shape_name} {self.shape:.3g}" if self.shape else ""
-        return f"{self.name}{link}{shape}"
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the link is the identity, so that one least-squares step is the whole GLM."""
-        return self.link == "identity"
-
-    @property
-    def is_continuous(self) -> bool:
-        """Whether no value has a probability of its own."""
-        return not self.point_mass
-
-    @property
-    def plain(self) -> Distribution:
-        """The family as the plain GLM has it."""
-        return replace(self, bulk_share=1.0)
-
-    def outside(self, y: np.ndarray) -> np.ndarray:
-        """Mark the responses that this family cannot produce."""
-        return np.zeros(len(y), bool)
-
-    def modelled(self, y: np.ndarray) -> np.ndarray:
-        """Return the quantity whose mean the link describes: the response, or its logarithm."""
-        return y
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        """Apply the inverse link to a linear predictor."""
-        return LINKS[self.link].mean(eta)
-
-    def slope(self, eta: np.ndarray) -> np.ndarray:
-        """Differentiate the mean with respect to the linear predictor."""
-        return LINKS[self.link].slope(eta)
-
-    def first_guess(self, y: np.ndarray, average: float) -> np.ndarray:
-        """Return a linear predictor to start from: that of each response, pulled to `average`."""
-        return y if self.is_linear else LINKS[self.link].link((np.maximum(y, 0) + average) / 2)
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        """Evaluate the variance function V(μ)."""
-        return np.ones_like(mean)
-
-    def deviance(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Compute each row's unit deviance, the loss that scales are judged by."""
-        return (y - mean) ** 2
-
-    def working(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Compute the working weight times the working residual, and that weight (eq. 3)."""
-        mean = self.mean(eta)
-        slope = mean if self.link == "log" else self.slope(eta)
-        ratio = slope / self.variance(mean)
-        return (y - mean) * ratio, slope * ratio
-
-    def refined(self, y: np.ndarray, mean: np.ndarray, weight: np.ndarray) -> Distribution:
-        """Return the family with its shape estimated about these means, unless it was given."""
-        if self.shape_name is None or self.shape_given:
-            return self
-        return replace(self, shape=self._estimate_shape(y, mean, weight))
-
-    def _estimate_shape(self, y: np.ndarray, mean: np.ndarray, weight: np.ndarray) -> float:
-        raise NotImplementedError
-
-    def correct_shape(self, link_variance: float) -> Distribution:
-        """Allow for a shape that was estimated about means with this link-scale error variance."""
-        return self
-
-    def match_bulk(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Distribution:
-        """Return the family with its `bulk_share` fitted to held-out rows with these moments."""
-        return self
-
-    def noise(self, mean: np.ndarray, dispersion: Any) -> np.ndarray:
-        """Compute the variance of an observation of weight 1 about its true mean."""
-        return dispersion * self.variance(mean)
-
-    def correct_eta(self, eta: np.ndarray, link_variance: np.ndarray) -> np.ndarray:
-        """Compute the link of the predictive mean. See `mean_correction`."""
-        if not self.mean_correction:
-            return eta
-        return eta + self.mean_correction / 2 * np.log1p(link_variance)
-
-    def moments(
-        self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any, weight: Any = 1.0
-    ) -> Moments:
-        """Carry a linear predictor and its variance to the response's units (eq. 14)."""
-        eta = self.correct_eta(eta, link_variance)
-        mean = self.mean(eta)
-        spread = link_variance if self.is_linear else self.slope(eta) ** 2 * link_variance
-        return Moments(mean, spread, spread + self.noise(mean, dispersion) / weight)
-
-    def _locate_true_mean(
-        self, eta: np.ndarray, link_variance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the centre and sd of the true mean on the link scale, where it is normal."""
-        if self.mean_correction is None:
-            return eta, np.sqrt(link_variance)
-        variance = np.log1p(link_variance)  # This lognormal has the mean and variance of `moments`.
-        return self.correct_eta(eta, link_variance) - variance / 2, np.sqrt(variance)
-
-    def mean_quantile(
-        self, probability: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
-    ) -> np.ndarray:
-        """Compute a quantile of the true mean."""
-        centre, sd = self._locate_true_mean(eta, link_variance)
-        return self.mean(centre + special.ndtri(probability) * sd)
-
-    def mean_exceedance(
-        self, threshold: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
-    ) -> np.ndarray:
-        """Compute the probability that the true mean lies above a threshold."""
-        centre, sd = self._locate_true_mean(eta, link_variance)
-        return special.ndtr((centre - LINKS[self.link].link_anywhere(threshold)) / sd)
-
-    def predictive(self, mean: np.ndarray, variance: np.ndarray) -> Any:
-        """Return the member of the family with these moments. It has `cdf`, `sf` and `ppf`."""
-        return Normal(mean, np.sqrt(variance))
-
-    def to_normal_score(self, y: Any, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Find the standard normal value with the probability of `y`, in a continuous family."""
-        predictive = self.predictive(mean, variance)
-        below = predictive.cdf(y)
-        # Each tail is precise only when it is measured from its own end.
-        return np.where(below < 0.5, special.ndtri(below), -special.ndtri(predictive.sf(y)))
-
-    def from_normal_score(self, score: Any, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Invert `to_normal_score`."""
-        score, mean, variance = np.broadcast_arrays(score, mean, variance)
-        tail = special.ndtr(-np.minimum(np.abs(score), _FARTHEST_SCORE))
-        low = score < 0
-        y = np.empty(score.shape)
-        y[low] = self.predictive(mean[low], variance[low]).ppf(tail[low])
-        y[~low] = self.predictive(mean[~low], variance[~low]).isf(tail[~low])
-        return y
-
-    def draw_mean(self, normal: np.ndarray, moments: Moments) -> np.ndarray:
-        """Turn standard normal values into true means with these moments."""
-        if self.is_linear and self.allows_negative:
-            return moments.mean + np.sqrt(moments.mean_variance) * normal
-        return sampling.to_lognormal(normal, moments.mean, moments.mean_variance)
-
-    def draw_observation(
-        self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray
-    ) -> np.ndarray:
-        """Add noise to the draws of `draw_mean`. See `sampling` for `normal` and `keys`."""
-        return mean + np.sqrt(moments.noise) * normal
-
-    def crps(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Compute the continuous ranked probability score, as twice the mean quantile loss."""
-        predictive = self.predictive(mean, variance)
-        total = np.zeros(len(y))
-        for node, weight in zip(*np.polynomial.legendre.leggauss(_CRPS_NODES), strict=True):
-            probability = (node + 1) / 2
-            miss = y - predictive.ppf(probability)
-            total += weight * miss * (probability - (miss < 0))
-        return total
-
-    def linear(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Recover the mean of the `modelled` quantity from the response's predictive moments."""
-        return mean
 
 
 class Gaussian(Distribution):
@@ -298,7 +66,7 @@ class Lognormal(Distribution):
     is_positive = True
     outlier_beyond = (3.0, 12.0)
 
-    def outside(self, y: np.ndarray) -> np.ndarray:
+    def is_outside(self, y: np.ndarray) -> np.ndarray:
         return y <= 0
 
     def modelled(self, y: np.ndarray) -> np.ndarray:
@@ -340,7 +108,7 @@ class Lognormal(Distribution):
     ) -> np.ndarray:
         return mean * sampling.to_lognormal(normal, 1.0, moments.noise / moments.mean_square)
 
-    def linear(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def recover_modelled_mean(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return np.log(mean) - np.log1p(variance / mean**2) / 2
 
 
@@ -349,7 +117,7 @@ class Gamma(Distribution):
     needs = "values above zero"
     is_positive = True
 
-    def outside(self, y: np.ndarray) -> np.ndarray:
+    def is_outside(self, y: np.ndarray) -> np.ndarray:
         return y <= 0
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
@@ -377,7 +145,7 @@ class Counts(Distribution):
     has_units = False
     point_mass = 1.0
 
-    def outside(self, y: np.ndarray) -> np.ndarray:
+    def is_outside(self, y: np.ndarray) -> np.ndarray:
         return y < 0
 
     def noise(self, mean: np.ndarray, dispersion: Any) -> np.ndarray:
@@ -462,7 +230,7 @@ class Tweedie(Distribution):
     shape_start = 1.5
     point_mass = 1e-300
 
-    def outside(self, y: np.ndarray) -> np.ndarray:
+    def is_outside(self, y: np.ndarray) -> np.ndarray:
         return y < 0
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
@@ -477,15 +245,17 @@ class Tweedie(Distribution):
         some = slice(None, None, len(y) // _ROWS_FOR_POWER + 1)
         return estimate_power(y[some], mean[some], weight[some])
 
-    def match_bulk(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Distribution:
+    def fit_dispersion_factor(
+        self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> Distribution:
         power: Any = self.shape
         some = slice(None, None, len(y) // _ROWS_FOR_POWER + 1)
-        share = estimate_bulk_share(y[some], mean[some], variance[some], power)
-        return replace(self, bulk_share=share)
+        share = estimate_dispersion_factor(y[some], mean[some], variance[some], power)
+        return replace(self, dispersion_factor=share)
 
     def predictive(self, mean: np.ndarray, variance: np.ndarray) -> Any:
         power: Any = self.shape
-        return TweedieDistribution(mean, self.bulk_share * variance, power)
+        return TweedieDistribution(mean, self.dispersion_factor * variance, power)
 
     def draw_observation(
         self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray
@@ -494,7 +264,7 @@ class Tweedie(Distribution):
         p: Any = self.shape
         # This is the average of the true mean's p-th power, for the true mean is lognormal.
         average = moments.mean**p * (moments.mean_square / moments.mean**2) ** (p * (p - 1) / 2)
-        noise = np.maximum(self.bulk_share * moments.noise, 1e-12 * moments.mean_square)
+        noise = np.maximum(self.dispersion_factor * moments.noise, 1e-12 * moments.mean_square)
         dispersion = noise / average
         of_count, of_size = sampling.split_normal(normal, 2 - p, keys)
         count = sampling.to_poisson(of_count, mean ** (2 - p) / (dispersion * (2 - p)))
@@ -511,7 +281,7 @@ class Binomial(Distribution):
     has_units = False
     point_mass = 1.0
 
-    def outside(self, y: np.ndarray) -> np.ndarray:
+    def is_outside(self, y: np.ndarray) -> np.ndarray:
         return (y < 0) | (y > 1)
 
     def variance(self, mean: np.ndarray) -> np.ndarray:

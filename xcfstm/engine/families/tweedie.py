@@ -60,7 +60,7 @@ def estimate_power(y: np.ndarray, mean: np.ndarray, weight: np.ndarray) -> float
     return round(float(found.x[0]), 2)
 
 
-def estimate_bulk_share(
+def estimate_dispersion_factor(
     y: np.ndarray, mean: np.ndarray, variance: np.ndarray, power: float
 ) -> float:
     """Find the share of `variance` under which these values are most likely, up to all of it."""

@@ -12,10 +12,10 @@ from scipy.optimize import brentq
 from scipy.spatial import cKDTree
 
 from xcfstm.engine.compute.runs import single_runs
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.error_shape import ErrorShape, fit_error_shape
 from xcfstm.engine.fitted.field import Layer
-from xcfstm.engine.fitted.uncertainty import LEAST_RATIO, Roughness, Uncertainty, Variances
+from xcfstm.engine.fitted.uncertainty import LEAST_RATIO, Uncertainty, VarianceMap, Variances
 from xcfstm.engine.fitted.variance_function import (
     VarianceFunction,
     fit_variance_function,
@@ -39,7 +39,7 @@ _LEAST_FROM_FIELD = 0.05  # and that eq. 10 must leave, since chance can make it
 _PRIOR_ROWS = 20
 _PRIOR_SITES = 5.0
 _FEWEST_SITES = 20  # For a map of the error variance.
-_ROUGHEST = 9.0  # Else one odd sale in the country darkens the map of errors around it.
+_LARGEST_RATIO = 9.0  # Else one odd sale in the country darkens the map of errors around it.
 
 
 def find_root(falling: Callable[[float], float], low: float, high: float) -> float:
@@ -158,10 +158,10 @@ class Errors:
         design_effect = measure_design_effect(np.abs(scores), self.rows.site)
         return fit_error_shape(scores, len(scores) / design_effect)
 
-    def match_bulk(self, variances: Variances) -> Distribution:
-        """Return the family with the `bulk_share` that suits these rows."""
+    def fit_dispersion_factor(self, variances: Variances) -> Distribution:
+        """Return the family with the `dispersion_factor` that suits these rows."""
         variance = self._predictive_variance(*variances)
-        return self.family.match_bulk(self.rows.observed, self.mean, variance)
+        return self.family.fit_dispersion_factor(self.rows.observed, self.mean, variance)
 
     def fit_growth(self, link_variance: Any) -> Errors:
         """Choose the power of the mean by which counts' extra variance grows."""
@@ -251,8 +251,8 @@ def calibrate(
     if errors.family.has_units:
         squares = errors.standardise(compute_variances(found))
         step_ratio, by_step = _fit_step_ratios(rows.occupied, squares / squares.mean(), n_steps)
-        roughness, by_site = _fit_roughness(xy, rows.site, squares / by_step, rng)
-        found = replace(found, step_ratio=step_ratio, roughness=roughness)
+        variance_map, by_site = _fit_variance_map(xy, rows.site, squares / by_step, rng)
+        found = replace(found, step_ratio=step_ratio, variance_map=variance_map)
         ratio = by_step * by_site
     widened = None
     if errors.family.is_continuous:
@@ -265,7 +265,7 @@ def calibrate(
     variances = Variances(link_variance, dispersion * relative_dispersion)
     shape = corrected.fit_shape(variances)
     found = replace(found, dispersion=dispersion, variance_function=widened, error_shape=shape)
-    return Calibration(found, corrected.match_bulk(variances), variances)
+    return Calibration(found, corrected.fit_dispersion_factor(variances), variances)
 
 
 def _fit_step_ratios(
@@ -277,9 +277,9 @@ def _fit_step_ratios(
     return total / count, (total[step] - squares) / (count[step] - 1)
 
 
-def _fit_roughness(
+def _fit_variance_map(
     xy: np.ndarray, site: np.ndarray, squares: np.ndarray, rng: np.random.Generator
-) -> tuple[Roughness | None, Any]:
+) -> tuple[VarianceMap | None, Any]:
     """Smooth the sites' mean `squares` over space, and give each row its value without its site.
 
     A row that helped to set its own variance would never look extreme, as a new one can.
@@ -296,7 +296,7 @@ def _fit_roughness(
     centres = grid_centres(xy, Kernel(bandwidth, gaussian=False, cut=4.5), rng)
 
     by_site = np.bincount(site_index, squares) / np.bincount(site_index)
-    ratio = np.minimum(by_site / squares.mean(), _ROUGHEST)
+    ratio = np.minimum(by_site / squares.mean(), _LARGEST_RATIO)
     excess = (ratio / ratio.mean() - 1)[None].astype(np.float32)
     runs = single_runs(np.arange(len(xy)), np.zeros(len(xy)))
     neighbours = find_neighbours(xy, centres)
@@ -310,7 +310,7 @@ def _fit_roughness(
     own = np.bincount(link_site, neighbours.weight**2, len(xy))
     weight = weight[0] + _PRIOR_SITES
     from_others = (blended[0] * weight - own * excess[0]) / (weight - own)
-    return Roughness(layer, states[..., 0]), np.maximum(1 + from_others, LEAST_RATIO)[site_index]
+    return VarianceMap(layer, states[..., 0]), np.maximum(1 + from_others, LEAST_RATIO)[site_index]
 
 
 def calibrate_sites(

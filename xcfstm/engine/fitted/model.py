@@ -11,67 +11,18 @@ import numpy as np
 from xcfstm.engine.boosting.booster import Booster
 from xcfstm.engine.boosting.features import RowInputs
 from xcfstm.engine.compute.runner import SizedForCluster, fetch, is_remote
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitted.field import Field
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.fitted.sandwich import Coefficients
 from xcfstm.engine.fitted.slopes import SlopeValues, SpatialSlope, widen_covariance
+from xcfstm.engine.fitted.steps import Series, TargetSteps
 from xcfstm.engine.fitted.training import Training
 from xcfstm.engine.fitted.uncertainty import Uncertainty, discount_added_variance
 from xcfstm.engine.space.cells import Tiles
-from xcfstm.engine.time.interpolation import Forecaster, Stencil
+from xcfstm.engine.time.interpolation import Forecaster
 
 _SUPPORT_ROWS = 2000  # Enough for a median.
-
-
-@dataclass(frozen=True)
-class TargetSteps:
-    """The steps to predict, placed among the occupied ones."""
-
-    steps: np.ndarray
-    nearest: np.ndarray  # For each, the index of the nearest occupied step.
-    empty: np.ndarray  # Indices of those without data.
-
-    @classmethod
-    def among(cls, occupied: np.ndarray, steps: np.ndarray) -> TargetSteps:
-        steps = np.asarray(steps, np.int64)
-        nearest = np.searchsorted((occupied[1:] + occupied[:-1]) / 2, steps)
-        return cls(steps, nearest, np.flatnonzero(occupied[nearest] != steps))
-
-    def find_stencils(self, forecaster: Forecaster, occupied: np.ndarray) -> list[Stencil]:
-        """Find how each empty step is made from the occupied ones."""
-        if not len(self.empty):  # Choosing an interpolator takes time, and most uses need none.
-            return []
-        return forecaster.find_stencils(occupied, self.steps[self.empty])
-
-    def find_sources(
-        self, field: Field, forecaster: Forecaster
-    ) -> tuple[np.ndarray, list[Stencil]]:
-        """Find the occupied steps that a field needs for these, and the empty ones' stencils."""
-        stencils = self.find_stencils(forecaster, field.steps) if field.layers else []
-        sources = [stencil.sources for stencil in stencils]
-        return np.unique(np.concatenate([self.nearest, *sources])), stencils
-
-
-@dataclass(frozen=True)
-class Series:
-    """The common time effect, or a coefficient's departures from its mean, by occupied step."""
-
-    term: int | None  # None for the common effect.
-    centre: float  # The value of the term at which a departure has no effect.
-    mean: np.ndarray
-    variance: np.ndarray
-    forecaster: Forecaster
-
-    def at(self, occupied: np.ndarray, when: TargetSteps) -> tuple[np.ndarray, np.ndarray]:
-        """Evaluate the mean at some steps, and the variance that an empty one adds."""
-        mean = self.mean[when.nearest]
-        added = np.zeros(len(when.steps))
-        stencils = when.find_stencils(self.forecaster, occupied)
-        for i, stencil in zip(when.empty, stencils, strict=True):
-            mean[i] = stencil.weights @ self.mean[stencil.sources]
-            added[i] = stencil.variance
-        return mean, added
 
 
 @dataclass(frozen=True)
@@ -171,8 +122,8 @@ class Fitted:
         eta += boosted
         step_ratio = uncertainty.step_ratio[when.nearest][step_index]
         ratio = step_ratio
-        if uncertainty.roughness is not None:
-            ratio = step_ratio * uncertainty.roughness.at_locations(locations)[location]
+        if uncertainty.variance_map is not None:
+            ratio = step_ratio * uncertainty.variance_map.at_locations(locations)[location]
         link_variance, dispersion = uncertainty.at_new_locations(
             eta, field.unexplained, terms.slope_variance, ratio
         )
@@ -239,8 +190,8 @@ class Fitted:
     def locate(self, xy: np.ndarray) -> Locations:
         """Prepare a map's cells (cell, 2). It is quickest if every 16 in a row lie together."""
         tiles = Tiles.of(xy)
-        roughness = self.uncertainty.roughness
-        ratio = 1.0 if roughness is None else roughness.at_tiles(tiles)
+        variance_map = self.uncertainty.variance_map
+        ratio = 1.0 if variance_map is None else variance_map.at_tiles(tiles)
         return Locations(xy, tiles, ratio)
 
     def predict_cells(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.error_shape import ErrorShape
 from xcfstm.engine.fitted.slopes import SlopeValues
 from xcfstm.engine.fitted.uncertainty import Uncertainty

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from xcfstm.engine.compute.jit import kernel
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import weighted_products
 from xcfstm.engine.rows.predictors import Predictors

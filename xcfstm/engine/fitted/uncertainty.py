@@ -19,7 +19,7 @@ LEAST_RATIO = 0.1
 
 
 @dataclass(frozen=True)
-class Roughness:
+class VarianceMap:
     """A map, fixed in time, of the error variance near a location over the usual one."""
 
     layer: Layer
@@ -70,7 +70,7 @@ class Uncertainty:
         How much of the slopes' variance is left beside the data.
     step_ratio : ndarray, shape (occupied step,)
         Each step's error variance over the usual one.
-    roughness : Roughness or None
+    variance_map : VarianceMap or None
         The same ratio over space.
     site_scale : float
         The link-scale variance at a fitted site, over the unexplained share of its site effect.
@@ -90,7 +90,7 @@ class Uncertainty:
     average: np.ndarray
     slope_share: float
     step_ratio: np.ndarray
-    roughness: Roughness | None = None
+    variance_map: VarianceMap | None = None
     site_scale: float = 0.0
     site_slope_share: float = 0.0
     site_dispersion: float = 0.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from xcfstm.engine.compute.runner import Runner, SizedForCluster, fetch
 from xcfstm.engine.compute.runs import Runs, lay_out, sort_by_location
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.holdout import Holdout, HoldoutSplit
 from xcfstm.engine.rows.scaling import Scaling
 from xcfstm.engine.rows.table import Rows, Table
@@ -78,7 +78,7 @@ def regroup(table: Table, edges: np.ndarray, runner: Runner) -> list:
     """Return a handle of the `Rows` of each chunk, however the table's parts divide them."""
     parts = runner.put(table.parts)
     if len(edges) == 2:
-        return [runner.submit(Rows.joined, parts)]
+        return [runner.submit(Rows.concatenate, parts)]
     first_steps = table.steps[edges[:-1]]
     sorted_parts = runner.map(_sort_by_chunk, parts, first_steps=first_steps)
     chunk_spans = np.searchsorted(first_steps, table.part_steps, side="right") - 1
@@ -90,7 +90,7 @@ def regroup(table: Table, edges: np.ndarray, runner: Runner) -> list:
         ]
         for chunk in range(len(first_steps))
     ]
-    return runner.map(Rows.joined, pieces)
+    return runner.map(Rows.concatenate, pieces)
 
 
 def _sort_by_chunk(rows: Rows, first_steps: np.ndarray) -> tuple[Rows, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import sum_normal_equations
 from xcfstm.engine.rows.predictors import Predictors, Problem

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcfstm.engine.compute.jit import kernel, reduction, shared
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 
 _BLOCK_SLOTS = 2048  # A block of this many slots of every term stays in the cache.

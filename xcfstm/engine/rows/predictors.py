@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xcfstm.engine.compute.runner import Runner, fetch
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import (
     NormalEquations,

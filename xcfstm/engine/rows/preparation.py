@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xcfstm.engine.compute.runner import Runner, current_runner, fetch
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import build_chunk, find_chunk_edges, match_sites, regroup
 from xcfstm.engine.rows.glm import Residuals, fit_glm
 from xcfstm.engine.rows.holdout import HoldoutSplit
@@ -93,7 +93,9 @@ def prepare(
     if family.shape_name is not None and not family.shape_given:
         for _ in range(_SHAPE_ROUNDS):
             _, full_eta = validation.eta(predictors)
-            family = family.refined(validation.observed, family.mean(full_eta), validation.weight)
+            family = family.with_fitted_shape(
+                validation.observed, family.mean(full_eta), validation.weight
+            )
             predictors = fit_glm(replace(problem, family=family), split.n_fits, len(scaling.start))
         residuals = Residuals.of(predictors)
     return Start(

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from xcfstm._errors import InputError
 from xcfstm.engine.compute.runner import Runner, fetch
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.table import Rows
 
 _LARGEST = 1e30  # Maps are single floats.

@@ -31,7 +31,7 @@ class Rows(SizedForCluster):
         return Rows(**taken)
 
     @classmethod
-    def joined(cls, pieces: list[Rows]) -> Rows:
+    def concatenate(cls, pieces: list[Rows]) -> Rows:
         """Put pieces of one table end to end."""
         if len(pieces) == 1:
             return pieces[0]

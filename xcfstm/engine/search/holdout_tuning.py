@@ -14,7 +14,7 @@ from xcfstm.engine.compute.jit import kernel
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.runs import Runs
 from xcfstm.engine.compute.simd import LANES
-from xcfstm.engine.families.distributions import Distribution
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.holdout import TuningSample
 from xcfstm.engine.rows.predictors import sum_deviance

@@ -19,6 +19,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
+from xcfstm.engine.compute.hashing import golden_sequence
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import Working
 from xcfstm.engine.rows.predictors import Predictors
@@ -95,10 +96,8 @@ def find_moving_area(start: Start, layout: Layout) -> MovingArea | None:
         return None
     cells = _Cells.cover(layout)
     sampled = np.arange(n_steps)
-    if n_steps > _MOST_STEPS:  # An irrational stride keeps clear of any cycle in the sampling.
-        sampled = np.unique(
-            (np.arange(_MOST_STEPS) * (np.sqrt(5) - 1) / 2 % 1 * n_steps).astype(int)
-        )
+    if n_steps > _MOST_STEPS:
+        sampled = np.unique((golden_sequence(_MOST_STEPS) * n_steps).astype(int))
 
     def sum_by_cell(field: np.ndarray, effect: np.ndarray) -> np.ndarray:
         parts = problem.collect(

@@ -92,7 +92,7 @@ class SlopeSearch:
         """Let each slope change from step to step, alike at all locations."""
         kernel = Kernel(_EVERYWHERE * layout.diagonal, self._settings.gaussian, self._settings.cut)
         middle = np.median(layout.xy, axis=0)
-        centres = Centres.filed(middle[None], kernel, corner=middle)
+        centres = Centres.from_points(middle[None], kernel, corner=middle)
         predictors = self.try_scale(predictors, Links.to_centres(predictors.problem, centres))
         for slope in self.slopes:
             slope.misses = 0  # A slope that is steady in time may still vary in space.

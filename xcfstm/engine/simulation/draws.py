@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from xcfstm.engine.compute.hashing import derive_key, to_uniform
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.simd import LANES
-from xcfstm.engine.families.distributions import Moments
+from xcfstm.engine.families.base import Moments
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.fitted.training import Training

@@ -83,8 +83,8 @@ class Experiment(SizedForCluster):
         values += fitted.sites.at_rows(ranks, site, occupied)[0]
         noise = _find_relative_noise(fitted, joined, rows.weight)
         ratio = fitted.uncertainty.step_ratio[occupied]
-        if fitted.uncertainty.roughness is not None:
-            ratio = ratio * fitted.uncertainty.roughness.at_locations(training.sites)[site]
+        if fitted.uncertainty.variance_map is not None:
+            ratio = ratio * fitted.uncertainty.variance_map.at_locations(training.sites)[site]
         prior, factor = fit_prior(
             rows.slots, values, noise * ratio, training.diagonal, training.spacing
         )

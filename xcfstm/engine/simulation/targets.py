@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from xcfstm.engine.compute.hashing import derive_key
 from xcfstm.engine.compute.runs import z_order
-from xcfstm.engine.families.distributions import Moments
+from xcfstm.engine.families.base import Moments
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.simulation.slots import Slots
 
@@ -46,14 +48,12 @@ def split_cells(
     """Cut a prediction by (step, cell) into ranges of cells, each with slots by (cell, step)."""
     shape = (len(steps), len(xy))
     design = np.broadcast_to(design, (*shape, design.shape[-1]))
-    values = [np.broadcast_to(part, shape) for part in _list_values(prediction)]
     size = max(_SLOTS_IN_PIECE // len(steps), 1)
     for first in range(0, len(xy), size):
         cells = slice(first, first + size)
         slots = Slots.of_cells(xy[cells], steps)
         own_design = design[:, cells].swapaxes(0, 1).reshape(len(slots), -1)
-        own = [part[:, cells].T.ravel() for part in values]
-        yield cells, Targets(slots, own_design, 0, Moments(*own[:3]), *own[3:])
+        yield cells, _take_targets(slots, own_design, 0, prediction, partial(_take_cells, cells))
 
 
 def split_rows(
@@ -70,25 +70,41 @@ def split_rows(
     repeat = _count_repeats(
         derive_key(all_slots.location_keys()[all_slots.location], all_slots.step)
     )
-    values = [np.broadcast_to(part, step.shape) for part in _list_values(prediction)]
     for first in range(0, len(order), _SLOTS_IN_PIECE):
         piece = slice(first, first + _SLOTS_IN_PIECE)
         rows = order[piece]
         slots = Slots.of_rows(locations, rank_of_location, location[rows], step[rows])
-        own = [part[rows] for part in values]
-        yield rows, Targets(slots, design[rows], repeat[piece], Moments(*own[:3]), *own[3:])
+        yield rows, _take_targets(slots, design[rows], repeat[piece], prediction, itemgetter(rows))
 
 
-def _list_values(prediction: Prediction) -> list[np.ndarray]:
-    """List what `Targets` keeps of a prediction, from its moments on."""
-    return [
-        prediction.mean,
-        prediction.sd**2,
-        prediction.sd_observation**2,
-        prediction.unexplained,
-        prediction.link_variance,
-        prediction.empty_step_variance,
-    ]
+def _take_targets(
+    slots: Slots,
+    design: np.ndarray,
+    repeat: np.ndarray | int,
+    prediction: Prediction,
+    take: Callable[[np.ndarray], np.ndarray],
+) -> Targets:
+    """Make targets from a prediction, of whose arrays `take` picks the values by slot."""
+
+    def pick(values: np.ndarray) -> np.ndarray:
+        return take(np.broadcast_to(values, prediction.eta.shape))
+
+    mean, sd, sd_observation = map(
+        pick, (prediction.mean, prediction.sd, prediction.sd_observation)
+    )
+    return Targets(
+        slots=slots,
+        design=design,
+        repeat=repeat,
+        moments=Moments(mean, sd**2, sd_observation**2),
+        unexplained=pick(prediction.unexplained),
+        link_variance=pick(prediction.link_variance),
+        added_variance=pick(prediction.empty_step_variance),
+    )
+
+
+def _take_cells(cells: slice, values: np.ndarray) -> np.ndarray:
+    return values[:, cells].T.ravel()
 
 
 def _count_repeats(keys: np.ndarray) -> np.ndarray:

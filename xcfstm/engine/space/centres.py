@@ -64,7 +64,7 @@ class Centres:
     column: np.ndarray  # (centre,) The column of each centre's cell.
 
     @classmethod
-    def filed(cls, xy: np.ndarray, kernel: Kernel, corner: np.ndarray) -> Centres:
+    def from_points(cls, xy: np.ndarray, kernel: Kernel, corner: np.ndarray) -> Centres:
         """Sort points (n, 2), all north-east of `corner`, into cells. Sorted ones stay in order."""
         cell, n_columns = _find_cells(xy, corner, kernel)
         order = np.argsort(cell, kind="stable")
@@ -94,7 +94,7 @@ def grid_centres(sites: np.ndarray, kernel: Kernel, rng: np.random.Generator) ->
     cell, _ = _find_cells(sites, corner, kernel)
     if cell.max() > 4 * len(sites):  # Most cells are empty, so do not keep sums for them all.
         _, cell = np.unique(cell, return_inverse=True)
-    return Centres.filed(find_centroids(sites, cell), kernel, corner)
+    return Centres.from_points(find_centroids(sites, cell), kernel, corner)
 
 
 def kmeans_centres(
@@ -117,7 +117,7 @@ def kmeans_centres(
         for _ in range(_KMEANS_ROUNDS):
             nearest, _ = vq(sample @ _SHEAR, means @ _SHEAR, check_finite=False)
             means = find_centroids(sample, nearest)
-    return Centres.filed(means + corner, kernel, corner)
+    return Centres.from_points(means + corner, kernel, corner)
 
 
 def _find_corner(xy: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xcfstm.engine.compute.hashing import golden_sequence
 from xcfstm.engine.time.smoothing import Dynamics
 from xcfstm.engine.time.temporal import Autoregressive, RandomWalk, Seasonal
 
@@ -289,8 +290,7 @@ def _plan_forecasts(steps: np.ndarray, horizon: int, period: float | None) -> li
     first = max(horizon, len(steps) // 3 if period else 0)
     if first >= len(steps):
         return []
-    # An irrational stride keeps the targets from all falling on one phase of a cycle.
-    spread = np.arange(_TRIALS) * (np.sqrt(5) - 1) / 2 % 1 * (len(steps) - first)
+    spread = golden_sequence(_TRIALS) * (len(steps) - first)
     targets = np.unique(len(steps) - 1 - spread.astype(int))
     return [
         _Trial(target, _choose_sources(steps[: target - horizon + 1], steps[target], period))

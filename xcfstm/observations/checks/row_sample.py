@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from xcfstm.engine.compute.hashing import GOLDEN
 from xcfstm.engine.rows.table import Table
 from xcfstm.observations.batches import EvaluatedBatch
 from xcfstm.observations.partitions import Each, Parts
@@ -25,7 +26,6 @@ _FULL_ROWS = 2_000_000
 _SHORTEST_STRIP = 128  # Sites.
 _LEAST_ODDS_RATIO = 30
 _LEAST_LOG_LIKELIHOOD_RATIO = 15
-_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def combine_hashes(*columns: Any) -> np.ndarray:
     for column in columns:
         values = np.asarray(column)
         combined ^= values.view(f"u{values.itemsize}")
-        combined *= _HASH_FACTOR
+        combined *= GOLDEN
         combined ^= combined >> np.uint64(32)
     return combined
 

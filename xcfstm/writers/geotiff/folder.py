@@ -163,13 +163,13 @@ def _describe_loss(pattern: Pattern, lost: Mapping[str, list[str]]) -> str:
     if not names:
         return ""
     maps = dict.fromkeys(label for name in names for label in lost[name])
-    cure = "write them all in one call, or give each call its own path"
+    hint = "write them all in one call, or give each call its own path"
     if not pattern.splits_time:
-        cure += f"; for a file a step, put {TIME} in it, as in 'maps/{{variable}}_{TIME}.tif'"
+        hint += f"; for a file a step, put {TIME} in it, as in 'maps/{{variable}}_{TIME}.tif'"
     return (
         f"Writing to {str(pattern.folder)!r} replaced {count(len(names), 'earlier GeoTIFF')} "
         f"({format_list(names, 3, str)}) with maps that the new ones lack: "
-        f"{format_list(maps, 3, str)}. To keep them, {cure}."
+        f"{format_list(maps, 3, str)}. To keep them, {hint}."
     )
 
 

@@ -53,9 +53,8 @@ def _find_lists(file: BinaryIO) -> dict[int, tuple[int, np.dtype, int]]:
         tag, kind, length, position = read(f"HH{pointer}{pointer}")
         if kind in _INTEGER_TYPES:
             dtype = np.dtype(order + _INTEGER_TYPES[kind])
-            if (
-                length * dtype.itemsize <= pointer_size
-            ):  # A short list stands in its pointer's place.
+            # A short list stands in its pointer's place.
+            if length * dtype.itemsize <= pointer_size:
                 position = file.tell() - pointer_size
             lists[tag] = (position, dtype, length)
     if not {_TILE_OFFSETS, _TILE_BYTE_COUNTS} <= lists.keys():
