@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import xcfstm
 from xcfstm.engine.boosting import stage
+from xcfstm.engine.boosting.trees import Trees
 
 
 def sales(family="gaussian", bend=1.0, n_rows=2500, seed=0):
@@ -68,18 +69,38 @@ def test_intervals_are_calibrated_after_the_trees():
     assert found.sd_observation.mean() < 0.6 * fit(boost=False).predict(new).sd_observation.mean()
 
 
-def test_the_parts_of_a_map_add_up_and_agree_with_points():
+def test_the_parts_of_a_map_add_up():
     maps = grid().cfstm.predict(fit()).compute()
     assert maps.boosted.mean() > 0.3
     assert_allclose(
         maps.fixed + maps.boosted + maps.component.sum("scale"), maps.prediction, 0, 1e-5
     )
-    cells = maps.prediction.to_dataframe().reset_index().assign(a=0.2, b=-0.4, effort=0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"spatial_varying": True}, {"family": "gamma"}])
+def test_the_trees_see_the_same_at_a_place_whatever_else_is_predicted(options, monkeypatch):
+    """A feature that differed in its last digit could fall on the other side of a split."""
+    rows = sales(options.get("family", "gaussian"))
+    if "spatial_varying" in options:
+        rows["v"] += rows["b"] * np.sin(rows.geometry.x / 4000)
+    model = xcfstm.fit(rows, "v ~ a + b", offset="effort", boost=True, **options)
+    assert model._fitted.booster is not None
+    # In place of the trees, a function that makes a large difference out of any small one.
+    monkeypatch.setattr(Trees, "predict", lambda _, each: each.view(np.uint32).sum(axis=1) % 7 / 7)
+
+    def map_whole(template, **arguments):
+        maps = template.cfstm.predict(model, time=[2000, 2001, 2003, 2005], **arguments)
+        return maps.prediction.compute()
+
+    whole = map_whole(grid())
+    assert_allclose(map_whole(grid(), chunks={"x": 7, "time": 1}), whole, 1e-5, 1e-5)
+    part = {"x": slice(3, None), "y": slice(None, 2, -1)}
+    assert_allclose(map_whole(grid().isel(part)), whole.isel(part), 1e-5, 1e-5)
+
+    cells = whole.to_dataframe().dropna().reset_index().assign(a=0.2, b=-0.4, effort=0.5)
     points = gpd.GeoDataFrame(cells, geometry=gpd.points_from_xy(cells.x, cells.y), crs=32632)
-    # Rounding may put a rare cell on the other side of a split.
-    assert np.mean(np.abs(fit().predict(points).prediction - cells.prediction) < 1e-4) > 0.99
-    chunked = grid().cfstm.predict(fit(), chunks={"x": 7, "time": 1})
-    assert_allclose(chunked.prediction, maps.prediction, atol=1e-5)
+    for some in points, points.sample(50, random_state=0):
+        assert_allclose(model.predict(some).prediction, some.prediction, 1e-5, 1e-5)
 
 
 def test_trees_that_do_not_help_are_dropped():

@@ -153,6 +153,19 @@ def test_maps_and_files_from_states_on_the_workers(client, source, threaded, gri
             assert_allclose(file.read(), values, **CLOSE)
 
 
+def test_boosted_maps_from_states_on_the_workers(client, frame, grid):
+    bent = frame.assign(value=frame.value + 3 * np.cos(2 * frame.x1))
+    rows = dask_geopandas.from_geopandas(bent, npartitions=3)
+    model = xcfstm.fit(rows, FORMULA, method=METHOD, boost=True)
+    wanted = ["prediction", "boosted", "sd"]
+    maps = grid.cfstm.predict(model, chunks={"time": 20})[wanted].compute()
+    gathered = pickle.loads(pickle.dumps(model))
+    with dask.config.set(scheduler="threads"):
+        expected = grid.cfstm.predict(gathered)[wanted].compute()
+    assert maps.boosted.std() > 0.01
+    xr.testing.assert_allclose(maps, expected, **CLOSE)
+
+
 def test_states_stay_on_the_workers_until_pickled(client, source, threaded, points, monkeypatch):
     fetched, gather = set(), client.gather
 

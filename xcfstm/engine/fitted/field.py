@@ -125,6 +125,13 @@ class Field:
                 layer.add_at_tiles(tiles, states[number], knots, mean[rows], share[rows])
         return mean[:, : tiles.n_cells], share[:, : tiles.n_cells]
 
+    def at_locations(self, xy: np.ndarray, occupied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `at_tiles` for all layers, more slowly, but to the last digit as `at_rows` does."""
+        location = np.tile(np.arange(len(xy)), len(occupied))
+        values = self.at_rows(xy, location, np.repeat(occupied, len(xy)))
+        mean, share = values.reshape(2, len(occupied), len(xy))
+        return mean, share
+
     def at_rows(
         self, locations: np.ndarray, location: np.ndarray, occupied: np.ndarray
     ) -> np.ndarray:

@@ -202,8 +202,7 @@ class Fitted:
         when = self.when(steps)
 
         def evaluate(field: Field, forecaster: Forecaster) -> _FieldValues:
-            layers = range(len(field.layers))
-            return self._evaluate_cells(field, forecaster, locations, when, layers)
+            return self._evaluate_cells(field, forecaster, locations, when)
 
         terms = self._evaluate_terms(when, np.s_[:, None], design, offset, evaluate)
         field = evaluate(self.field, self.field_forecaster)
@@ -358,11 +357,17 @@ class Fitted:
         forecaster: Forecaster,
         locations: Locations,
         when: TargetSteps,
-        layers: Sequence[int],
+        layers: Sequence[int] | None = None,
     ) -> _FieldValues:
-        """Evaluate some layers of a field by (step, cell), on any steps."""
+        """Evaluate a field, or some of its layers, by (step, cell), on any steps."""
         needed, stencils = when.find_sources(field, forecaster)
-        values, unexplained = field.at_tiles(locations.tiles, needed, layers)
+        if layers is None and self.booster is not None:
+            # A cell's last digit depends on its tile, and a tree's split could fall on that digit.
+            values, unexplained = field.at_locations(locations.xy, needed)
+            values = values.astype(float)
+        else:
+            layers = range(len(field.layers)) if layers is None else layers
+            values, unexplained = field.at_tiles(locations.tiles, needed, layers)
         nearest = np.searchsorted(needed, when.nearest)
         mean = values[nearest]
         added = np.zeros((len(nearest), 1))

@@ -104,7 +104,8 @@ def _find_links(
     """Fill `links` for as many locations as they have room for, and return that number.
 
     Locations in one cell share their candidates. Their numbers are kept in `found`, and the rows
-    of `candidates` hold their offsets east and north of the first such location, and their weights.
+    of `candidates` hold their offsets east and north of the cell's corner, and their weights. So
+    a location's weights do not depend on the other locations, even in their last digit.
     """
     centre_xy = index.xy
     per_metre, gaussian, floor = profile
@@ -119,12 +120,12 @@ def _find_links(
         row = find_cell(y, index.south, index.side)
         if cells != (column, row, column, row):
             cells = (column, row, column, row)
-            anchor_x, anchor_y = x, y
+            anchor_x, anchor_y = index.west + column * index.side, index.south + row * index.side
             count = list_candidates(index, cells, found)
             for j in range(count):  # Offsets from a near anchor are precise in single floats.
                 other = np.uint64(found[j])
-                candidates[0, j] = (centre_xy[other, 0] - x) * per_metre
-                candidates[1, j] = (centre_xy[other, 1] - y) * per_metre
+                candidates[0, j] = (centre_xy[other, 0] - anchor_x) * per_metre
+                candidates[1, j] = (centre_xy[other, 1] - anchor_y) * per_metre
             # Spare lanes must weigh nothing.
             store(candidates, (0, count), filled(np.float32(1e9), LANES))
         if n_links + count > len(centre):
