@@ -98,6 +98,17 @@ def test_order_of_the_rows(moving, family, method):
     assert_same(predicted(rows, new, **options), predicted(shuffled, new, **options))
 
 
+@pytest.mark.parametrize("column", ["x", "effort", "w"])
+def test_order_of_rows_that_differ_in_one_column_only(column):
+    """Any difference of rounding could tip a close choice of parameters, so there must be none."""
+    rows, new = split(observed("poisson", 60, 8).assign(effort=0.0, w=1.0))
+    rows = pd.concat([rows, rows.assign(**{column: rows[column] + 0.5})], ignore_index=True)
+    options = {"family": "poisson", "offset": "effort", "weights": "w"}
+    models = (xcfstm.fit(each, "y ~ x", **options) for each in (rows, rows[::-1]))
+    first, second = (model.predict(new).prediction for model in models)
+    np.testing.assert_allclose(first, second, rtol=1e-10)
+
+
 @both_methods
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_number_of_threads(family, method, monkeypatch):

@@ -8,6 +8,7 @@ a scale, which is a step with data unless the scale pools several.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -83,9 +84,9 @@ def z_order(xy: np.ndarray) -> np.ndarray:
 
 
 def sort_by_location(
-    site: np.ndarray, knot: np.ndarray, tie_break: np.ndarray | None = None
+    site: np.ndarray, knot: np.ndarray, tie_breaks: Sequence[np.ndarray] = ()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sort rows by site, then knot, then `tie_break`, and number the sites that occur from 0.
+    """Sort rows by site, then knot, then each of `tie_breaks`. Number their sites from 0.
 
     Returns the order of the rows, each sorted row's new number (its location), and the site of
     each location.
@@ -98,8 +99,8 @@ def sort_by_location(
     else:
         order = np.argsort(key)
         key = key[order]
-    if tie_break is not None and np.any(key[1:] == key[:-1]):
-        order = order[np.lexsort((tie_break[order], key))]
+    if tie_breaks and np.any(key[1:] == key[:-1]):
+        order = order[np.lexsort([*(each[order] for each in tie_breaks[::-1]), key])]
     site = site[order]
     is_new = np.append(True, site[1:] != site[:-1])
     location = np.cumsum(is_new, dtype=np.int32) - 1

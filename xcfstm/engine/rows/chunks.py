@@ -130,7 +130,9 @@ def build_chunk(
     knot_of_step = np.zeros(steps[-1] - steps[0] + 1, np.int32)
     knot_of_step[steps - steps[0]] = np.arange(len(steps))
     knot = knot_of_step[rows.step - steps[0]]
-    order, location, sites = sort_by_location(layout.rank[rows.site], knot, rows.response)
+    design = np.einsum("pq,np->qn", scaling.basis, rows.design, order="C").astype(np.float32)
+    tie_breaks = _list_tie_breaks(rows, design)
+    order, location, sites = sort_by_location(layout.rank[rows.site], knot, tie_breaks)
     runs, slot = lay_out(location, knot[order])
 
     # An idle slot repeats the row before it, so that its values are valid in every family.
@@ -139,7 +141,6 @@ def build_chunk(
     weight[slot] = 1 if rows.weight is None else rows.weight[order]
     response, start = scaling.scaled(rows, family)
     response = response.astype(np.float32)[row_of_slot]
-    design = np.einsum("pq,np->qn", scaling.basis, rows.design, order="C").astype(np.float32)
     slot_location, slot_step = runs.by_slot()
     weights, held, hidden = split.apply(sites, slot_location, slot_step, first, response, weight)
     return Chunk(
@@ -158,3 +159,11 @@ def build_chunk(
         held=held,
         hidden=hidden,
     )
+
+
+def _list_tie_breaks(rows: Rows, design: np.ndarray) -> list[np.ndarray]:
+    """List what orders the rows of one site and step, so that the user's order never does."""
+    # Unrelated multipliers give each distinct column of the (term, row) design a sum of its own.
+    multipliers = np.cos(np.arange(len(design)), dtype=np.float32)
+    columns = rows.response, np.einsum("q,qn->n", multipliers, design), rows.offset, rows.weight
+    return [column for column in columns if column is not None]
