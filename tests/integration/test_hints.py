@@ -179,9 +179,10 @@ def test_predict_on_a_grid_points_to_the_accessor(model, grid):
     assert grid.cfstm.predict(model)["prediction"].notnull().all()
 
 
+@pytest.mark.filterwarnings("error::xcfstm.DataWarning")
 def test_a_partitioned_frame_is_predicted_as_the_hint_says(model):
     points = pytest.importorskip("dask_geopandas").from_geopandas(stations(10), npartitions=2)
-    with pytest.raises(InputError, match=r"points\.map_partitions\(model\.predict\)"):
+    with pytest.raises(InputError, match=r"points\.map_partitions\(model\.predict, meta="):
         model.predict(points)
-    found = points.map_partitions(model.predict).compute()
+    found = points.map_partitions(model.predict, meta=model.predict(points.head())).compute()
     pd.testing.assert_frame_equal(found, model.predict(points.compute()))

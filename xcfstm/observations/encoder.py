@@ -78,8 +78,8 @@ class Encoder:
         if is_partitioned(points):
             raise InputError(
                 "predict takes a GeoDataFrame in memory.",
-                "For a partitioned frame, use points.map_partitions(model.predict) or "
-                "points.compute().",
+                "For a partitioned frame, use points.compute(), or "
+                "points.map_partitions(model.predict, meta=model.predict(points.head())).",
             )
         if isinstance(points, pd.DataFrame | pd.Series) and len(points) == 0:
             return self._make_empty_targets(0)
