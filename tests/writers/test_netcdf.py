@@ -125,3 +125,24 @@ def test_bad_input_is_explained(tmp_path):
         with pytest.raises(InputError, match=cause):
             to_netcdf(bad, tmp_path / "maps.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("dtype", "columns", "gdal_needs_it"),
+    [("float64", slice(None), False), ("float32", slice(None), True), ("float64", [9], True)],
+)
+def test_gdal_is_given_the_geotransform_only_if_it_needs_it(
+    tmp_path, dtype, columns, gdal_needs_it
+):
+    """GDAL 3.12.3 turns a map upside down if it has both that and even coordinates."""
+    maps = random_maps(1, cell=10.3, n_scales=0)
+    maps = maps.assign_coords(x=maps.x.astype(dtype), y=maps.y.astype(dtype)).isel(x=columns)
+    path = maps.cfstm.to_netcdf(tmp_path / "m.nc")
+    with rasterio.open(f"NETCDF:{path}:sd") as file:
+        assert_array_equal(file.read(), maps.sd)
+        assert file.res == pytest.approx((10.3, 10.3), rel=5e-3)
+        assert file.bounds.top == pytest.approx(4_600_000, abs=0.5)
+    with xr.open_dataset(path, decode_coords="all") as reopened:
+        assert (" " in reopened.spatial_ref.attrs["GeoTransform"]) == gdal_needs_it
+        one_cell = reopened.isel(x=[0], y=[0])
+        assert one_cell.rio.resolution() == pytest.approx((10.3, -10.3), rel=5e-3)

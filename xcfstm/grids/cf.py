@@ -14,6 +14,8 @@ from xcfstm.grids.grid import CRS_ATTRS, spatial_dims
 
 GRID_MAPPING = "spatial_ref"
 
+_GDAL_TOLERANCE = 5e-4  # The share of a cell by which the steps between centres may differ.
+
 
 def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
     """Return a shallow copy whose CRS survives arithmetic and a plain ``to_netcdf``.
@@ -56,7 +58,11 @@ def _build_grid_mapping(dataset: xr.Dataset, crs: pyproj.CRS) -> xr.Variable:
     attrs |= {"spatial_ref": attrs["crs_wkt"], "long_name": "coordinate reference system"}
     transform = find_transform(dataset, crs)
     if transform is not None:
-        attrs["GeoTransform"] = " ".join(str(float(number)) for number in transform.to_gdal())
+        # GDAL 3.12.3 reads north-up NetCDF upside down if it can use both these numbers and the
+        # coordinates. Tabs hide the numbers from GDAL, though not from rioxarray.
+        coordinates_suffice = all(_is_even(dataset[dim].values) for dim in spatial_dims(dataset))
+        separator = "\t" if coordinates_suffice else " "
+        attrs["GeoTransform"] = separator.join(str(float(number)) for number in transform.to_gdal())
 
     # Arithmetic with the user's own grid drops the coordinate if the two values differ.
     value: Any = np.int32(0)
@@ -66,6 +72,12 @@ def _build_grid_mapping(dataset: xr.Dataset, crs: pyproj.CRS) -> xr.Variable:
         if value.dtype.kind in "iu" and value == value.astype(np.int32):
             value = value.astype(np.int32)
     return xr.Variable((), value, attrs)
+
+
+def _is_even(centres: np.ndarray) -> bool:
+    """Tell whether GDAL can take the size of the cells from their centres along one axis."""
+    steps = np.abs(np.diff(centres.astype(float)))
+    return len(steps) > 0 and bool(np.ptp(steps) < _GDAL_TOLERANCE * steps.max())
 
 
 def _describe_axes(crs: pyproj.CRS) -> list[dict[str, str]]:
