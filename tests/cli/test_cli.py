@@ -249,7 +249,7 @@ def test_demo_replaces_its_own_files_only(run, tmp_path, monkeypatch):
             assert_allclose(file.read(), maps.prediction, rtol=1e-6)
         sales = xcfstm.datasets.lucas_houses().query("1400 < TLA < 1600")
         at_sales = {axis: xr.DataArray(getattr(sales.geometry, axis).values) for axis in "xy"}
-        there = maps.sel(at_sales, method="nearest").mean("time")
+        there = maps[["prediction", "cv"]].load().sel(at_sales, method="nearest").mean("time")
         assert np.corrcoef(there.prediction, sales.price)[0, 1] > 0.8
         assert there.cv.median() < maps.cv.median()
 

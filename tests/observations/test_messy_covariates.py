@@ -132,7 +132,8 @@ def test_a_raster_however_opened_gives_the_same_maps_and_combines_with_them(rast
 
 
 def test_nodata_that_arithmetic_has_changed_is_noticed(rasters):
-    kilometres = rioxarray.open_rasterio(rasters[0] / "dem.tif") / 1000
+    with xr.set_options(keep_attrs=True):  # Older xarray would lose the band's name.
+        kilometres = rioxarray.open_rasterio(rasters[0] / "dem.tif") / 1000
     with pytest.warns(DataWarning, match=r"-9\.999 in 25 of 400 rows.*masked=True"):
         fit(BARE, kilometres)
 

@@ -27,7 +27,7 @@ def moved_to(lon, lat):
     "points",
     [
         POINTS.to_crs("+proj=utm +zone=32 +datum=WGS84 +units=us-ft"),
-        POINTS.set_geometry(POINTS.force_3d(POINTS.height)),
+        POINTS.set_geometry(POINTS.force_3d(POINTS.height.to_numpy())),
         POINTS.rename_geometry("shape"),
         placed(POINTS, *np.random.default_rng(0).normal([X, Y], 1e-3)),
     ],

@@ -1,6 +1,7 @@
 import datetime as dt
 import json
 import pickle
+from contextlib import suppress
 
 import cftime
 import numpy as np
@@ -95,10 +96,11 @@ MONTH_FORMS = {
     "arrow dates": pd.array(MONTHS.date, dtype="date32[pyarrow]"),
     "arrow zoned": pd.array(MONTHS.tz_localize("CET"), dtype="timestamp[s, tz=CET][pyarrow]"),
     "Tokyo": MONTHS.tz_localize("Asia/Tokyo"),
-    "dateutil": MONTHS.tz_localize("dateutil/America/New_York"),
     "offset": MONTHS.tz_localize(dt.timezone(dt.timedelta(hours=-3.5))),
     "360 days": [cftime.Datetime360Day(t.year, t.month, 30) for t in MONTHS],
 }
+with suppress(AttributeError):  # pandas 2 cannot use the zones of dateutil 4.
+    MONTH_FORMS["dateutil"] = MONTHS.tz_localize("dateutil/America/New_York")
 
 
 @pytest.mark.parametrize("form", MONTH_FORMS)
@@ -107,7 +109,10 @@ def test_every_form_of_months_gives_the_same_axis(form):
     times = find_times(frame, None)[1]
     axis = axis_of(times)
     assert_array_equal(axis.steps(times), [0, 3, 1, 3, 4])
-    assert axis.labels(range(axis.n_steps)).equals(pd.date_range("2019-11", "2020-03", freq="MS"))
+    assert (
+        axis.labels(range(axis.n_steps)).tolist()
+        == pd.date_range("2019-11", "2020-03", freq="MS").tolist()
+    )
     assert axis.label_attrs["frequency"] == "M"
     assert axis.calendar_periods == (12,)
 
@@ -169,11 +174,15 @@ def test_words_for_a_missing_value_are_missing_times(word):
             (365.25, 7),
         ),
         (
-            dates("2300-01-01 22:30", "2300-01-01 23:30"),
+            pd.Index(np.array(["2300-01-01 22:30", "2300-01-01 23:30"], "M8[s]")),
             "2 hourly steps, 2300-01-01 22:00 to 2300-01-01 23:00",
             (8766, 168, 24),
         ),
-        (dates("1600-01-01", "1600-02-01"), "2 monthly steps, 1600-01 to 1600-02", (12,)),
+        (
+            pd.Index(np.array(["1600-01", "1600-02"], "M8[s]")),
+            "2 monthly steps, 1600-01 to 1600-02",
+            (12,),
+        ),
         (dates("2020-01-01"), "1 yearly step, 2020", ()),
         (dates("2020-06-17 12:00"), "1 daily step, 2020-06-17", (365.25, 7)),
         (pd.PeriodIndex(["2020-01"], freq="M"), "1 monthly step, 2020-01", (12,)),
