@@ -1,3 +1,5 @@
+"""Boosted trees through whole fits and maps."""
+
 import sys
 from functools import cache
 

@@ -12,7 +12,7 @@ from made_up_fits import CORNER, SIDE, moved, observed, respond, summary_text, s
 
 import xcfstm
 
-RELEASED = Path(__file__).parents[1] / "compatibility" / "fixtures" / "model-1.xcfstm"
+RELEASED = Path(__file__).parents[2] / "compatibility" / "fixtures" / "model-1.xcfstm"
 
 
 @cache

@@ -1,3 +1,5 @@
+"""Slopes that vary in space, through whole fits and maps."""
+
 from functools import cache
 
 import geopandas as gpd

@@ -202,7 +202,7 @@ def test_saved_and_pickled_models_draw_the_same_unless_their_rows_are_left_out(t
 
 
 def test_a_model_of_the_first_release_says_that_it_needs_a_new_fit():
-    path = Path(__file__).parents[1] / "compatibility" / "fixtures" / "model-1.xcfstm"
+    path = Path(__file__).parents[2] / "compatibility" / "fixtures" / "model-1.xcfstm"
     with pytest.raises(InputError, match="need a new fit"):
         xcfstm.load(path).draw(points_at([CORNER], 1))
 
