@@ -130,7 +130,7 @@ class Field:
         location = np.tile(np.arange(len(xy)), len(occupied))
         values = self.at_rows(xy, location, np.repeat(occupied, len(xy)))
         mean, share = values.reshape(2, len(occupied), len(xy))
-        return mean, share
+        return mean.astype(float), share  # Forecasts at rows are summed in double floats too.
 
     def at_rows(
         self, locations: np.ndarray, location: np.ndarray, occupied: np.ndarray

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from xcfstm.engine.boosting.features import RowInputs
 from xcfstm.engine.compute.runner import SizedForCluster, fetch, is_remote
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitted.field import Field
+from xcfstm.engine.fitted.field_values import FieldValues, evaluate_cells, evaluate_rows
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.fitted.sandwich import Coefficients
 from xcfstm.engine.fitted.slopes import SlopeValues, SpatialSlope, widen_covariance
@@ -44,13 +46,7 @@ class _Terms(NamedTuple):
     slopes: list[SlopeValues]
 
 
-class _FieldValues(NamedTuple):
-    mean: np.ndarray  # On the user's link scale.
-    unexplained: np.ndarray
-    added_variance: np.ndarray  # What an empty step adds where the data explain the field.
-
-
-_EvaluateField = Callable[[Field, Forecaster], _FieldValues]  # At the rows or cells in hand.
+_EvaluateField = Callable[[Field, Forecaster], FieldValues]  # At the rows or cells in hand.
 
 
 @dataclass(frozen=True)
@@ -110,8 +106,10 @@ class Fitted:
         steps, step_index = _find_distinct(step)
         when = self.when(steps)
 
-        def evaluate(field: Field, forecaster: Forecaster) -> _FieldValues:
-            return self._evaluate_rows(field, forecaster, locations, location, when, step_index)
+        def evaluate(field: Field, forecaster: Forecaster) -> FieldValues:
+            return evaluate_rows(
+                field, forecaster, locations, location, when, step_index, self.link_unit
+            )
 
         terms = self._evaluate_terms(when, step_index, design, offset, evaluate)
         field = evaluate(self.field, self.field_forecaster)
@@ -134,13 +132,14 @@ class Fitted:
         at_site = site_of_location[location] >= 0
         has_site_effects = bool(self.sites.layers and at_site.any())
         if has_site_effects:
-            own = self._evaluate_rows(
+            own = evaluate_rows(
                 self.sites,
                 self.sites_forecaster,
                 self.site_rank[site_of_location],
                 location[at_site],
                 when,
                 step_index[at_site],
+                self.link_unit,
             )
             others = terms.fixed + terms.common + boosted
             eta[at_site] = others[at_site] + (field.mean[at_site] + own.mean)
@@ -172,8 +171,9 @@ class Fitted:
         """Compute `Prediction.support` alone, for coordinates (row, 2) and steps (row,)."""
         steps, step_index = _find_distinct(step)
         location = np.arange(len(step))
-        field = self._evaluate_rows(
-            self.field, self.field_forecaster, xy, location, self.when(steps), step_index
+        when = self.when(steps)
+        field = evaluate_rows(
+            self.field, self.field_forecaster, xy, location, when, step_index, self.link_unit
         )
         unexplained = field.unexplained if self.field.layers else None
         return np.broadcast_to(self.uncertainty.support(unexplained, field.added_variance), len(xy))
@@ -201,8 +201,13 @@ class Fitted:
         uncertainty = self.uncertainty
         when = self.when(steps)
 
-        def evaluate(field: Field, forecaster: Forecaster) -> _FieldValues:
-            return self._evaluate_cells(field, forecaster, locations, when)
+        def evaluate(field: Field, forecaster: Forecaster) -> FieldValues:
+            if self.booster is None:
+                at_steps = partial(field.at_tiles, locations.tiles, layers=range(len(field.layers)))
+            else:
+                # A cell's last digit depends on its tile, and a split could fall on that digit.
+                at_steps = partial(field.at_locations, locations.xy)
+            return evaluate_cells(field, forecaster, at_steps, when, self.link_unit)
 
         terms = self._evaluate_terms(when, np.s_[:, None], design, offset, evaluate)
         field = evaluate(self.field, self.field_forecaster)
@@ -245,8 +250,9 @@ class Fitted:
         when = self.when(steps)
         first_spatial = int(self.common is not None)
         layers = [scale - first_spatial for scale in scales if scale >= first_spatial]
-        total = self._evaluate_cells(
-            self.field, self.field_forecaster, locations, when, layers
+        at_steps = partial(self.field.at_tiles, locations.tiles, layers=layers)
+        total = evaluate_cells(
+            self.field, self.field_forecaster, at_steps, when, self.link_unit
         ).mean
         if self.common is not None and 0 in scales:
             common, _ = self.common.at(self.field.steps, when)
@@ -317,66 +323,6 @@ class Fitted:
             eta=(eta if offset is None else eta - offset).ravel() / self.link_unit,
         )
         return self.link_unit * self.booster.predict(xy, rows).reshape(eta.shape)
-
-    def _evaluate_rows(
-        self,
-        field: Field,
-        forecaster: Forecaster,
-        locations: np.ndarray,
-        location: np.ndarray,
-        when: TargetSteps,
-        step_index: np.ndarray,
-    ) -> _FieldValues:
-        """Evaluate the spatial field or the site effect at rows, on any steps."""
-        nearest = when.nearest[step_index]
-        mean, unexplained = field.at_rows(locations, location, nearest).astype(float)
-        added = np.zeros(len(location))
-        if not field.layers:
-            return _FieldValues(mean, unexplained + 1, added)
-        if len(when.empty):
-            # Each row at an empty step becomes one row for each of that step's sources.
-            order = np.argsort(step_index, kind="stable")
-            starts, ends = np.searchsorted(step_index[order], [when.empty, when.empty + 1])
-            stencils = when.find_stencils(forecaster, field.steps)
-            rows, sources, weights = [], [], []
-            for start, end, stencil in zip(starts, ends, stencils, strict=True):
-                own = order[start:end]
-                mean[own] = 0.0
-                added[own] = stencil.variance
-                rows.append(np.repeat(own, len(stencil.sources)))
-                sources.append(np.tile(stencil.sources, len(own)))
-                weights.append(np.tile(stencil.weights, len(own)))
-            row = np.concatenate(rows)
-            values, _ = field.at_rows(locations, location[row], np.concatenate(sources))
-            mean += np.bincount(row, np.concatenate(weights) * values, len(mean))
-        return _FieldValues(self.link_unit * mean, unexplained, added)
-
-    def _evaluate_cells(
-        self,
-        field: Field,
-        forecaster: Forecaster,
-        locations: Locations,
-        when: TargetSteps,
-        layers: Sequence[int] | None = None,
-    ) -> _FieldValues:
-        """Evaluate a field, or some of its layers, by (step, cell), on any steps."""
-        needed, stencils = when.find_sources(field, forecaster)
-        if layers is None and self.booster is not None:
-            # A cell's last digit depends on its tile, and a tree's split could fall on that digit.
-            values, unexplained = field.at_locations(locations.xy, needed)
-            values = values.astype(float)
-        else:
-            layers = range(len(field.layers)) if layers is None else layers
-            values, unexplained = field.at_tiles(locations.tiles, needed, layers)
-        nearest = np.searchsorted(needed, when.nearest)
-        mean = values[nearest]
-        added = np.zeros((len(nearest), 1))
-        for i, stencil in zip(when.empty, stencils, strict=False):
-            sources = values[np.searchsorted(needed, stencil.sources)]
-            mean[i] = np.einsum("s,sn->n", stencil.weights, sources)
-            added[i] = stencil.variance
-        unexplained = unexplained[nearest] + (not field.layers)
-        return _FieldValues(self.link_unit * mean, unexplained, added)
 
     @property
     def _is_remote(self) -> bool:
