@@ -58,7 +58,7 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return njit(inline="always", **_OPTIONS)(function)
 
 
-def shared(function: Callable[..., Any]) -> Callable[..., Any]:
+def force_inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Do as `inlined` does, but translate the function only once for all its callers."""
     options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
     return njit(**_OPTIONS | options)(function)

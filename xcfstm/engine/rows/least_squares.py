@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import kernel, reduction, shared
+from xcfstm.engine.compute.jit import force_inlined, kernel, reduction
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 
@@ -76,7 +76,7 @@ def add_terms(eta: np.ndarray, design: np.ndarray, change: np.ndarray) -> np.nda
     return moved
 
 
-@shared
+@force_inlined
 def _block_from(first: int, n_slots: int) -> range:
     return range(np.uint64(first), np.uint64(min(first + _BLOCK_SLOTS, n_slots)))
 

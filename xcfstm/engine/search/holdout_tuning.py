@@ -97,23 +97,18 @@ def _select_series(
     )
     number = np.zeros(n_centres * n_fits, np.int32)
     used = np.empty(len(number) + 1, np.int32)
-    n_used = _renumber_links(
-        first, sample.fit, n_fits, links.centre, links.weight, *own[:3], number, used
-    )
+    n_used = _renumber_links(links, first, sample.fit, n_fits, own, number, used)
     block, lane = np.divmod(used[:n_used], LANES)
     return own, np.ascontiguousarray(gathered.lanes[block, window, :, lane][..., None])
 
 
 @kernel
 def _renumber_links(
+    links: Neighbours,
     first: np.ndarray,
     fit: np.ndarray,
     n_fits: int,
-    centre: np.ndarray,
-    weight: np.ndarray,
-    new_start: np.ndarray,
-    new_series: np.ndarray,
-    new_weight: np.ndarray,
+    new_links: Neighbours,
     number: np.ndarray,
     used: np.ndarray,
 ) -> int:
@@ -122,6 +117,8 @@ def _renumber_links(
     A series is one centre in one fit. Each gets its new `number`, counted from 1 so that 0 is
     "not yet met". `used` gets the old number of each new series, and their count is returned.
     """
+    _, centre, weight, _ = links
+    new_start, new_series, new_weight, _ = new_links
     n_used = 0
     for i in range(len(first)):
         for at in range(np.uint64(new_start[i]), np.uint64(new_start[i + 1])):

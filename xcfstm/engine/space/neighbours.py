@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import kernel, shared
+from xcfstm.engine.compute.jit import force_inlined, kernel
 from xcfstm.engine.compute.simd import LANES, filled, load, sqrt, store, summed
 from xcfstm.engine.space.centres import CELLS_IN_REACH, CellIndex, Centres, KernelProfile
 
@@ -48,7 +48,7 @@ def find_neighbours(xy: np.ndarray, centres: Centres) -> Neighbours:
         room = int(1.2 * room * len(xy) / n_done)
 
 
-@shared
+@force_inlined
 def kernel_weight(dx: Any, dy: Any, gaussian: bool, floor: float) -> Any:
     """Weigh vectors of offsets, which are in bandwidths."""
     exponent = dx * dx + dy * dy
@@ -63,14 +63,14 @@ def kernel_weight(dx: Any, dy: Any, gaussian: bool, floor: float) -> Any:
     return max(value * value - floor, 0.0)
 
 
-@shared
+@force_inlined
 def find_cell(coordinate: float, corner: float, side: float) -> int:
     """Return the row or column of the cell that holds a coordinate."""
     position = (coordinate - corner) / side
     return int(np.floor(min(max(position, -_FARTHEST_CELL), _FARTHEST_CELL)))
 
 
-@shared
+@force_inlined
 def list_candidates(index: CellIndex, cells: tuple, found: np.ndarray) -> int:
     """List in `found` the centres that may reach a box of cells, and return their number."""
     row_start, column = index.row_start, index.column

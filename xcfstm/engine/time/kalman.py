@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import allocating, inlined, kernel, shared
+from xcfstm.engine.compute.jit import allocating, force_inlined, inlined, kernel
 from xcfstm.engine.compute.simd import LANES, filled, load, store
 
 SCALAR_EDGE = 5  # The numbers that `scalar_sweep` carries between chunks, for each series.
@@ -29,7 +29,7 @@ def _load_sums(sums: np.ndarray, block: int, t: int) -> Any:
     return load(sums, (block, t, 0), LANES), load(sums, (block, t, 1), LANES)
 
 
-@shared
+@force_inlined
 def _load_edge(edges: np.ndarray, block: int) -> tuple:
     return (
         load(edges, (block, 0), LANES),
@@ -40,7 +40,7 @@ def _load_edge(edges: np.ndarray, block: int) -> tuple:
     )
 
 
-@shared
+@force_inlined
 def _store_edge(edges: np.ndarray, block: int, values: tuple) -> None:
     for i in range(SCALAR_EDGE):
         store(edges, (block, i), values[i])

@@ -245,15 +245,15 @@ def to_lanes(sums: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _swap_layout(by_centre: np.ndarray, by_lane: np.ndarray, deal: bool) -> None:
-    """Copy (centre, value, fit) into (block, value, lane) if `deal`, and else the other way."""
+def _swap_layout(by_centre: np.ndarray, by_lane: np.ndarray, into_lanes: bool) -> None:
+    """Copy (centre, value, fit) to (block, value, lane) if `into_lanes`, and else back."""
     n_centres, n_values, n_fits = by_centre.shape
     for centre in range(n_centres):
         for fit in range(n_fits):
             series = np.uint64(centre * n_fits + fit)
             block, lane = series // np.uint64(LANES), series % np.uint64(LANES)
             for value in range(n_values):
-                if deal:
+                if into_lanes:
                     by_lane[block, value, lane] = by_centre[centre, value, fit]
                 else:
                     by_centre[centre, value, fit] = by_lane[block, value, lane]
