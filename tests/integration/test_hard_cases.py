@@ -245,3 +245,14 @@ def test_the_text_that_spoils_a_response_is_the_one_shown():
     rows.loc[7, "y"] = "12O000"
     with pytest.raises(xcfstm.InputError, match="such as '12O000'"):
         xcfstm.fit(rows, "y ~ x")
+
+
+@pytest.mark.parametrize("family", ["lognormal", "gamma"])
+@pytest.mark.parametrize("formula", ["y ~ x + C(kind)", "y ~ bs(size, df=5) + x"])
+def test_rows_that_alone_set_a_coefficient_leave_the_field_as_it_was(family, formula):
+    frame = observed(family, 200, 4, moving=True).assign(kind=0, size=np.linspace(1, 2, 800))
+    usual = error(xcfstm.fit(frame, "y ~ x", family=family), frame)
+    frame.loc[[5, 300, 301], ["kind", "size"]] = [[1, 900.0], [2, 40.0], [2, 41.0]]
+    model, _ = fit_and_warnings(frame, formula, family=family)
+    assert error(model, frame) < 1.15 * usual
+    assert model.validation.loc["cfstm", "r2"] > 0.5

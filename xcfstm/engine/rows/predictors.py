@@ -21,6 +21,11 @@ from xcfstm.engine.rows.least_squares import (
 
 SumEquations = Callable[[Chunk, np.ndarray], NormalEquations]
 
+# A fold may lack every row of a rare level, or the few that hold a spline's end. Its coefficients
+# would then be arbitrary, and one wild held-out prediction would decide every scale. So each fold
+# leans on the coefficients of fit 0, with this share of that fit's information.
+_BORROWED_SHARE = 0.02
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -78,7 +83,11 @@ class Predictors:
         parts: list[Any] = [part.information for part in equations]
         information: Any = self.information if parts[0] is None else sum(parts)
         gradient = score - self.problem.ridge * self.beta
-        change = np.linalg.solve(self._add_ridge(information), gradient[..., None])[..., 0]
+        curvature = self._add_ridge(information)
+        full_change = np.linalg.solve(curvature[0], gradient[0])
+        borrowed = _BORROWED_SHARE * curvature[0]
+        gradient += (self.beta[0] + full_change - self.beta) @ borrowed
+        change = np.linalg.solve(curvature + borrowed, gradient[..., None])[..., 0]
         return change, information
 
     def _add_ridge(self, information: np.ndarray) -> np.ndarray:
@@ -94,8 +103,8 @@ class Predictors:
         if level is not None:
             # The best step that leaves the average of x'β alone. Otherwise the intercept takes up
             # each scale's mean, and far from the data the maps fade to a level set by chance.
-            direction = np.linalg.solve(self._add_ridge(information), level)
-            change -= direction * (change @ level / (direction @ level))[:, None]
+            direction = np.linalg.solve(self._add_ridge(information[0]), level)
+            change -= np.outer(change @ level / (direction @ level), direction)
         return replace(self, information=information).move(eta, change)
 
     def move(self, eta: list, change: np.ndarray, with_training_loss: bool = False) -> Predictors:
