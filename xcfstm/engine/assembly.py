@@ -201,8 +201,14 @@ def _measure_field_variance(stages: Stages, full_eta: np.ndarray) -> float:
     field = full_eta - eta_before - np.einsum("np,p->n", rows.design, shift)
     field -= rows.link_unit * sum(slope.effect for slope in stages.slopes)
     # An extreme step's rows have next to no weight, so the scales are free to stray there.
-    is_ordinary = ~np.isin(stages.mapped.problem.steps, stages.extreme_steps)[rows.occupied]
-    return float(np.mean(field**2, where=is_ordinary | ~is_ordinary.any()))
+    return float(np.mean(field**2, where=_find_ordinary_rows(stages)))
+
+
+def _find_ordinary_rows(stages: Stages) -> np.ndarray:
+    """Mark the validation rows that lie in no extreme step or, if there are none, all."""
+    is_extreme = np.isin(stages.mapped.problem.steps, stages.extreme_steps)
+    is_ordinary = ~is_extreme[stages.start.validation.occupied]
+    return is_ordinary | ~is_ordinary.any()
 
 
 def _calibrate(
@@ -219,17 +225,7 @@ def _calibrate(
             n_terms=len(covariance),
             n_steps=len(problem.steps),
         )
-    uncertainty, family, variances = calibrate(
-        evidence.errors,
-        full_eta=evidence.full_eta,
-        unexplained=evidence.unexplained,
-        field_variance=evidence.field_variance,
-        covariance=covariance,
-        n_rows=sequence.n_rows,
-        n_steps=len(problem.steps),
-        xy=sequence.layout.xy,
-        rng=sequence.rng,
-    )
+    uncertainty, family, variances = _calibrate_field(stages, evidence, covariance)
     effect = stages.site_effect
     if effect is not None:
         hidden = ValidationSample.of(problem, start.scaling, hidden=True)
@@ -240,6 +236,30 @@ def _calibrate(
             unexplained=sites.layers[0].unexplained_part(effect.second, effect.support),
             prior=effect.prior / sequence.space.unit,
             covariance=covariance,
+        )
+    return Calibration(uncertainty, family, variances)
+
+
+def _calibrate_field(stages: Stages, evidence: Evidence, covariance: np.ndarray) -> Calibration:
+    errors, sequence = evidence.errors, stages.sequence
+    # A step without any catch is predicted perfectly, which would make all errors seem smaller.
+    is_used = _find_ordinary_rows(stages) | errors.family.is_continuous
+    uncertainty, family, variances = calibrate(
+        Errors(errors.rows.take(is_used), errors.eta[is_used], errors.family),
+        full_eta=evidence.full_eta[is_used],
+        unexplained=evidence.unexplained[is_used],
+        field_variance=evidence.field_variance,
+        covariance=covariance,
+        n_rows=sequence.n_rows,
+        n_steps=len(stages.mapped.problem.steps),
+        xy=sequence.layout.xy,
+        rng=sequence.rng,
+    )
+    if not is_used.all():
+        slope_variance = uncertainty.slope_variance(errors.rows.design, covariance)
+        ratio = uncertainty.step_ratio[errors.rows.occupied]
+        variances = uncertainty.at_new_locations(
+            errors.eta, evidence.unexplained, slope_variance, ratio
         )
     return Calibration(uncertainty, family, variances)
 

@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from made_up_fits import CORNER, SIDE, fit_and_warnings, moved, observed, respond, survey
+from made_up_fits import (
+    CORNER,
+    SIDE,
+    draw_tweedie,
+    fit_and_warnings,
+    moved,
+    observed,
+    respond,
+    survey,
+)
 
 import xcfstm
 from xcfstm.engine import fitting
@@ -65,6 +74,28 @@ def test_areas_that_share_no_step_are_named_and_the_hint_helps():
     assert not fit_and_warnings(frame, "y ~ 1", freq=3)[1]
 
 
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ C(time)"])
+def test_a_jump_at_the_border_of_two_areas_surveyed_apart_is_named(formula):
+    frame = survey(120, len(YEARS), moving=True)
+    is_north = frame.time >= 6
+    frame = respond(moved(frame, north=SIDE * is_north), 1 + 1.5 * is_north, "tweedie")
+    model, said = fit_and_warnings(frame, formula, family="tweedie")
+    assert "4 of the 10 steps (6, 7, 8, 9)" in said
+    assert "cannot be told apart" in model.summary()
+
+
+def test_outskirts_that_join_late_share_the_trend_of_the_rest():
+    frame = survey(1500, 7, moving=True)
+    from_centre = np.hypot(*((frame.get_coordinates() - CORNER) / SIDE - 0.5).to_numpy().T)
+    eta = 0.03 * frame.time - 4 * from_centre**2 + 0.2 * np.sin(frame.geometry.x / 4000)
+    frame = respond(frame, eta, noise=0.2)
+    is_outer = from_centre > 0.45
+    is_first_sales = (frame.time == 0) & (frame.index % 50 > 0)
+    sold = frame[~(is_outer & (frame.time < 5)) & ~is_first_sales]
+    index = predict_means(xcfstm.fit(sold, "y ~ 1"), frame[is_outer], range(7))
+    assert np.ptp(index - 0.03 * np.arange(7)) < 0.1
+
+
 @pytest.mark.parametrize("fresh_sites", [False, True])
 def test_a_steady_area_is_left_alone(monkeypatch, fresh_sites):
     monkeypatch.setattr(fitting, "shift_sites", None)  # Calling it would fail.
@@ -87,6 +118,24 @@ def test_an_extreme_step_leaves_the_empty_steps_as_they_were(family, value, time
     found, expected = (predict_means(each, frame, empty) for each in (model, without))
     np.testing.assert_allclose(found, expected, rtol=0.2)
     assert predict_means(model, frame, [time]) == pytest.approx(value, abs=0.2)
+
+
+def test_a_year_without_catch_leaves_the_errors_of_the_other_years():
+    def measure_errors(fitted_rows, rows):
+        model = xcfstm.fit(fitted_rows, "y ~ 1", family="tweedie")
+        totals, found = model.draw(rows, 96).groupby(rows.time).sum(), model.predict(rows)
+        of_totals = totals.std(axis=1) / totals.mean(axis=1)
+        return np.array([of_totals.mean(), (found.sd_observation / found.prediction).mean()])
+
+    ratios = []
+    for seed in range(5):
+        frame = survey(250, 6, moving=True, seed=seed)
+        frame["y"] = draw_tweedie(np.random.default_rng(seed), np.exp(frame.field), 4.0, 1.65)
+        others, emptied = frame[frame.time != 3], frame.assign(y=frame.y * (frame.time != 3))
+        ratios.append(measure_errors(emptied, others) / measure_errors(others, others))
+    of_totals, of_observations = np.mean(ratios, axis=0)
+    assert of_totals == pytest.approx(1, abs=0.12)
+    assert of_observations == pytest.approx(1, abs=0.05)
 
 
 def test_an_empty_last_step_fades_from_the_forecast():

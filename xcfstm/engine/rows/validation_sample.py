@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,11 @@ class ValidationSample:
             origin=origin,
             link_unit=scaling.link_unit,
         )
+
+    def take(self, chosen: np.ndarray) -> ValidationSample:
+        """Select rows by a mask. The result no longer gives `eta`."""
+        columns = {name: value[chosen] for name, value in vars(self).items() if np.ndim(value)}
+        return replace(self, **columns)
 
     def eta(self, predictors: Predictors) -> np.ndarray:
         """Return (2, row): the linear predictor from the fit without each row, and from fit 0."""

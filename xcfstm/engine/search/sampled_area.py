@@ -31,7 +31,8 @@ _FULL_PANEL = 0.9  # With rows for this share of all sites and steps, the area c
 _MOST_CELLS = 150
 _FINEST_CELLS = 40  # Across the diagonal.
 _MOST_STEPS = 1024  # Of more, a sample is used.
-_LEAST_DRIFT = 0.03  # See `_measure_drift`.
+_LEAST_DRIFT = 0.004  # See `_measure_drift`. Steady networks and markets have a third of it,
+_CLEAR_DRIFT = 0.03  # and few rows may have this much by chance.
 _DRIFT_RANGE = 1 / 4  # Of the diagonal.
 
 _NEWTON_STEPS = 4  # For a family that is not linear.
@@ -47,6 +48,7 @@ _LEAST_AREA = 0.05  # Of the weight. A smaller area that stands apart is not wor
 # Time and place are confounded if some contrast between steps is in doubt by this share of the
 # variance that the covariates leave.
 _MOST_DOUBT = 0.005
+_LEAST_SEPARATION = 0.85  # Steps do not overlap if a row's cell tells this much of their variance.
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ def find_moving_area(start: Start, layout: Layout) -> MovingArea | None:
     field, effect = np.zeros(len(cells.distance)), np.zeros(len(sampled))
     sums = sum_by_cell(field, effect)
     counts = sums[2]
-    if _measure_drift(counts, cells) < _LEAST_DRIFT:
+    drift = _measure_drift(counts, cells)
+    if drift < _LEAST_DRIFT:
         return None
     steps = problem.steps[sampled]
     for done in range(1 if problem.family.is_linear else _NEWTON_STEPS):
@@ -125,10 +128,16 @@ def find_moving_area(start: Start, layout: Layout) -> MovingArea | None:
             prior = model.choose_prior(cells)
         field, effect = model.solve(prior)
 
+    lasting_field = field[cells.of_site].astype(np.float32)
+    if drift < _CLEAR_DRIFT:
+        return MovingArea(lasting_field, steps[:0])
     is_confounded = _find_separate_areas(counts, cells)
     if not is_confounded.any():
         is_confounded = model.find_unresolved_steps(prior, start.residuals.noise)
-    return MovingArea(field[cells.of_site].astype(np.float32), steps[is_confounded])
+    if not is_confounded.any():
+        effect = effect + _sum_terms_of_time(start)[sampled]
+        is_confounded = _find_border_jump(counts, effect, start.residuals.noise)
+    return MovingArea(lasting_field, steps[is_confounded])
 
 
 def shift_sites(predictors: Predictors, change: np.ndarray) -> Predictors:
@@ -201,6 +210,43 @@ def _find_separate_areas(counts: np.ndarray, cells: _Cells) -> np.ndarray:
     is_apart = share >= _LEAST_AREA
     is_apart[np.argmax(share)] = False
     return counts[is_apart[area]].any(axis=0)
+
+
+def _sum_terms_of_time(start: Start) -> np.ndarray:
+    """Sum, by step, the plain GLM's terms that depend on the step alone, such as C(year)."""
+    rows, n_steps = start.validation, len(start.predictors.problem.steps)
+    by_step = np.tile(rows.design.mean(axis=0), (n_steps, 1))
+    by_step[rows.occupied] = rows.design
+    spread_within = np.std(rows.design - by_step[rows.occupied], axis=0)
+    is_of_time = spread_within < 1e-3 * rows.design.std(axis=0)
+    coefficients = start.scaling.coefficients(start.predictors.beta[0])
+    return by_step @ (is_of_time * coefficients) / rows.link_unit
+
+
+def _find_border_jump(
+    counts: np.ndarray, effect: np.ndarray, residual_variance: float
+) -> np.ndarray:
+    """If steps that do not overlap differ in their effects, mark those on the smaller side.
+
+    Only the field's smoothness then says that the difference is one of time. It could as well be a
+    jump at the border between their areas.
+    """
+    # Correspondence analysis finds the scores of the steps that a row's cell predicts best.
+    by_cell, by_step = np.maximum(counts.sum(axis=1), 1e-30), counts.sum(axis=0)
+    step_share = by_step / by_step.sum()
+    expected = np.outer(by_cell, step_share)
+    standardised = (counts - expected) / np.sqrt(np.maximum(expected * by_step.sum(), 1e-30))
+    _, correlations, axes = np.linalg.svd(standardised, full_matrices=False)
+    contrast = axes[0] @ (np.sqrt(step_share) * effect)
+    # However noisy the catches, a ratio between steps that is large on the log scale matters.
+    is_small = contrast**2 < _MOST_DOUBT * min(residual_variance, 1)
+    if is_small or correlations[0] ** 2 < _LEAST_SEPARATION:
+        return np.zeros(len(effect), bool)
+    return _take_smaller_side(axes[0] > 0, step_share)
+
+
+def _take_smaller_side(side: np.ndarray, step_share: np.ndarray) -> np.ndarray:
+    return side if step_share[side].sum() < 0.5 else ~side
 
 
 @dataclass(frozen=True)
@@ -303,4 +349,4 @@ class _TwoWayModel:
         if doubts[-1] < _MOST_DOUBT * residual_variance:
             return np.zeros(len(step_share), bool)
         side = contrast.T @ covariance[:-1, :-1] @ root @ directions[:, -1] > 0
-        return side if step_share[side].sum() < 0.5 else ~side
+        return _take_smaller_side(side, step_share)

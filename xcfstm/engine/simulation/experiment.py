@@ -85,8 +85,15 @@ class Experiment(SizedForCluster):
         ratio = fitted.uncertainty.step_ratio[occupied]
         if fitted.uncertainty.variance_map is not None:
             ratio = ratio * fitted.uncertainty.variance_map.at_locations(training.sites)[site]
+        # A step without any catch has no noise to show, which would pass for less in all steps.
+        extreme_steps = fitted.field_forecaster.extreme_steps
+        ordinary = np.flatnonzero(~np.isin(rows.slots.step, extreme_steps))
         prior, factor = fit_prior(
-            rows.slots, values, noise * ratio, training.diagonal, training.spacing
+            rows.slots.take(ordinary),
+            values[ordinary],
+            (noise * ratio)[ordinary],
+            training.diagonal,
+            training.spacing,
         )
         # The simulation is as rough everywhere. Local differences come in with the model's `sd`.
         return cls(fitted, replace(training, rows=[]), rows, prior, factor * noise)
