@@ -62,3 +62,31 @@ def test_the_advice_on_text_among_numbers_can_be_run(cell, value):
         Design.fit("y ~ 1", points)
     exec(str(error.value).partition("run: ")[2], {"points": points, "pd": pd})
     np.testing.assert_array_equal(points["y"], [4.5, value, 7])
+
+
+@pytest.mark.parametrize(
+    ("cells", "blamed", "expected"),
+    [
+        (["27,2", "<2,0", "15", None], "'<2,0' in 1 of 4 rows", [27.2, 1, 15, np.nan]),
+        (["27,2", "1.234,5", "3.25", "lost"], "'lost' in 1 of", [27.2, 1234.5, 3.25, np.nan]),
+        (["1,200", "12,50,000", "2.5", ">900"], "'>900' in 1 of", [1200, 1250000, 2.5, 900]),
+        (["27.2", "3.5", "<2,0", "≤ 1"], "'<2,0' in 2 of", [27.2, 3.5, 1, 0.5]),
+        (["27,2", "3,5"], "them as text", [27.2, 3.5]),
+        ([27.2, "<2", np.nan], "'<2' in 1 of", [27.2, 1, np.nan]),
+    ],
+)
+def test_only_what_is_no_number_is_blamed_or_lost(cells, blamed, expected):
+    points = pd.DataFrame({"y": cells})
+    with pytest.raises(InputError, match=blamed) as error:
+        Design.fit("y ~ 1", points)
+    exec(str(error.value).partition("run: ")[2], {"points": points, "pd": pd})
+    np.testing.assert_array_equal(points["y"], expected)
+
+
+@pytest.mark.parametrize("term", ["a", "np.log(a)"])
+def test_a_covariate_with_decimal_commas_gets_the_same_advice(term):
+    points = pd.DataFrame({"y": [1.0, 3, 2, 5], "a": ["1,5", "<2,0", "4,25", "3,5"]})
+    with pytest.raises(InputError) as error:
+        Design.fit(f"y ~ {term}", points)
+    exec(str(error.value).partition("run: ")[2], {"points": points, "pd": pd})
+    np.testing.assert_array_equal(points["a"], [1.5, 1, 4.25, 3.5])

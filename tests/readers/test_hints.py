@@ -93,11 +93,11 @@ def test_dates(follow, cells, expected):
 def test_values_below_a_detection_limit(read, mark):
     cells = ["<2.0", "< 0.5", "<2.0", "3.25", "n.d.", ""]
     content = "lon;lat;pm 10\n" + "".join(f"7;50;{cell}\n" for cell in cells)
-    with pytest.warns(DataWarning, match="detection limit") as caught:
+    with pytest.warns(DataWarning, match="half the limit") as caught:
         points = read(content.replace(".", mark))
-    line = str(caught[0].message).rpartition(" use ")[2].removesuffix(".")
-    exec(line, {"points": points, "pandas": pd})
-    assert_allclose(points["pm 10"], [2, 0.5, 2, 3.25, np.nan, np.nan])
+    line = str(caught[0].message).partition("run: ")[2]
+    exec(line, {"points": points, "pd": pd})
+    assert_allclose(points["pm 10"], [1, 0.25, 1, 3.25, np.nan, np.nan])
 
 
 def test_from_wide_advises_no_argument_that_it_lacks():

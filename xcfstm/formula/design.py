@@ -21,6 +21,7 @@ from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
 from xcfstm.formula.covariates import describe_covariates, find_typical_values, read_typical_values
 from xcfstm.formula.factors import Factor, Values
+from xcfstm.formula.number_text import LIMIT, advise_conversion, find_non_numbers, list_cells
 from xcfstm.formula.parsing import ParsedFormula, find_aliases, parse_formula
 from xcfstm.formula.terms import (
     CodedTerm,
@@ -318,29 +319,20 @@ def _check_response(
     parsed: ParsedFormula, kinds: Mapping[str, Kind], columns: Mapping[str, Column]
 ) -> None:
     name = parsed.spell(parsed.response)
-    if kinds.get(name) in ("label", "date"):
-        texts = columns[name].drop_duplicates().astype(str)
-        is_text = pd.to_numeric(texts, errors="coerce").isna().to_numpy()
-        example = texts.iloc[np.argmax(is_text)]
-        hint = f"For a yes or no, write I({parsed.spellings[0]} == {example!r})."
-        raise InputError(
-            f"The response {name!r} must hold numbers, but holds values such as {example!r}.",
-            hint if is_text.all() else _advise_conversion(name, example),
-        )
-
-
-def _advise_conversion(name: str, example: str) -> str:
-    """Give the line that turns a column of numbers and text into numbers."""
-    column = f"points[{name!r}]"
-    if example.lstrip().startswith("<"):
-        return (
-            "To count a reading below the detection limit as half that limit, run: "
-            f"text = {column}.astype(str).str.strip(); {column} = "
-            "pd.to_numeric(text.str.lstrip('<'), errors='coerce') / (1 + text.str.startswith('<'))"
-        )
-    return (
-        "Correct them or, to leave their rows out, run: "
-        f"{column} = pd.to_numeric({column}, errors='coerce')"
+    if kinds.get(name) not in ("label", "date"):
+        return
+    cells = list_cells(columns[name])
+    others = find_non_numbers(cells)
+    problem = f"The response {name!r} must hold numbers, but holds"
+    hint = advise_conversion(name, cells)
+    if others.empty:
+        raise InputError(f"{problem} them as text.", hint)
+    if len(others) == len(cells) and not cells.str.match(LIMIT).any():
+        hint = f"For a yes or no, write I({parsed.spellings[0]} == {others.iloc[0]!r})."
+    raise InputError(
+        f"{problem} values such as {others.iloc[0]!r} in {len(others):,} of "
+        f"{count(len(columns[name]), 'row')}.",
+        hint,
     )
 
 

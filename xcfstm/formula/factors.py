@@ -14,6 +14,7 @@ import pandas as pd
 from xcfstm._errors import InputError
 from xcfstm._text import count
 from xcfstm.formula.code import count_stateful, run_expression
+from xcfstm.formula.number_text import advise_conversion, find_non_numbers, list_cells
 from xcfstm.formula.parsing import parse_bare_alias
 from xcfstm.formula.transforms import MAX_COLUMNS, Basis, Category
 from xcfstm.formula.values import (
@@ -156,10 +157,8 @@ class Factor:
     def _suggest_fix(self, used: Mapping[str, Column]) -> str:
         for alias, column in used.items():
             if isinstance(column, pd.Series) and find_kind(column) == "label":
-                return (
-                    f"{self.inputs[alias]!r} holds text or categories; if they are numbers, "
-                    "convert it with pandas.to_numeric."
-                )
+                name = self.inputs[alias]
+                return f"{name!r} holds text or categories.{_advise_if_numbers(name, column)}"
             if isinstance(column, pd.Series):
                 return f"Turn {self.inputs[alias]!r} into numbers, or into a category with C(...)."
         return "Correct the formula."
@@ -206,16 +205,17 @@ class Factor:
 
     def _fit_levels(self, category: Category) -> tuple[Factor, Values]:
         codes, seen = factorize(category.data)
+        column = self.inputs.get(self.code)
         if len(seen) > MAX_COLUMNS or len(seen) > max(_FEW_LEVELS, codes.size / 2):
             raise InputError(
                 f"{self.name} is a category with {count(len(seen), 'level')} in "
                 f"{count(codes.size, 'row')}, such as {min(seen, key=str)!r}. The limit is "
                 f"{MAX_COLUMNS}, and one for every two rows.",
-                "If it identifies sites, pass it as site= instead; if it holds numbers, convert "
-                "it with pandas.to_numeric; or else merge its levels.",
+                "If it identifies sites, pass it as site= instead, or else merge its levels."
+                + (_advise_if_numbers(column, seen) if column else ""),
             )
-        if parse_bare_alias(self.code) is not None:
-            self._check_not_measurements(category.data, seen)
+        if column is not None:
+            self._check_not_measurements(column, category.data, seen)
         levels = order_levels(category.data, seen)
         if category.levels is not None:
             listed = dict.fromkeys(map(normalise_level, category.levels))
@@ -232,14 +232,14 @@ class Factor:
         )
         return factor, factor._find_positions(codes, seen)
 
-    def _check_not_measurements(self, data: Any, levels: list[Any]) -> None:
+    def _check_not_measurements(self, column: str, data: Any, levels: list[Any]) -> None:
         """One "n/a" or a decimal comma makes text of a whole column, which is no category."""
         texts = sorted(map(str, levels))
         decimals = [text for text in texts if re.fullmatch(r"\s*[+-]?\d+(?:[.,]\d+)+\s*", text)]
         if len(decimals) >= len(texts) / 2 and not isinstance(data.dtype, pd.CategoricalDtype):
             raise InputError(
                 f"{self.name} holds numbers as text, such as {decimals[0]!r}.",
-                "Convert it with pandas.to_numeric, or if it is a category, put it inside C(...).",
+                f"If it is a category, put it inside C(...). {advise_conversion(column, levels)}",
             )
 
     def _make_codings(self, contrasts: Any, levels: list[Any]) -> tuple[Coding, Coding]:
@@ -293,3 +293,10 @@ class Factor:
                     "Use center(x) or scale(x), which remember the observations, or write the "
                     "number into the formula.",
                 )
+
+
+def _advise_if_numbers(name: str, values: Any) -> str:
+    """Give a further sentence for a hint, if most of a column's text spells numbers."""
+    cells = list_cells(values)
+    are_numbers = len(find_non_numbers(cells)) < len(cells) / 2
+    return f" {advise_conversion(name, cells)}" if are_numbers else ""

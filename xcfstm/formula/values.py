@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._text import format_list
+from xcfstm.formula.number_text import advise_conversion, find_non_numbers, list_cells
 from xcfstm.timeaxis.values import as_times
 
 Kind = Literal["number", "boolean", "date", "label"]
@@ -75,11 +77,12 @@ def convert(name: str, values: Any, kind: Kind) -> Column:
         try:
             return as_floats(values)
         except (TypeError, ValueError):
-            example = next((v for v in values if isinstance(v, str)), next(iter(values)))
+            cells = list_cells(values)
+            example = next(chain(find_non_numbers(cells), cells, values))
             raise InputError(
                 f"{name!r} held numbers in the fit, but here holds values such as "
                 f"{normalise_level(example)!r}.",
-                "Convert it with pandas.to_numeric.",
+                advise_conversion(name, cells),
             ) from None
     if kind == "date" and values.dtype.kind != "m":
         values = as_times(values)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._text import format_list
+from xcfstm.formula.number_text import advise_conversion
 
 _MOST_LISTED = 12
 
@@ -71,9 +72,8 @@ def read_numbers(frame: pd.DataFrame, name: Any, argument: str) -> np.ndarray:
         return values.to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{argument}={name!r} must hold numbers ({error}).",
-            "Correct those cells, or make them missing with "
-            f"points[{name!r}] = pandas.to_numeric(points[{name!r}], errors='coerce').",
+            f"{argument}={name!r} must hold numbers, but holds text.",
+            advise_conversion(name, values),
         ) from error
 
 

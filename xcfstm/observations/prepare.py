@@ -331,6 +331,7 @@ def _check_response(
         hint = "Correct or drop those rows, or choose another family."
         if summaries[part].value_outside == 0:
             hint = "If the zeros are real, use family='tweedie': dropping them would bias the map."
+            hint += " If they are readings below a detection limit, replace them by half of it."
             hint += " If they mean no data, drop those rows."
         raise InputError(
             f"family={family.name!r} needs {family.needs}, but {design.response_name!r} is outside "

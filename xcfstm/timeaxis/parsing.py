@@ -173,7 +173,7 @@ def _parse_distinct(texts: list[str], preferred_order: str | None) -> pd.Datetim
             f"Cannot read {format_list(unread, 3)} as a date "
             f"({count(len(unread), 'distinct value')} of {len(meanings):,}).",
             "Correct such values, write them as 2020-01-31, or convert them with "
-            "pandas.to_datetime(..., format=...).",
+            "pd.to_datetime(..., format=...).",
         )
     order = _find_order(meanings, preferred_order)
     return unify_zones([meanings[text][order] for text in texts])
@@ -209,7 +209,7 @@ def _find_order(meanings: dict[str, _Meanings], preferred: str | None) -> str:
             f"The dates are ambiguous: {text!r} may be {choices}, and no other value settles it "
             f"({count(len(ambiguous), 'distinct value')} in doubt).",
             "Write them as 2020-01-31, or convert them with "
-            f"pandas.to_datetime(..., format={formats[orders[0]]!r}) or the format that is right.",
+            f"pd.to_datetime(..., format={formats[orders[0]]!r}) or the format that is right.",
             formats,
         )
     return orders[0]

@@ -81,7 +81,7 @@ def unify_zones(times: Sequence[dt.datetime]) -> pd.DatetimeIndex:
     warn(
         f"The times have offsets ({format_list(offsets, format_item=str)}) that no one time zone "
         "explains, so they were converted to UTC, and days, months and years start at midnight "
-        "UTC. For those of one zone, use pandas.to_datetime(..., utc=True) and then, for example, "
+        "UTC. For those of one zone, use pd.to_datetime(..., utc=True) and then, for example, "
         ".dt.tz_convert('America/Chicago')."
     )
     return utc

@@ -14,7 +14,8 @@ import pandas as pd
 
 from xcfstm._errors import InputError, warn
 from xcfstm._text import count, format_list
-from xcfstm.readers.cells import all_match, is_missing
+from xcfstm.formula.number_text import LIMIT, NUMBER, PATTERN_BY_MARK, advise_conversion
+from xcfstm.readers.cells import all_match, is_missing, to_text
 from xcfstm.readers.column_names import MOST_NAMES, is_latitude, is_longitude
 from xcfstm.readers.sheets import compiled
 
@@ -24,23 +25,9 @@ _TO_ASCII = str.maketrans(
 _CURRENCY = "[$€£¥￥₩₹]"
 _UNIT_BEFORE = f"{_CURRENCY} ?"
 _UNIT_AFTER = rf"(?: ?(?:{_CURRENCY}|[%‰°円]|°[CF]|℃)| [^0-9 .,+-][^ ]{{0,7}})$"
-_LIMIT = "^[<>≤≥]=?"  # As a laboratory writes <2.0.
 _EXACT_DIGITS = 15  # Longer whole numbers are identifiers, which a float would round.
 _CODE = rf"0\d+|\d{{{_EXACT_DIGITS + 1},}}"
 _SAMPLE_CELLS = 500
-
-
-def _build_pattern(decimal: str, group: str) -> str:
-    """Build the regular expression of a number with these marks for decimals and thousands."""
-    # Not \d, which pandas may take to include the digits of other scripts.
-    in_thousands = rf"[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+"
-    in_lakhs = rf"[1-9][0-9]?(?:[{group}][0-9][0-9])+[{group}][0-9]{{3}}"  # As in India: 12,50,000.
-    digits = rf"(?:{in_thousands}|{in_lakhs}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity))"
-
-
-_PATTERN_BY_MARK = {".": _build_pattern(".", group=","), ",": _build_pattern(",", group=".")}
-NUMBER = "|".join(f"(?:{pattern})" for pattern in _PATTERN_BY_MARK.values())
 
 
 @dataclass(frozen=True)
@@ -127,13 +114,24 @@ def convert_columns(
     return {name: column.convert(decimal) for name, column in columns.items()}
 
 
+def parse_column(column: pd.Series, decimal: str | None) -> pd.Series | None:
+    """Read one column of text as numbers, as a file's are, or give None if it is text."""
+    text = to_text(column).rename_axis("row")
+    is_number = pd.Series(False, index=text.index)
+    numeric = find_numeric_text(text, is_number, is_location=False)
+    if numeric is None:
+        return None
+    name = str(column.name)
+    return convert_columns({name: numeric}, decimal, separator=None)[name].reindex(column.index)
+
+
 def find_plain_numbers(text: pd.Series, is_number: pd.Series) -> NumericText | None:
     """Do as `find_numeric_text` does, but only for plain numbers without gaps. It never warns."""
     values = compiled.parse_plain_numbers(text, most_digits=_EXACT_DIGITS)
     if values is None:
         return None
     typed = text[~is_number] if is_number.any() else text
-    allows_comma = values.dtype.kind == "i" or all_match(typed, _PATTERN_BY_MARK[","])
+    allows_comma = values.dtype.kind == "i" or all_match(typed, PATTERN_BY_MARK[","])
     return NumericText(text, is_number, (".", ",") if allows_comma else (".",), values)
 
 
@@ -189,29 +187,19 @@ def _describe_cell(cell: pd.Series) -> str:
 def _match_each_mark(text: pd.Series, is_number: pd.Series) -> dict[str, pd.Series]:
     """Flag, for each decimal mark, the cells that are numbers under it."""
     return {
-        mark: text.str.fullmatch(pattern) | is_number for mark, pattern in _PATTERN_BY_MARK.items()
+        mark: text.str.fullmatch(pattern) | is_number for mark, pattern in PATTERN_BY_MARK.items()
     }
 
 
 def _warn_if_mostly_numbers(cells: pd.Series, normalized: pd.Series, is_read: pd.Series) -> None:
-    without_signs = normalized.str.replace(f"{_CURRENCY}|%|{_LIMIT}", "", regex=True).str.strip()
+    without_signs = normalized.str.replace(f"{_CURRENCY}|%|{LIMIT}", "", regex=True).str.strip()
     if (is_read | without_signs.str.fullmatch(NUMBER)).mean() < 0.5:
         return
     others = cells[~is_read]
-    hint = "Correct or empty those if it is a quantity."
-    if others.str.contains(_LIMIT).any():
-        # Leaving out the values below a detection limit would raise the whole map.
-        point = ".str.replace(',', '.')" if cells.str.contains(r",\d\d?$|0,\d").any() else ""
-        column = f"points[{cells.name!r}]"
-        hint = (
-            "To take a value beyond a detection limit as the limit itself, and any word as "
-            f"missing, use {column} = pandas.to_numeric({column}.str.lstrip('<>≤≥= '){point}, "
-            "errors='coerce')."
-        )
     warn(
         f"Column {cells.name!r} stays text, and a formula would take it as a category: most of it "
-        f"is numbers, but not {count(len(others), 'cell')}, such as {others.iloc[0]!r} in line "
-        f"{others.index[0]}. {hint}"
+        f"is numbers, but not {count(len(others), 'cell')}, such as {others.iloc[0]!r} in "
+        f"{others.index.name or 'line'} {others.index[0]}. {advise_conversion(cells.name, cells)}"
     )
 
 

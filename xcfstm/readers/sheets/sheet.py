@@ -15,6 +15,7 @@ from xcfstm._errors import InputError, warn
 from xcfstm._missing import SPREADSHEET_ERROR
 from xcfstm._text import count, format_list
 from xcfstm._threads import map_on_threads
+from xcfstm.formula.number_text import NUMBER
 from xcfstm.readers.cells import all_match, is_missing
 from xcfstm.readers.column_names import (
     MOST_NAMES,
@@ -23,7 +24,6 @@ from xcfstm.readers.column_names import (
     suggest_coordinates,
 )
 from xcfstm.readers.sheets.number_parsing import (
-    NUMBER,
     convert_columns,
     find_numeric_text,
     find_plain_numbers,
