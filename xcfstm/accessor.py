@@ -118,7 +118,8 @@ class Accessor:
         time : optional
             One time or several to map, such as ``1998`` or ``["2005-02-01", "2005-03-01"]``. Text
             such as ``"2005-02"`` means every step in that period. Times after the data are
-            forecasts. On a grid with times of its own, it selects among those.
+            forecasts. On a grid with times of its own, it selects among those, or names
+            steps inside them: a day takes a monthly covariate's value for its month.
         draws : int, default 0
             The number of joint draws, such as 200. They add ``prediction_draw`` and
             ``observation_draw``: whole surfaces that the true mean, or new observations, could be.

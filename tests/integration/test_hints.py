@@ -43,7 +43,7 @@ CURES = {
     "a word among the weights": (
         "points['w'] = ['none', *['2'] * (len(points) - 1)]",
         "xcfstm.fit(points.dropna(), 'z ~ 1', weights='w')",
-        "points['w'] = pandas.to_numeric(points['w'], errors='coerce')",
+        "points['w'] = pd.to_numeric(points['w'], errors='coerce')",
     ),
     "the geometry as a term": (
         "points = points.to_crs(4326).set_index('time')",
@@ -109,8 +109,7 @@ CURES = {
     "times that the grid lacks": (
         "grid['height'] = grid['height'] + grid['index']",
         "grid.cfstm.predict(model, time=[2006])",
-        "grid = grid.reindex(time=[...], method='ffill')",
-        "2006",
+        "grid = grid.reindex(time=range(2001, 2007), method='ffill')",
     ),
     "a changing grid and no time": (
         "points = points.query('time == 2001').drop(columns='rain')",
@@ -146,7 +145,7 @@ def names(model, tmp_path):
         "xcfstm": xcfstm,
         "CRS": CRS,
         "blank_grid": blank_grid,
-        "pandas": pd,
+        "pd": pd,
         "model": model,
         "points": stations(40),
         "grid": grid,

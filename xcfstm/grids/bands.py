@@ -11,6 +11,7 @@ import xarray as xr
 
 from xcfstm._errors import InputError
 from xcfstm._text import format_list
+from xcfstm.timeaxis.labels import format_iso_times, spell_times
 
 # A date with its year first, to the month or finer. A name such as "pop_2020" is a variable's.
 _DATE = re.compile(
@@ -45,6 +46,31 @@ def convert_dated_bands(dataset: xr.Dataset, time_dim: str | None) -> xr.Dataset
             raster = xr.Dataset({name: raster}).rename_dims(band=time_dim).variables[name]
         dataset = dataset.assign({name: raster})
     return dataset
+
+
+def spell_band_conversion(obj: xr.Dataset | xr.DataArray, time_dim: str | None) -> str:
+    """Write the calls on a user's `grid` that do as `convert_dated_bands`, if it has such bands."""
+    if isinstance(obj, xr.DataArray):
+        return _spell_dating(obj, "grid", time_dim)
+    items = [
+        f"{name!r}: grid[{name!r}]{calls}"
+        for name, raster in obj.data_vars.items()
+        if (calls := _spell_dating(raster, f"grid[{name!r}]", time_dim))
+    ]
+    return f".assign({{{', '.join(items)}}})" if items else ""
+
+
+def _spell_dating(raster: xr.DataArray, spelling: str, time_dim: str | None) -> str:
+    times = _read_band_times(raster)
+    if times is None:
+        return ""
+    dates = spell_times(times)
+    are_iso = format_iso_times(times.to_numpy()) == list(raster.attrs["long_name"])
+    if are_iso and isinstance(times, pd.DatetimeIndex):  # This spares a long list of dates.
+        dates = f"pd.to_datetime({spelling}.long_name)"
+    calls = f".assign_coords(band={dates}).rename(band={time_dim!r})"
+    takes_name_of_band = raster.name in (None, "band_data")
+    return f"{calls}.assign_attrs(long_name=())" if takes_name_of_band else calls
 
 
 def _find_bands(name: str, times: pd.Index, wanted: pd.Index, time_dim: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from rioxarray.exceptions import RioXarrayError
 
 from xcfstm._errors import InputError
 from xcfstm._text import count
-from xcfstm.grids.bands import convert_dated_bands, split_bands
+from xcfstm.grids.bands import convert_dated_bands, spell_band_conversion, split_bands
 from xcfstm.spatial.crs import parse_crs
 
 MAX_CELLS = 400_000_000
@@ -45,6 +45,7 @@ class Grid:
     time: str | None  # A dimension, or a scalar coordinate that slicing has left of one.
     crs: pyproj.CRS
     variables: dict[str, xr.Variable]  # The data variables, by the names that formulas use.
+    source: xr.Dataset | xr.DataArray  # As the user holds it, with any dated bands.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,6 +64,10 @@ class Grid:
         """Return the data variable or coordinate of that name."""
         return self.variables.get(name, self.dataset.coords.variables.get(name))
 
+    def spell_call(self, call: str) -> str:
+        """Write a hint's line that calls a method on the grid's time, which may still be bands."""
+        return f"grid = grid{spell_band_conversion(self.source, self.time)}.{call}"
+
 
 def read_grid(obj: xr.Dataset | xr.DataArray, time_name: Any = None) -> Grid:
     """Check a grid. `time_name` is what the points call time, which the grid may do too."""
@@ -73,7 +78,7 @@ def read_grid(obj: xr.Dataset | xr.DataArray, time_name: Any = None) -> Grid:
         _check_axis(obj, dim)
     dataset = obj if isinstance(obj, xr.Dataset) else _as_dataset(obj)
     dataset = convert_dated_bands(dataset, _find_time(dataset, time_name))
-    return Grid(dataset, y, x, _find_time(dataset, time_name), crs, _name_variables(dataset))
+    return Grid(dataset, y, x, _find_time(dataset, time_name), crs, _name_variables(dataset), obj)
 
 
 def check_cell_count(n_rows: float, n_columns: float, hint: str) -> None:

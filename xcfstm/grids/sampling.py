@@ -16,7 +16,8 @@ from xcfstm._text import count, format_list
 from xcfstm.grids.check_overlap import check_overlap
 from xcfstm.grids.grid import MASK, Grid, read_grid
 from xcfstm.grids.lookup import OUTSIDE, CellLookup
-from xcfstm.grids.time_matching import NO_TIME, TimeMatch, match_times
+from xcfstm.grids.periods import NO_TIME, spell_carrying_over
+from xcfstm.grids.time_matching import TimeMatch, match_times
 from xcfstm.grids.variables import (
     MISALIGNED_HINT,
     GridVariable,
@@ -97,21 +98,24 @@ def add_columns(grid: Grid, observations: Any, names: list[str], time: Any, freq
         raise InputError(
             f"The grid's {format_list(timed)} changes over time, but with time=False the points "
             "have none.",
-            f"Choose one time, as in grid = grid.isel({grid.time}=0).",
+            "Choose one time in Python: " + grid.spell_call(f"isel({grid.time}=0)"),
         )
     time_positions = None
+    time_hint = ""
     if timed and time is not False:
         times = _gather_times(parts, time)
         match = _match_some_times(times, grid, freq, timed)
         time_positions = pd.Series(match.positions, index=times)
+        if (match.positions == NO_TIME).any():
+            time_hint = spell_carrying_over(grid, times, freq)
         variables = [match.average(variable) for variable in variables]
     lookup = CellLookup.from_grid(grid.dataset, grid.crs)
     sampler = _Sampler(variables, lookup, time, time_positions)
     if not is_partitioned(observations):
         sampled, missing = sampler.sample(observations)
-        _warn_of_missing(missing, names)
+        _warn_of_missing(missing, names, time_hint)
         return sampled
-    _warn_of_missing(sum(parts.gather(sampler.count_missing), Counter()), names)
+    _warn_of_missing(sum(parts.gather(sampler.count_missing), Counter()), names, time_hint)
     empty = {variable.name: pd.Series(dtype=_nullable_dtype(variable)) for variable in variables}
     meta = read_header(observations).assign(**empty)
     return observations.map_partitions(sampler.sample_partition, meta=meta)
@@ -190,8 +194,8 @@ def _match_some_times(times: pd.Index, grid: Grid, freq: Any, names: list[str]) 
         raise InputError(
             f"The points ({times[0]} to {times[-1]}) share no time with the grid's "
             f"{format_list(names)} ({grid_times.min()} to {grid_times.max()}).",
-            "Correct the grid's times or, if the values hold at all times, remove them: "
-            f"grid = grid.isel({grid.time}=0, drop=True).",
+            "Correct the grid's times or, if the values hold at all times, remove them in Python: "
+            + grid.spell_call(f"isel({grid.time}=0, drop=True)"),
         )
     return match
 
@@ -226,7 +230,7 @@ def _nullable_dtype(variable: GridVariable) -> Any:
     return {"b": "boolean", "i": float, "u": float}.get(dtype.kind, dtype)
 
 
-def _warn_of_missing(missing: Counter, names: list[str]) -> None:
+def _warn_of_missing(missing: Counter, names: list[str], time_hint: str) -> None:
     n_rows = missing.pop("rows", 0)
     n_incomplete = missing.pop("incomplete", 0)
     if not n_incomplete:
@@ -235,8 +239,8 @@ def _warn_of_missing(missing: Counter, names: list[str]) -> None:
     hint = "Extend or fill the grid, or give the points their own column."
     if n_incomplete == n_rows and not (missing[_OFF_GRID] or missing[_OTHER_TIME]):
         hint = MISALIGNED_HINT
-    if missing[_OTHER_TIME]:
-        hint += " To carry values over in time, use grid = grid.reindex(time=..., method='ffill')."
+    if missing[_OTHER_TIME] and time_hint:
+        hint += f" Or carry its values forward in Python: {time_hint}"
     warn(
         f"{n_incomplete:,} of {count(n_rows, 'point')} get no value from the grid for "
         f"{format_list(names)} ({causes}), so a fit leaves them out. {hint}"

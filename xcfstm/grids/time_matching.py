@@ -17,11 +17,10 @@ import pandas as pd
 from xcfstm._errors import DataWarning, InputError, warn
 from xcfstm._text import count, format_list
 from xcfstm.grids.grid import Grid
+from xcfstm.grids.periods import NO_TIME, find_periods, match_unique, split_multiples
 from xcfstm.grids.times import find_grid_steps
 from xcfstm.grids.variables import Decoder, GridVariable
 from xcfstm.timeaxis.axis import TimeAxis
-
-NO_TIME = -1
 
 _WHOLE_PERIOD_SHARE = 0.75  # Of the grid's usual number of times in a period.
 
@@ -91,15 +90,7 @@ def _find_observation_periods(times: pd.Index, freq: Any) -> TimeAxis:
         has_longer_unit = (own.unit, steps.unit) == ("month", "microsecond")
         if len(times) == 1 or is_as_long or has_longer_unit:
             return steps
-    return _split_multiples(own, times)
-
-
-def _split_multiples(axis: TimeAxis, times: pd.Index) -> TimeAxis:
-    """Turn steps such as three years into single ones: a value for every third is for one."""
-    if axis.length != int(axis.length):
-        return axis
-    single = 1 if axis.is_numeric else axis.label_attrs["frequency"].lstrip("0123456789")
-    return TimeAxis.from_times(times, single)
+    return split_multiples(own, times)
 
 
 def _group_by_period(times: pd.Index, wanted: np.ndarray, offered: np.ndarray) -> TimeMatch:
@@ -136,7 +127,7 @@ def _match_single_times(times: pd.Index, grid_times: pd.Index, freq: Any) -> np.
         return by_period
     try:
         axis = TimeAxis.from_times(times, freq)
-        by_step = _match_unique(axis.steps(times), find_grid_steps(axis, grid_times))
+        by_step = match_unique(axis.steps(times), find_grid_steps(axis, grid_times))
     except InputError:
         if by_period is None:
             raise
@@ -159,15 +150,8 @@ def _convert_to_zone_of_maps(times: pd.DatetimeIndex, freq: Any) -> pd.DatetimeI
 
 
 def _match_by_period(times: pd.Index, grid_times: pd.Index, freq: Any) -> np.ndarray:
-    periods = TimeAxis.from_times(grid_times, freq if len(grid_times) == 1 else None)
-    periods = _split_multiples(periods, grid_times)
-    return _match_unique(periods.steps(times), periods.steps(grid_times))
-
-
-def _match_unique(wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
-    """Return the position of each wanted step among those offered, if it is there just once."""
-    unique = np.flatnonzero(~pd.Index(offered).duplicated(keep=False))
-    return np.append(unique, NO_TIME)[pd.Index(offered[unique]).get_indexer(wanted)]
+    periods = find_periods(grid_times, freq)
+    return match_unique(periods.steps(times), periods.steps(grid_times))
 
 
 def _is_numeric(variable: GridVariable) -> bool:

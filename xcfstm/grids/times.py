@@ -14,6 +14,7 @@ import xarray as xr
 from xcfstm._errors import DataWarning, InputError
 from xcfstm._text import count, format_list
 from xcfstm.grids.grid import Grid, read_grid
+from xcfstm.grids.periods import NO_TIME, match_long_periods, match_unique, spell_carrying_over
 from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.timeaxis.checks import MAX_STEPS, describe_stray_times
 from xcfstm.timeaxis.values import as_times
@@ -68,7 +69,10 @@ def find_grid_steps(axis: TimeAxis, times: pd.Index) -> np.ndarray:
 
 
 def assign_times(grid: Grid, requested: Any, axis: TimeAxis) -> Grid:
-    """Give a grid the times of ``predict(time=)``, or select those among its own."""
+    """Give a grid the times of ``predict(time=)``, or select those among its own.
+
+    A time inside one of the grid's longer periods, such as a day of a month, takes its values.
+    """
     if axis.is_timeless:
         raise InputError("The model was fitted with time=False.", "Leave out time=.")
     try:
@@ -77,28 +81,36 @@ def assign_times(grid: Grid, requested: Any, axis: TimeAxis) -> Grid:
             steps = axis.steps(times)
     except InputError as error:
         raise error.with_context("time= cannot be used.") from None
+    if axis.is_numeric != (times.dtype.kind in "iuf"):  # Such as 1998, where steps are dates.
+        times = axis.labels(steps)
     grid_times = grid.times()
     if grid_times is None:
-        if axis.is_numeric != (times.dtype.kind in "iuf"):  # Such as 1998, where steps are dates.
-            times = axis.labels(steps)
         dataset = grid.dataset.drop_vars("time", errors="ignore")
         return read_grid(dataset.assign_coords(time=times.unique().rename("time")))
 
     grid_steps = find_grid_steps(axis, grid_times)
-    lacking = times[~np.isin(steps, grid_steps)]
-    if len(lacking):
+    is_listed = np.isin(steps, grid_steps)
+    if is_listed.all():
+        wanted = np.flatnonzero(np.isin(grid_steps, steps))
+        return read_grid(grid.dataset.isel({grid.time: wanted}, missing_dims="ignore"), grid.time)
+
+    positions = match_long_periods(times, grid_times, axis)
+    positions = np.where(positions == NO_TIME, match_unique(steps, grid_steps), positions)
+    if (positions == NO_TIME).any():
+        lacking = times[(positions == NO_TIME) & ~is_listed]
         raise InputError(
             f"The grid has times of its own ({grid_times.min()} to {grid_times.max()}), and lacks "
             f"{count(len(lacking), 'time')} of time=: {format_list(lacking, format_item=str)}.",
-            "Choose among the grid's, or carry its values over to other times with "
-            f"grid = grid.reindex({grid.time}=[...], method='ffill').",
+            "Choose among the grid's, or carry its values forward in Python: "
+            + spell_carrying_over(grid, times, axis.label_attrs["frequency"]),
         )
-    wanted = np.flatnonzero(np.isin(grid_steps, steps))
-    return read_grid(grid.dataset.isel({grid.time: wanted}, missing_dims="ignore"), grid.time)
+    is_first = ~times.duplicated()
+    dataset = grid.dataset.isel({grid.time: positions[is_first]})
+    return read_grid(dataset.assign_coords({grid.time: times[is_first].rename(None)}), grid.time)
 
 
 def _read_requested_times(requested: Any, axis: TimeAxis) -> pd.Index:
-    hint = "Give one time or a list, such as time=[1998, 1999] or time=pandas.date_range(...)."
+    hint = "Give one time or a list, such as time=[1998, 1999] or time=pd.date_range(...)."
     if isinstance(requested, bool | slice):
         raise InputError(f"It is {requested!r}.", hint)
     if isinstance(requested, xr.DataArray):

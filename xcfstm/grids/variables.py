@@ -83,6 +83,13 @@ class GridVariable:
             return False
         return any(isinstance(value, str) for value in pd.unique(self.stored.ravel()))
 
+    def may_change(self) -> bool:
+        """Tell whether its values differ between times. A lazy one is not read to find out."""
+        if self.is_lazy or not self.varies_in_time:
+            return self.varies_in_time
+        first = pd.Series(self.stored[0].ravel())
+        return not all(first.equals(pd.Series(later.ravel())) for later in self.stored[1:])
+
 
 def read_variable(grid: Grid, name: str) -> GridVariable:
     """Read the variable of that name, which the grid must have. A dask array stays one."""

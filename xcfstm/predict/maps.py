@@ -58,7 +58,7 @@ def plan_maps(grid: Grid, encoder: Encoder, options: PredictOptions) -> MapPlan:
     """Check a grid against the observations, so that a fault in it stops the work before a fit."""
     if options.time is not None:
         grid = assign_times(grid, options.time, encoder.axis)
-    targets = read_targets(grid, encoder)
+    targets = read_targets(grid, encoder, times_chosen=options.time is not None)
     choose_chunks(options.chunks, targets)
     return MapPlan(targets, options)
 

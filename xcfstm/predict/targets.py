@@ -11,6 +11,7 @@ from xcfstm._errors import InputError
 from xcfstm._text import count
 from xcfstm.grids.check_overlap import FAR_FOR_A_SLICE, check_overlap, fill_box
 from xcfstm.grids.grid import Grid
+from xcfstm.grids.periods import describe_long_periods
 from xcfstm.grids.times import describe_far_times, read_map_times
 from xcfstm.grids.variables import (
     Decoder,
@@ -43,7 +44,7 @@ class GridTargets:
         return self.covariates if self.mask is None else [*self.covariates, self.mask]
 
 
-def read_targets(grid: Grid, encoder: Encoder) -> GridTargets:
+def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) -> GridTargets:
     """Raise for any fault that would stop the maps. This needs nothing of the fit itself."""
     far_grid = _check_near_sites(grid, encoder)
     steps, time = read_map_times(grid, encoder.axis)
@@ -55,9 +56,16 @@ def read_targets(grid: Grid, encoder: Encoder) -> GridTargets:
             raise InputError(
                 f"The grid's {variable.name!r} changes over time, but the model was fitted with "
                 "time=False.",
-                f"Choose one time, as in grid = grid.isel({grid.time}=0).",
+                "Choose one time in Python: " + grid.spell_call(f"isel({grid.time}=0)"),
             )
     notes = [far_grid, describe_far_times(time, steps, encoder.axis)]
+    changing = [
+        variable.name
+        for variable in covariates
+        if not times_chosen and variable.name != encoder.time and variable.may_change()
+    ]
+    if changing:
+        notes.append(describe_long_periods(grid, encoder.axis, changing))
     notes += check_covariates(encoder.design, covariates, mask)
     notes += [
         f"The grid's {variable.name!r} is the same at every step, so the maps leave out its change "

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from xcfstm._errors import InputError
 from xcfstm._text import count
@@ -17,6 +18,7 @@ from xcfstm.timeaxis.frequency import read_frequency
 from xcfstm.timeaxis.units import DAY, Period, find_period
 from xcfstm.timeaxis.values import holds_dates
 
+_MOST_LISTED_TIMES = 2
 # Coarsest first, by NumPy's name for the precision: a format for readers, and the fields that must
 # be at their start for it to lose nothing.
 _MIDNIGHT = {"hour": 0, "minute": 0, "second": 0}
@@ -67,6 +69,24 @@ def format_iso_times(values: np.ndarray) -> list[str]:
     if all(label.endswith("T00:00:00") for label in labels):
         return [label.removesuffix("T00:00:00") for label in labels]
     return labels
+
+
+def spell_times(times: pd.Index) -> str:
+    """Write Python that makes these times (n,), as a range if they are one."""
+    is_long = len(times) > _MOST_LISTED_TIMES
+    if not isinstance(times, pd.DatetimeIndex):
+        if is_long and times.dtype.kind == "i" and (np.diff(times) == 1).all():
+            return f"range({times[0]}, {times[-1] + 1})"
+        return str(times.tolist())
+    labels = format_iso_times(times.to_numpy())
+    if is_long and times[1] > times[0]:
+        gap = times[1] - times[0]
+        even = f"{gap.days}D" if gap == gap.floor("D") else to_offset(gap).freqstr
+        for freq in ("YS", "QS", "MS", "ME", even):
+            ranged = pd.date_range(times[0], times[-1], freq=freq)
+            if ranged.equals(times):
+                return f"pd.date_range({labels[0]!r}, {labels[-1]!r}, freq={freq!r})"
+    return f"pd.to_datetime({labels})"
 
 
 def format_short_times(values: np.ndarray, frequency: Any = None) -> list[str]:
