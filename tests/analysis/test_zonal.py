@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import geopandas as gpd
 import numpy as np
@@ -252,6 +254,25 @@ def test_a_year_is_a_base_of_yearly_means_but_not_of_days():
         zonal(maps, base="2005")
     for period in ("YS", "YE"):
         assert zonal(maps.resample(time=period).mean(), base=2005)["index"].iloc[1] == 100
+
+
+@pytest.mark.parametrize(
+    ("step", "freq", "base", "label"),
+    [("2QS", "Q", 2014, "2014"), ("20D", "D", "2014-01", "2014-01")],
+)
+def test_means_made_as_the_hint_says_are_named_by_their_period(tmp_path, step, freq, base, label):
+    times = pd.date_range("2014", periods=4, freq=step)
+    maps = random_maps().assign_coords(time=("time", times, {"frequency": freq}))
+    with (
+        pytest.raises((InputError, DataWarning)) as raised,
+        warnings.catch_warnings(action="error"),
+    ):
+        zonal(maps, base=base)
+    names = {"maps": maps}
+    exec(str(raised.value).partition("in Python: ")[2], names)
+    names["maps"].prediction.cfstm.to_geotiff(tmp_path / "{time}.tif")
+    assert min(path.stem for path in tmp_path.glob("*.tif")) == label
+    assert maps.time.attrs["frequency"] == freq
 
 
 def test_totals_and_merges_that_make_no_sense_are_refused(areas):

@@ -54,3 +54,12 @@ def test_bad_input_is_explained_in_flags(maps, capsys):
     ]:
         assert main(["zonal", *arguments.split()]) == 2
         assert cause in capsys.readouterr().err
+
+
+def test_a_base_that_holds_several_steps_is_cured_by_flags(maps, capsys):
+    quarters = pd.date_range("2014", periods=maps.sizes["time"], freq="QS")
+    maps.assign_coords(time=("time", quarters, {"frequency": "Q"})).cfstm.to_netcdf("quarters.nc")
+    assert main(["zonal", "quarters.nc", "--base", "2014"]) == 2
+    assert capsys.readouterr().err.endswith(
+        "such as --base '2014-01-01'. To use the whole period, fit with --freq 'Y'.\n"
+    )

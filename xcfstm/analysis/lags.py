@@ -110,8 +110,7 @@ def find_position(time: xr.DataArray, wanted: Any, argument: str) -> int:
     if within.size:
         raise InputError(
             f"{argument}={wanted!r} holds {within.size:,} of the maps' times, and must name one.",
-            f"Give a time such as {argument}={example}, or average the maps first, as with "
-            "maps.resample(time='YS').mean().",
+            f"Give a time such as {argument}={example}. {_advise_whole_period(wanted)}",
         )
     raise InputError(
         f"{argument}={wanted!r} is in none of the steps: {_describe_times(time)}.",
@@ -128,9 +127,19 @@ def _warn_of_long_period(
     if n_steps > 1:
         warn(
             f"{argument}={wanted!r} holds {n_steps:,} of the maps' steps, but only "
-            f"{name_times(time)[position]} is used. To use the whole period, average the maps "
-            "first, as with maps.resample(time='MS').mean(). Otherwise name the step in full."
+            f"{name_times(time)[position]} is used. If that is meant, name it in full. "
+            f"{_advise_whole_period(wanted)}"
         )
+
+
+def _advise_whole_period(wanted: Any) -> str:
+    freq = pd.Period(spell_year(wanted)).freqstr.removesuffix("-DEC")
+    starts = f"{freq}S" if freq in ("Y", "Q", "M") else freq
+    # xarray keeps the old step in the attributes, and nothing else tells a mean from a selection.
+    return (
+        f"To use the whole period, fit with freq={freq!r}, or average the maps in Python: "
+        f"maps = maps.resample(time={starts!r}).mean(); maps.time.attrs['frequency'] = {freq!r}"
+    )
 
 
 def find_rows_by_step(time: xr.DataArray, row_times: pd.Index) -> list[NDArray[np.intp]]:

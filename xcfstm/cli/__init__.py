@@ -6,7 +6,6 @@ import argparse
 import gc
 import io
 import os
-import re
 import signal
 import sys
 import threading
@@ -15,20 +14,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.cli.flags import ARGUMENTS_WITH_FLAGS, spell_flag
+from xcfstm.cli.hints import spell_with_flags
 from xcfstm.cli.parser import EXIT_BAD_INPUT, build_parser
 
 _EXIT_FAILURE = 1
 _EXIT_INTERRUPTED = 130
-# An argument that has a flag, written as in Python. A column's name after --covariate is none, and
-# an object, as in temporal=xcfstm.Seasonal(12), can be given only in Python.
-_ARGUMENT = re.compile(
-    r"(?<![\w.('\"-])(?<!--covariate )"
-    rf"(?P<name>{'|'.join(ARGUMENTS_WITH_FLAGS)})=(?!xcfstm\.)"
-    r"(?P<value>True|False|(?=\S)(?![.,](?:\s|$)))?"  # Empty before any other value.
-)
-_TIME_COLUMNS = re.compile(r"\btime=\[('.*?')\]")
-_DROPPED_ROWS = re.compile(r"points = points\[points\[(['\"])(.*?)\1\] != (\S+?)\]")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -99,17 +89,4 @@ def _run(options: argparse.Namespace) -> None:
 
 def _report(kind: str, message: object) -> None:
     """Print a message on one line, with the arguments that it names spelt as flags."""
-    one_line = _TIME_COLUMNS.sub(_spell_time_columns, " ".join(str(message).split()))
-    one_line = _ARGUMENT.sub(_spell_as_flag, one_line)
-    one_line = _DROPPED_ROWS.sub(r'--drop "\2=\3"', one_line)
-    print(f"xcfstm: {kind}: {one_line}", file=sys.stderr)
-
-
-def _spell_time_columns(argument: re.Match[str]) -> str:
-    return "--time-columns " + argument[1].replace("', '", "' '")
-
-
-def _spell_as_flag(argument: re.Match[str]) -> str:
-    flag = spell_flag(argument["name"], negated=argument["value"] == "False")
-    value_follows = argument["value"] == ""
-    return f"{flag} " if value_follows else flag
+    print(f"xcfstm: {kind}: {spell_with_flags(str(message))}", file=sys.stderr)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import re
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 import xcfstm
@@ -21,6 +25,7 @@ from xcfstm.grids.grid import read_grid
 from xcfstm.grids.sampling import sample
 from xcfstm.readers.column_names import MOST_NAMES
 from xcfstm.readers.files import read_points
+from xcfstm.readers.sheets.number_parsing import parse_column
 
 
 def make_maps(options: Namespace) -> None:
@@ -75,29 +80,45 @@ def validate(options: Namespace) -> None:
 
 
 def _read_points(options: Namespace) -> gpd.GeoDataFrame:
-    points = read_points(
-        options.points, time=options.time, **read_arguments(options, READING_FLAGS)
-    )
+    with warnings.catch_warnings():
+        for name, _ in options.drop:  # Whether it stays text is known only after the rows go.
+            warnings.filterwarnings("ignore", re.escape(f"Column {name!r} stays text"))
+        points = read_points(
+            options.points, time=options.time, **read_arguments(options, READING_FLAGS)
+        )
     if options.time is not False and "time" not in points:
         columns = points.columns.drop(points.geometry.name)
         raise InputError(
             f"Found no times among {format_list(columns, MOST_NAMES)}.",
             "Name their column with --time, or pass --no-time to fit space alone.",
         )
-    for name, text in options.drop:
-        points = _drop_rows(points, name, text)
+    for name in dict(options.drop):
+        texts = [text for column, text in options.drop if column == name]
+        points = _drop_rows(points, name, texts, options.decimal)
     return points
 
 
-def _drop_rows(points: gpd.GeoDataFrame, name: str, text: str) -> gpd.GeoDataFrame:
-    """Leave out the rows that --drop names, and say how many they are."""
+def _drop_rows(
+    points: gpd.GeoDataFrame, name: str, texts: list[str], decimal: str | None
+) -> gpd.GeoDataFrame:
+    """Leave out the rows that --drop names in one column, and say how many they are."""
     if name not in points:
         columns = format_list(points.columns, MOST_NAMES)
         raise InputError(f"--drop names {name!r}, but the points have only {columns}.")
-    is_dropped = points[name].isin([covariates.parse_value(text, points[name])])
-    is_dropped &= points[name].notna()
-    print(f"Left out {count(is_dropped.sum(), 'row')} where {name} is {text}.", file=sys.stderr)
-    return points[~is_dropped]
+    dropped = {text: _find_rows(points[name], text) for text in texts}
+    if pd.api.types.infer_dtype(points[name]) == "string":
+        is_dropped = np.any(list(dropped.values()), axis=0)
+        numbers = parse_column(points[name].mask(is_dropped), decimal)
+        if numbers is not None:  # Only now can -999 match a cell such as -999.0.
+            points = points.assign(**{name: numbers})
+            dropped = {text: rows | _find_rows(numbers, text) for text, rows in dropped.items()}
+    for text, rows in dropped.items():
+        print(f"Left out {count(rows.sum(), 'row')} where {name} is {text}.", file=sys.stderr)
+    return points[~np.any(list(dropped.values()), axis=0)]
+
+
+def _find_rows(column: pd.Series, text: str) -> pd.Series:
+    return column.isin([covariates.parse_value(text, column)]) & column.notna()
 
 
 def _name_time_column(options: Namespace) -> str | bool:
