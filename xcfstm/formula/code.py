@@ -28,7 +28,6 @@ _INSTEAD = {
     "s": "For a smooth term, use cr(x, df=4) or bs(x, df=4).",
     "ns": "For a natural spline, use cr(x, df=4).",
     "factor": "For a category, use C(x).",
-    "as.factor": "For a category, use C(x).",
     "cbind": "Give the share of successes as the response, and the trials as weights=.",
     "lag": "It would depend on the order of the rows. Add the lagged values as a column.",
 }

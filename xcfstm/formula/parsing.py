@@ -123,6 +123,11 @@ def _insert_aliases(
                     "times too.",
                     "Name the covariates.",
                 )
+            if text.startswith("as.") and after.startswith("("):  # Python cannot even parse it.
+                raise InputError(
+                    f"There is no function {text}() in formulas.",
+                    "For a category, use C(x). For a number, use I(x.astype(float)).",
+                )
             column = _find_column(text, after, available, in_code) or ""
             rest = text[len(column) :]
             if find_aliases(rest):
@@ -135,6 +140,13 @@ def _insert_aliases(
         elif text == "~" and not brackets:
             sides.append("")
             continue
+        elif text == "|" and not in_code and len(sides) > 1:
+            raise InputError(
+                f"Cannot use the formula {formula!r}. Parts with '|', such as random effects, are "
+                "not supported.",
+                "Use C(group) for a category, or site= for an effect of each site. The fit follows "
+                "the time without a term.",
+            )
         elif text.isspace():
             text = " "
         elif text in "*^" and not in_code and len(sides) > 1:
@@ -198,7 +210,7 @@ def _find_column(name: str, after: str, available: Collection[str], in_code: boo
         if parts[size] in ("dt", "str", "cat") or (is_attribute and head in available):
             return head
     if is_called:
-        return None if parts[0] in ("pd", "numpy", "math", "as") else name.rpartition(".")[0]
+        return None if parts[0] in ("pd", "numpy", "math") else name.rpartition(".")[0]
     return name
 
 
@@ -234,10 +246,7 @@ def _parse_terms(right: str) -> tuple[tuple[str, ...], ...]:
             "Name the interactions that you need, or let boost=True find them.",
         )
     if not isinstance(parsed, SimpleFormula):
-        raise InputError(
-            "Parts after '|', such as random effects, are not supported.",
-            "Use C(group) for a category, or site= for an effect of each site.",
-        )
+        raise InputError("It has several parts.", "Write one '~', and join the terms with +.")
     terms = []
     for term in parsed:
         codes = tuple(_normalise(factor.expr) for factor in term.factors if factor.expr != "1")
