@@ -215,8 +215,9 @@ class Accessor:
         ----------
         periods : int, default 1
             How many of the model's steps to look back. Times without that earlier map are NaN,
-            as are cells whose earlier value is zero. The times may have gaps and any order.
-            If no two are that many steps apart, as in monthly means of days, it counts maps.
+            as are cells whose earlier value is zero. The times may have any order, and gaps,
+            of which it warns. If no two are that many steps apart, as in monthly means of days, it
+            counts maps.
         variable : str, default "prediction"
             The map to compare. ``"prediction_draw"`` gives the change in each draw.
         start : date, str or number, optional

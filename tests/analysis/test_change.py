@@ -69,6 +69,7 @@ def test_change_warns_of_a_transform_that_it_cannot_undo():
         ([0, 5, 15, 20], None, [None, None, 0, 1]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The change is NaN")
 def test_change_counts_steps_not_positions(times, frequency, earlier):
     maps = with_times(times, frequency)
     values = maps.prediction.values[:, -1, -1]
@@ -156,3 +157,19 @@ def test_a_month_on_daily_maps_is_not_silently_its_first_day():
     with pytest.warns(DataWarning, match="end='2005-02' holds 4 of the maps' steps"):
         found = change(maps, start="2005-01-30", end="2005-02")
     assert_allclose(found, change(maps, start="2005-01-30", end="2005-02-01"))
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_times_after_a_gap_are_named_with_a_cure(dated, recwarn):
+    years = [2004, 2003, 2005, 2007, 2009]
+    maps = with_times(
+        pd.to_datetime(list(map(str, years))) if dated else years, "Y" if dated else "1"
+    )
+    with pytest.warns(DataWarning, match=r"2 of the 5 times \(2007, 2009\)") as said:
+        change(maps)
+    start = eval(str(said[0].message).partition("start=")[2].split()[0])
+    expected = 100 * (maps.prediction / maps.prediction[1] - 1)
+    assert_allclose(change(maps, start=start), expected, atol=1e-4)
+    change(maps[["prediction"]].isel(time=slice(3)), periods=2)
+    change(maps.isel(time=slice(2, None)))  # No two are a step apart, so maps are counted.
+    assert not [each for each in recwarn if each.category is DataWarning]

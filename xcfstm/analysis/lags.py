@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, warn
-from xcfstm._text import count
+from xcfstm._text import count, format_list
 from xcfstm.timeaxis import labels
 from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.timeaxis.frequency import read_frequency
@@ -46,7 +46,26 @@ def pair_by_steps(time: xr.DataArray, periods: int) -> NDArray[np.intp]:
     partner = order[np.minimum(start + rank_in_step, stop - 1)]
     positions = np.empty_like(order)
     positions[order] = np.where(stop > start, partner, NO_EARLIER)
+    follows_gap = (stop == start) & (steps - periods > steps[0])
+    if follows_gap.any() and (stop > start).any():  # With no pair at all, the maps are counted.
+        _warn_of_gaps(time, order[follows_gap], periods, first=order[0])
     return positions
+
+
+def _warn_of_gaps(time: xr.DataArray, unpaired: NDArray[np.intp], periods: int, first: int) -> None:
+    names = format_list(name_times(time[unpaired]), format_item=str)
+    warn(
+        f"The change is NaN at {unpaired.size:,} of the {count(time.size, 'time')} ({names}), "
+        f"since the maps skip the time {describe_steps(time, periods)} before. In place of "
+        f"periods, give start={_spell_time(time, first)} to compare every time with the first, or "
+        "start= and end= to compare any two."
+    )
+
+
+def _spell_time(time: xr.DataArray, position: int) -> str:
+    """Write one of the maps' times as an argument takes it."""
+    text = labels.format_iso_times(time.to_numpy()[[position]])[0]
+    return text if time.dtype.kind in "iuf" else repr(text)
 
 
 def pair_by_order(time: xr.DataArray, periods: int) -> NDArray[np.intp]:
@@ -105,8 +124,7 @@ def find_position(time: xr.DataArray, wanted: Any, argument: str) -> int:
     within = np.flatnonzero(mark_within_period(times, wanted))
     if within.size == 1:
         return int(within[0])
-    example = labels.format_iso_times(time.to_numpy()[within[:1] if within.size else [0]])[0]
-    example = example if time.dtype.kind in "iuf" else repr(example)
+    example = _spell_time(time, int(within[0]) if within.size else 0)
     if within.size:
         raise InputError(
             f"{argument}={wanted!r} holds {within.size:,} of the maps' times, and must name one.",
