@@ -200,6 +200,15 @@ def test_small_changes_are_centred_on_zero_and_large_ones_match_halving_with_dou
     assert norm_of(plot(change, time=1990, vmin=-5, vmax=20))(0) == 0.5
 
 
+def test_the_chance_of_a_fall_is_drawn_from_zero_to_one(maps):
+    draws = with_draws(maps, n_draws=4)
+    change = percent_change(draws, variable="prediction_draw", start=1990, end=1991).compute()
+    chance = (change < change.median()).mean("draw")
+    norm = norm_of(plot(chance))
+    assert (norm.vmin, norm.vmax) == (0, 1)
+    assert norm_of(plot(chance, vmax=5)).vmin == -5
+
+
 def test_change_maps_start_at_the_first_step_that_has_an_earlier_one(maps):
     yearly = maps.assign_coords(time=time_coordinate(YEARS, frequency="Y"))
     change = percent_change(yearly, periods=8)

@@ -82,11 +82,12 @@ class ColorOptions:
         if not known.size:
             known = values = np.zeros((1, 1))
         sample = _sample_cells(values)
-        kind = _get_color_kind(stack.name)
+        is_share = _is_share(stack.name, known) and not self.log and self.vmin is self.vmax is None
+        kind = "sequential" if is_share and stack.name == "change" else _get_color_kind(stack.name)
         is_signed = kind == "diverging"
         if is_signed:
             norm, ticks = self._build_centred_norm(sample, is_percent=stack.name == "change")
-        elif _is_share(stack.name, known) and not self.log and self.vmin is self.vmax is None:
+        elif is_share:
             norm, ticks = self._build_linear_norm(np.array([[0.0], [1.0]]))
         elif self._wants_log(stack, sample):
             norm, ticks = self._build_log_norm(sample)
@@ -186,7 +187,9 @@ def _get_color_kind(name: str) -> str:
 def _is_share(name: str, values: Floats) -> bool:
     """Tell whether a map is of shares, and is not a sum of them that kept the name."""
     is_so_named = name in MAP_VARIABLES and MAP_VARIABLES[name].kind == "share"
-    return is_so_named and bool(values.min() >= 0 and values.max() <= 1)
+    # The chance of a rise or a fall keeps the name of the change that it was computed from.
+    may_be_chance = name == "change" and values.max() > 0
+    return bool((is_so_named or may_be_chance) and values.min() >= 0 and values.max() <= 1)
 
 
 def _name_passed_ends(values: Floats, norm: Normalize) -> str:
