@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Integral
@@ -17,6 +18,8 @@ from xcfstm._progress import progress_bar
 from xcfstm._text import count, format_list
 from xcfstm._threads import limit_blas
 from xcfstm.engine.boosting.training import import_lightgbm
+from xcfstm.engine.compute.runner import current_runner, fetch
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitting import Options, fit_table
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
@@ -33,6 +36,9 @@ from xcfstm.predict.options import PredictOptions
 from xcfstm.timeaxis.labels import name_times
 
 FEWEST_VARYING_STEPS = 3
+# As logarithms, offsets from 0 to this would be efforts that are all just over one unit.
+_SMALL_EFFORT = 0.5
+_NAMES_LOG = re.compile(r"log|(?<![a-z])ln", re.IGNORECASE)
 
 
 def fit(
@@ -169,10 +175,11 @@ class FitPlan:
         if all(isinstance(part, Rows) for part in self.observations.table.parts):
             fitted = fitted.gathered()  # The rows fit in here, so the model can outlive a cluster.
         findings = self.findings(
-            report.excluded_outliers, report.flagged_outliers, report.separated
+            report.excluded_outliers,
+            report.flagged_outliers,
+            report.separated,
+            report.confounded_steps,
         )
-        if len(report.confounded_steps):
-            findings.append(self._describe_confounding(report.confounded_steps))
         for finding in findings:
             warn(finding)
         encoder = self.observations.encoder
@@ -190,9 +197,13 @@ class FitPlan:
         )
 
     def findings(
-        self, excluded: np.ndarray, flagged: np.ndarray, separated: np.ndarray
+        self,
+        excluded: np.ndarray,
+        flagged: np.ndarray,
+        separated: np.ndarray,
+        confounded: np.ndarray,
     ) -> list[str]:
-        """Put into words a `Report`'s excluded and flagged outliers and separated terms."""
+        """Put into words a `Report`'s outliers, separated terms and confounded steps."""
         describe, design = self.observations.describe_rows, self.observations.encoder.design
         messages = []
         if len(excluded):
@@ -214,6 +225,8 @@ class FitPlan:
                 "zeros. The fit is finite, but those coefficients and their intervals mean "
                 "little. Merge the class or drop the term."
             )
+        if len(confounded):
+            messages.append(self._describe_confounding(confounded))
         return messages
 
 
@@ -241,6 +254,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
             site=options.site,
             crs=options.crs,
         )
+    _warn_of_unlogged_offset(checked, family)
     axis = checked.encoder.axis
     if axis.is_timeless and temporal is not None:
         raise InputError("temporal= has no meaning with time=False.", "Leave one of them out.")
@@ -257,6 +271,32 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
     )
     return FitPlan(checked, engine_options, method.name)
+
+
+def _warn_of_unlogged_offset(checked: Observations, family: Distribution) -> None:
+    """Warn of an offset that looks like an area swept. Larger ones may well be logarithms."""
+    name = checked.encoder.offset
+    if name is None or family.link != "log" or _NAMES_LOG.search(name):
+        return
+    runner = current_runner()
+    ends = fetch(runner.map(_find_offset_range, runner.put(checked.table.parts)))
+    lowest, highest = np.min(ends), np.max(ends)
+    if 0 < lowest < highest <= _SMALL_EFFORT:
+        problem = (
+            f"The offset {name!r} lies between {lowest:.3g} and {highest:.3g} in all "
+            f"{count(checked.table.n_rows, 'row')}, like an effort whose logarithm was not taken. "
+            "Maps and totals would then be several times too low."
+        )
+        checked.notes.append(problem)
+        warn(
+            f"{problem} If it is a logarithm, put 'log' in its name. If not, replace it by its "
+            f"logarithm in Python: points[{name!r}] = np.log(points[{name!r}])"
+        )
+
+
+def _find_offset_range(rows: Rows) -> tuple[float, float]:
+    assert rows.offset is not None
+    return rows.offset.min(), rows.offset.max()
 
 
 def _check_boost(boost: Any, method: Method) -> None:

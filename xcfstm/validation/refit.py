@@ -152,6 +152,7 @@ class _FoldResult:
     excluded_outliers: np.ndarray
     flagged_outliers: np.ndarray
     separated: np.ndarray
+    confounded_steps: np.ndarray
 
 
 def _run_folds(plan: FitPlan, folds: list[Fold], progress: bool | None) -> list[_FoldResult]:
@@ -252,6 +253,7 @@ def _fit_fold(
         excluded_outliers=report.excluded_outliers,
         flagged_outliers=report.flagged_outliers,
         separated=fold.terms[report.separated],
+        confounded_steps=report.confounded_steps + first_step,
     )
 
 
@@ -285,7 +287,10 @@ def _describe_findings(plan: FitPlan, results: list[_FoldResult]) -> list[str]:
     excluded = np.unique(np.concatenate([result.excluded_outliers for result in results]))
     flagged = np.unique(np.concatenate([result.flagged_outliers for result in results]))
     separated = np.unique(np.concatenate([result.separated for result in results]))
-    messages = plan.findings(excluded, np.setdiff1d(flagged, excluded), separated)
+    # One fold may hold out the very sites that join two areas, so most folds must agree.
+    folds_by_step = np.bincount(np.concatenate([result.confounded_steps for result in results]))
+    confounded = np.flatnonzero(folds_by_step > len(results) / 2)
+    messages = plan.findings(excluded, np.setdiff1d(flagged, excluded), separated, confounded)
     if len(excluded):
         messages[0] += " Such a row still counts in the scores when it is held out."
     n_unscored = sum(map(_count_unscored, results))

@@ -84,6 +84,15 @@ def test_a_jump_at_the_border_of_two_areas_surveyed_apart_is_named(formula):
     assert "cannot be told apart" in model.summary()
 
 
+def test_cross_validation_names_areas_surveyed_apart_once():
+    frame = survey(120, len(YEARS), moving=True)
+    is_north = frame.time >= 6
+    frame = respond(moved(frame, north=SIDE * is_north), 1 + 1.5 * is_north, "gaussian")
+    with pytest.warns(xcfstm.DataWarning, match=r"4 of the 10 steps \(6, 7, 8, 9\)") as said:
+        xcfstm.cross_validate(frame, "y ~ 1", folds=3)
+    assert len(said) == 1
+
+
 def test_outskirts_that_join_late_share_the_trend_of_the_rest():
     frame = survey(1500, 7, moving=True)
     from_centre = np.hypot(*((frame.get_coordinates() - CORNER) / SIDE - 0.5).to_numpy().T)
