@@ -58,3 +58,27 @@ def test_a_monthly_raster_under_a_daily_model_is_cured_by_a_flag(run):
     status, errors = run(f"{command} --freq 'M'")
     assert status == 0
     assert "shows one step" not in errors
+
+
+@pytest.mark.parametrize("spell_time", ["{}", "{}-06-15"])
+def test_a_constant_year_is_cured_in_the_formula(run, spell_time):
+    points = stations(30)
+    year = 2001 + np.arange(len(points)) % 3
+    table = points.get_coordinates().assign(year=year, z=points.z + 10 * year)
+    table.assign(when=list(map(spell_time.format, year))).to_csv("points.csv", index=False)
+    command = f"{MAP} --time when --out maps.nc"
+    errors = run(f"{command} --formula z~C(year) --covariate year=2001")[1]
+    term = errors.partition("write ")[2].removesuffix(" for it in the formula.\n")
+    assert run(f"{command} --formula z~C({term})") == (0, "")
+    means = xr.load_dataset("maps.nc").prediction.mean(["y", "x"])
+    assert_allclose(np.diff(means), 10, atol=2)
+
+
+def test_a_missing_offset_is_cured_by_a_flag(run):
+    points = stations(30)
+    table = points.get_coordinates().assign(year=points.time, z=points.z, la=1.0)
+    table.to_csv("points.csv", index=False)
+    command = f"{MAP} --formula z~1 --offset la --out maps.nc"
+    flag = run(command)[1].partition("per unit of effort: ")[2]
+    assert flag == "--covariate la=0\n"
+    assert run(f"{command} {flag}")[0] == 0

@@ -316,7 +316,7 @@ def test_a_grid_beside_the_data_is_mapped(height, model):
     ("spoil", "keywords", "message"),
     [
         (lambda grid: grid.drop_vars("height"), {}, r"grid\['height'\] = <value>"),
-        (lambda grid: grid.drop_vars("effort"), {"offset": "effort"}, "needs 'effort'"),
+        (lambda grid: grid.drop_vars("effort"), {"offset": "effort"}, "needs its offset 'effort'"),
         (lambda grid: grid.drop_vars("spatial_ref"), {}, "no CRS"),
         (lambda grid: grid.drop_vars("x"), {}, "'x' has no coordinates"),
         (lambda grid: grid.drop_vars("time"), {}, "'time' has no coordinates"),

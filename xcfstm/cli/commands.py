@@ -46,7 +46,7 @@ def make_maps(options: Namespace) -> None:
         lent = [name for name in needed if name in on_template]
         sources = {name: rasters.select_variable(template, name) for name in lent}
     if missing := [name for name in needed if name not in (*sources, *given, "time")]:
-        raise covariates.describe_missing(missing, points)
+        raise covariates.describe_missing(missing, points, options.offset)
 
     points = _sample_rasters(points, sources | given, options)
     grid = _make_grid(options, points, template)

@@ -58,7 +58,7 @@ def read_given(
     return given
 
 
-def describe_missing(names: list[str], points: gpd.GeoDataFrame) -> InputError:
+def describe_missing(names: list[str], points: gpd.GeoDataFrame, offset: str | None) -> InputError:
     """Return the error for covariates that the maps need and the grid lacks."""
     name = names[0]
     if name not in points:
@@ -69,6 +69,11 @@ def describe_missing(names: list[str], points: gpd.GeoDataFrame) -> InputError:
     if points[name].equals(points.get("time")):
         return InputError(
             f"{name!r} is the time, which the maps call 'time'.", "Write that in the formula."
+        )
+    if names == [offset]:
+        return InputError(
+            f"The maps need the offset {name!r} in every cell.",
+            f"If it is the log of an effort, 0 gives maps per unit of effort: --covariate {name}=0",
         )
     return InputError(
         f"The maps need {format_list(names, MOST_NAMES)} in every cell.",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,9 +44,12 @@ class _ValueSummary:
 
 
 def check_covariates(
-    design: Design, variables: Sequence[GridVariable], mask: GridVariable | None
+    design: Design, variables: Sequence[GridVariable], mask: GridVariable | None, time: str | None
 ) -> list[str]:
-    """Raise if the formula cannot use these variables. Return the texts of any warnings."""
+    """Raise if the formula cannot use these variables. Return the texts of any warnings.
+
+    `time` is the name by which the formula reads the maps' times.
+    """
     for variable in variables:
         _check_type(design, variable)
     mapped = np.ones((1, 1, 1), bool)
@@ -60,7 +63,7 @@ def check_covariates(
     for variable in variables:
         if not variable.is_lazy:
             summaries[variable.name] = _summarise_values(design, variable, mapped)
-            notes += _describe_problems(design, variable, summaries[variable.name])
+            notes += _describe_problems(design, variable, summaries[variable.name], time)
     in_formula = [variable for variable in variables if variable.name in design.columns]
     if in_formula and all_in_memory(in_formula, mask):
         notes += _try_formula(design, in_formula, summaries, mapped)
@@ -80,6 +83,15 @@ def check_offset(
                     f"The grid's offset {offset!r} reaches {highest:g}, but it is added on the "
                     f"{family.link} scale. Give the logarithm of an effort or an area."
                 )
+
+
+def blank_unseen_times(design: Design, time: GridVariable) -> GridVariable:
+    """Make the times without a level missing, so that computing does not warn of them again."""
+    if time.name not in design.levels:
+        return time
+    values = np.ravel(time.stored)
+    known = pd.Series(values).where(_is_fitted_level(design, time.name, values))
+    return replace(time, stored=known.to_numpy().reshape(time.stored.shape))
 
 
 def all_in_memory(variables: Sequence[GridVariable], mask: GridVariable | None) -> bool:
@@ -147,7 +159,7 @@ def _fit_mask(mapped: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _describe_problems(
-    design: Design, variable: GridVariable, summary: _ValueSummary
+    design: Design, variable: GridVariable, summary: _ValueSummary, time: str | None
 ) -> Iterator[str]:
     name = variable.name
     if summary.n_values == 0:
@@ -157,7 +169,15 @@ def _describe_problems(
         )
         return
     unseen = [level for level in summary.levels if level not in design.levels[name]]
-    if unseen:
+    if unseen and name == time:
+        fitted = [level for level in summary.levels if level not in unseen] or design.levels[name]
+        yield (
+            f"The formula has no level for {len(unseen):,} of the maps' "
+            f"{count(len(summary.levels), 'time')} ({format_list(unseen, _MOST_LEVELS_SHOWN)}), "
+            "which have no observations, so those maps are NaN. Use only the fitted times, or "
+            f"map just those in Python: maps = grid.cfstm.predict(model, time={list(fitted)})"
+        )
+    elif unseen:
         n_unseen = sum(summary.levels[level] for level in unseen)
         yield (
             f"The grid's {name!r} has {count(len(unseen), 'level')} that the fit never saw "
@@ -261,15 +281,19 @@ def _find_failures(
     for name, values in columns.items():
         known = known & ~pd.isna(values)
         if name in design.levels:
-            codes, levels = factorize(convert(name, values, design.kinds[name]))
-            is_fitted = [level in design.levels[name] for level in levels]
-            known &= np.array([*is_fitted, False])[codes]  # A missing value's code is -1.
+            known &= _is_fitted_level(design, name, values)
     columns = {name: values[known] for name, values in columns.items()}
     try:
         matrix = design.matrix(columns, int(known.sum()), warn=False)
     except InputError as error:
         raise error.with_context("The formula cannot use the grid's values.") from None
     return cells[:, known][:, ~np.isfinite(matrix).all(axis=1)]
+
+
+def _is_fitted_level(design: Design, name: str, values: np.ndarray) -> np.ndarray:
+    codes, levels = factorize(convert(name, values, design.kinds[name]))
+    is_fitted = [level in design.levels[name] for level in levels]
+    return np.array([*is_fitted, False])[codes]  # A missing value's code is -1.
 
 
 def _read_values(variable: GridVariable, cells: np.ndarray) -> Any:

@@ -21,7 +21,7 @@ from xcfstm.grids.variables import (
     read_variable,
 )
 from xcfstm.observations.encoder import Encoder
-from xcfstm.predict.covariates import check_covariates
+from xcfstm.predict.covariates import blank_unseen_times, check_covariates
 from xcfstm.spatial.crs import is_local, transform, unit_size
 from xcfstm.timeaxis.units import may_be_years
 
@@ -66,14 +66,18 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     ]
     if changing:
         notes.append(describe_long_periods(grid, encoder.axis, changing))
-    notes += check_covariates(encoder.design, covariates, mask)
+    notes += check_covariates(encoder.design, covariates, mask, encoder.time)
     notes += [
         f"The grid's {variable.name!r} is the same at every step, so the maps leave out its change "
-        f"over time. {_advise_year_covariate(variable.name)}"
+        f"over time. {_advise_year_covariate(variable.name, encoder)}"
         for variable in covariates
         if steps.size > 1
         and not variable.varies_in_time
         and _is_year_of_step(variable.name, encoder)
+    ]
+    covariates = [
+        blank_unseen_times(encoder.design, variable) if variable.name == encoder.time else variable
+        for variable in covariates
     ]
     return GridTargets(grid, steps, time, covariates, mask, [note for note in notes if note])
 
@@ -109,7 +113,13 @@ def _read_covariates(
     if years := [name for name in absent if _is_year_of_step(name, encoder)]:
         raise InputError(
             f"The model needs {years[0]!r} at every step, but the grid lacks it.",
-            _advise_year_covariate(years[0]),
+            _advise_year_covariate(years[0], encoder),
+        )
+    if absent == [encoder.offset]:
+        name = absent[0]
+        raise InputError(
+            f"The model needs its offset {name!r} in every cell, but the grid lacks it.",
+            f"If it is the log of an effort, 0 gives maps per unit of effort: grid[{name!r}] = 0",
         )
     if absent:
         raise missing_variables_error(grid, absent)
@@ -132,9 +142,12 @@ def _is_year_of_step(name: str, encoder: Encoder) -> bool:
     return may_be_years(first, last) and (values[0], values[-1]) == (first, last)
 
 
-def _advise_year_covariate(name: str) -> str:
+def _advise_year_covariate(name: str, encoder: Encoder) -> str:
+    year = encoder.time if encoder.axis.is_numeric else f"{encoder.time}.dt.year"
+    in_formula = f"write {year} for it in the formula, or " if encoder.time else ""
     return (
-        "If it is the year of the observation, give the grid one for each step: "
+        f"If it is the year of the observation, {in_formula}give the grid one for each step in "
+        "Python: "
         f"grid = grid.assign_coords(time=years).assign({{{name!r}: ('time', years)}})"
     )
 
