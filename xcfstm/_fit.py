@@ -276,7 +276,9 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
 def _warn_of_unlogged_offset(checked: Observations, family: Distribution) -> None:
     """Warn of an offset that looks like an area swept. Larger ones may well be logarithms."""
     name = checked.encoder.offset
-    if name is None or family.link != "log" or _NAMES_LOG.search(name):
+    # The lognormal's link is the identity, but it models the response's logarithm.
+    is_on_log_scale = family.link == "log" or (family.is_linear and family.is_positive)
+    if name is None or not is_on_log_scale or _NAMES_LOG.search(name):
         return
     runner = current_runner()
     ends = fetch(runner.map(_find_offset_range, runner.put(checked.table.parts)))

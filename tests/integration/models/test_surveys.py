@@ -69,6 +69,12 @@ def test_an_area_swept_without_its_logarithm_is_named_with_its_cure(partitioned)
     assert_allclose(grid.cfstm.predict(model).prediction.mean(), 40, rtol=0.05)
 
 
+def test_a_lognormal_offset_needs_its_logarithm_too():
+    points = tows().assign(catch=np.exp(tows().field), swept=np.linspace(0.05, 0.2, len(tows())))
+    said = fit_and_warnings(points, "catch ~ 1", family="lognormal", offset="swept")[1]
+    assert "between 0.05 and 0.2" in said
+
+
 @pytest.mark.parametrize(
     ("name", "low", "high", "family"),
     [
