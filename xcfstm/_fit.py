@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Integral
@@ -18,8 +17,6 @@ from xcfstm._progress import progress_bar
 from xcfstm._text import count, format_list
 from xcfstm._threads import limit_blas
 from xcfstm.engine.boosting.training import import_lightgbm
-from xcfstm.engine.compute.runner import current_runner, fetch
-from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitting import Options, fit_table
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
@@ -36,9 +33,6 @@ from xcfstm.predict.options import PredictOptions
 from xcfstm.timeaxis.labels import name_times
 
 FEWEST_VARYING_STEPS = 3
-# As logarithms, offsets from 0 to this would be efforts that are all just over one unit.
-_SMALL_EFFORT = 0.5
-_NAMES_LOG = re.compile(r"log|(?<![a-z])ln", re.IGNORECASE)
 
 
 def fit(
@@ -254,7 +248,6 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
             site=options.site,
             crs=options.crs,
         )
-    _warn_of_unlogged_offset(checked, family)
     axis = checked.encoder.axis
     if axis.is_timeless and temporal is not None:
         raise InputError("temporal= has no meaning with time=False.", "Leave one of them out.")
@@ -271,34 +264,6 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
     )
     return FitPlan(checked, engine_options, method.name)
-
-
-def _warn_of_unlogged_offset(checked: Observations, family: Distribution) -> None:
-    """Warn of an offset that looks like an area swept. Larger ones may well be logarithms."""
-    name = checked.encoder.offset
-    # The lognormal's link is the identity, but it models the response's logarithm.
-    is_on_log_scale = family.link == "log" or (family.is_linear and family.is_positive)
-    if name is None or not is_on_log_scale or _NAMES_LOG.search(name):
-        return
-    runner = current_runner()
-    ends = fetch(runner.map(_find_offset_range, runner.put(checked.table.parts)))
-    lowest, highest = np.min(ends), np.max(ends)
-    if 0 < lowest < highest <= _SMALL_EFFORT:
-        problem = (
-            f"The offset {name!r} lies between {lowest:.3g} and {highest:.3g} in all "
-            f"{count(checked.table.n_rows, 'row')}, like an effort whose logarithm was not taken. "
-            "Maps and totals would then be several times too low."
-        )
-        checked.notes.append(problem)
-        warn(
-            f"{problem} If it is a logarithm, put 'log' in its name. If not, replace it by its "
-            f"logarithm in Python: points[{name!r}] = np.log(points[{name!r}])"
-        )
-
-
-def _find_offset_range(rows: Rows) -> tuple[float, float]:
-    assert rows.offset is not None
-    return rows.offset.min(), rows.offset.max()
 
 
 def _check_boost(boost: Any, method: Method) -> None:

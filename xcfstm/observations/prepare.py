@@ -22,6 +22,7 @@ from xcfstm.observations.checks.copies import check_near_copies
 from xcfstm.observations.checks.heaps import check_heaps
 from xcfstm.observations.checks.levels import check_levels
 from xcfstm.observations.checks.locations import Warn
+from xcfstm.observations.checks.offsets import check_offset
 from xcfstm.observations.checks.repeats import check_repeats, suggest_dropping_repeats
 from xcfstm.observations.checks.row_sample import RowSampler
 from xcfstm.observations.encoder import Encoder
@@ -192,6 +193,7 @@ def read_observations(
 
     check_levels(design, warn)
     check_heaps(design, evaluated, table.n_rows, family, offset, warn)
+    check_offset(offset, evaluated.select(filled), table.n_rows, family, warn)
     sampler = RowSampler(evaluated.select(filled), each, table)
     hint = suggest_dropping_repeats(header, spec, encoder.time)
     check_repeats(sampler, source.describe, hint, warn)
