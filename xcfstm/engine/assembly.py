@@ -36,6 +36,9 @@ _EDGE = 0.9  # See `Layer.edge`.
 # A smoother follows a row as far as it is unsure there, but trees follow much farther. In
 # simulations, 0.2 to 0.4 of that distance measured their error.
 _TREE_ERROR_SHARE = 0.35
+# Trees also make steps of smooth curves, which no row's pull shows. In simulations, the variance of
+# that error was about this times the rms of their part, times that of the held-out error.
+_TREE_BIAS = 0.04
 _SEEDS = 2**53  # A saved model holds no larger whole number.
 # Trial forecasts use the field at so many sites, over so many of the latest steps,
 _HISTORY_SITES = 48
@@ -51,6 +54,7 @@ class Evidence:
     full_eta: np.ndarray  # The same rows' linear predictor in the full fit,
     unexplained: np.ndarray  # and the field's unexplained share there when they are held out.
     field_variance: float
+    tree_bias: float  # As a variance.
     residuals: Residuals  # Of all rows, in the full fit.
     variances: Variances | None = None  # At the validation sample, once they are calibrated.
 
@@ -171,9 +175,11 @@ def _gather_evidence(stages: Stages, field: Field) -> Evidence:
     rows = stages.start.validation
     eta, full_eta = rows.eta(stages.mapped)
     field_variance = _measure_field_variance(stages, full_eta)
+    from_trees = np.zeros(len(eta))
     if stages.corrected is not stages.mapped:
-        field_leverage = full_eta - eta
+        field_leverage, without_trees = full_eta - eta, eta
         eta, full_eta = rows.eta(stages.corrected)
+        from_trees = eta - without_trees
         tree_leverage = full_eta - eta - field_leverage
         full_eta = eta + field_leverage + _TREE_ERROR_SHARE * tree_leverage
     if stages.sequence.settings.published:  # Its final pass puts centres at held-out sites too.
@@ -183,11 +189,13 @@ def _gather_evidence(stages: Stages, field: Field) -> Evidence:
     unexplained = np.full(len(eta), float(not field.layers))
     for layer, scale in zip(field.layers, stages.search.scales, strict=True):
         unexplained += layer.unexplained_part(scale.second, scale.support)
+    errors = Errors(rows, eta, family)
     return Evidence(
-        errors=Errors(rows, eta, family),
+        errors=errors,
         full_eta=full_eta,
         unexplained=unexplained,
         field_variance=field_variance,
+        tree_bias=_TREE_BIAS * np.sqrt(errors.average(from_trees**2) * errors.mean_square),
         residuals=Residuals.of(stages.mapped),
     )
 
@@ -249,6 +257,7 @@ def _calibrate_field(stages: Stages, evidence: Evidence, covariance: np.ndarray)
         full_eta=evidence.full_eta[is_used],
         unexplained=evidence.unexplained[is_used],
         field_variance=evidence.field_variance,
+        tree_bias=evidence.tree_bias,
         covariance=covariance,
         n_rows=sequence.n_rows,
         n_steps=len(stages.mapped.problem.steps),

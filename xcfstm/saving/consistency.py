@@ -29,7 +29,7 @@ _MOST_CHUNKS = 2**16 - 1  # A field numbers them in 16 bits.
 _MOST_STATES = 256  # Of a temporal model. A forecast's cost grows with their cube.
 _MOST_INDEX_CELLS = 2**31  # Along a side of the centres' index, whose cells have 64-bit numbers.
 _MOST_KNOTS = 100  # Of an error's shape. A forecast's exceedance takes a pass for each.
-_MOST_TREES = 20_000  # Five times what a fit can grow. Each costs time at every cell.
+_MOST_TREES = 20_000  # Over twice what a fit can grow. Each costs time at every cell.
 
 
 def check_fitted(fitted: Fitted) -> None:

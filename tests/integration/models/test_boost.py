@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import xcfstm
-from xcfstm.engine.boosting import stage
+from xcfstm.engine.boosting import stage, training
 from xcfstm.engine.boosting.trees import Trees
 
 
@@ -59,6 +59,17 @@ def test_trees_find_what_the_formula_misses(family):
         return np.std((mean if family == "gaussian" else np.log(mean)) - new.truth - new.effort)
 
     assert error(True) < 0.75 * error(False)
+
+
+def test_neighbours_are_cleared_of_what_the_formula_got_wrong_about_them(monkeypatch):
+    new = sales(seed=1)
+
+    def error(model):
+        return np.std(model.predict(new).prediction - new.truth - new.effort)
+
+    with_district_trees = error(fit())
+    monkeypatch.setitem(training._DISTRICT_SETTINGS, "min_data_in_leaf", len(new))  # No split.
+    assert with_district_trees < 0.85 * error(fit.__wrapped__())
 
 
 def test_intervals_are_calibrated_after_the_trees():

@@ -7,7 +7,7 @@ it changes smoothly from place to place.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,8 +16,11 @@ from scipy.spatial import cKDTree
 
 from xcfstm.engine.compute.jit import reduction
 
-N_LINEAR_FEATURES = 3  # The first features are other estimates of what the field misses.
-N_RESPONSE_COLUMNS = 3  # In `SiteMeans.values`, after the covariates.
+# The first features are other estimates of what the field misses. Three come from the residuals of
+# near sites, and three from their remainders: what the district trees leave of those residuals.
+FROM_RESIDUALS, FROM_REMAINDERS = slice(0, 3), slice(3, 6)
+N_LINEAR_FEATURES = 6
+N_RESPONSE_COLUMNS = 4  # In `SiteMeans.values`, after the covariates.
 
 _FEW_SITES = 12
 _MANY_SITES = 64
@@ -50,8 +53,8 @@ class SiteMeans:
     term_mean: np.ndarray  # their means,
     term_sd: np.ndarray  # and their standard deviations.
     eta_mean: float
-    # (site, len(terms) + 3): the standardised covariates; the working response less all but the
-    # field; its square; and the working response itself.
+    # (site, len(terms) + 4): the standardised covariates; the working response itself; that less
+    # all but the field, which is the residual; its square; and its remainder.
     values: np.ndarray
     weight: np.ndarray  # (site,), with mean 1.
 
@@ -64,18 +67,34 @@ class SiteMeans:
         terms = np.flatnonzero(sd > 1e-5 * np.abs(mean))
         covariates = _standardise(rows.design[:, terms], mean[terms], sd[terms])
         eta_mean = float(rows.eta.mean())
-        columns = [*covariates.T, rows.field + residual, rows.eta - eta_mean + residual]
-        total = np.bincount(rows.location, weight)
-        *means, spatial, level = (np.bincount(rows.location, weight * c) / total for c in columns)
-        values = np.column_stack([*means, spatial, spatial**2, level]).astype(np.float32)
+        columns = [*covariates.T, rows.eta - eta_mean + residual, rows.field + residual]
+        *means, spatial = (_average_by_site(rows.location, column, weight) for column in columns)
+        values = np.column_stack([*means, spatial, spatial**2, spatial]).astype(np.float32)
         # A site with many rows is still one site: its lasting part does not average out.
-        site_weight = total / np.bincount(rows.location)
+        site_weight = np.bincount(rows.location, weight) / np.bincount(rows.location)
         site_weight = (site_weight / site_weight.mean()).astype(np.float32)
         return cls(xy, terms, mean[terms], sd[terms], eta_mean, values, site_weight)
+
+    def with_remainders(
+        self, site: np.ndarray, explained: np.ndarray, weight: np.ndarray
+    ) -> SiteMeans:
+        """Take from the sites' residuals what the district trees explain of some rows."""
+        values = self.values.copy()
+        values[:, -1] -= _average_by_site(site, explained, weight)
+        return replace(self, values=values)
 
     @property
     def n_features(self) -> int:
         return N_LINEAR_FEATURES + 4 * len(self.terms) + 10
+
+    def build_district_features(self, xy: np.ndarray, rows: RowInputs) -> np.ndarray:
+        """Return the (row, feature) array of covariates, step and means over a wide area.
+
+        Its last column is the mean residual. `build_features` has them after the linear ones.
+        """
+        covariates = _standardise(rows.design[:, self.terms], self.term_mean, self.term_sd)
+        means = self._average_districts(xy)[rows.location, : len(self.terms) + 2]
+        return np.hstack([covariates, rows.step[:, None], means], dtype=np.float32)
 
     def build_features(
         self, xy: np.ndarray, rows: RowInputs, leave_out: np.ndarray | None = None
@@ -89,27 +108,31 @@ class SiteMeans:
         many_weights = _taper(distance, _MANY_SITES) * self.weight[site[:, :_MANY_SITES]]
         few = _average(self.values, site, few_weights)[rows.location]
         many = _average(self.values, site, many_weights)[rows.location]
-        broad = self._average_districts(xy)[rows.location]
+        district = self.build_district_features(xy, rows)
 
         n_terms = len(self.terms)
-        covariates = _standardise(rows.design[:, self.terms], self.term_mean, self.term_sd)
-        local_residual, local_square, local_level = many[:, n_terms:].T
-        similar = np.zeros((2, len(rows.location)), np.float32)
+        covariates = np.ascontiguousarray(district[:, :n_terms])
+        _, nearest_residual, _, nearest_remainder = few[:, n_terms:].T
+        _, local_residual, local_square, local_remainder = many[:, n_terms:].T
+        similar = np.zeros((3, len(rows.location)), np.float32)
         _sum_similar(self.values, site, many_weights, rows.location, covariates, similar)
-        similar_weight, similar_sum = similar
-        similar_excess = similar_sum - similar_weight * local_residual
+        similar_weight, similar_residual, similar_remainder = similar
+        shrunk_weight = similar_weight + _SIMILARITY_PRIOR
+        within_district = rows.field - district[:, -1]
         linear = (
-            few[:, n_terms] - rows.field,
+            nearest_residual - rows.field,
             local_residual - rows.field,
-            similar_excess / (similar_weight + _SIMILARITY_PRIOR),
+            (similar_residual - similar_weight * local_residual) / shrunk_weight,
+            nearest_remainder - within_district,
+            local_remainder - within_district,
+            (similar_remainder - similar_weight * local_remainder) / shrunk_weight,
         )
         spacing = np.log1p(distance[:, _FEW_SITES])[rows.location]
-        own = covariates, rows.step, rows.field, rows.eta - self.eta_mean
+        so_far = rows.field, rows.eta - self.eta_mean
         contrast = covariates - few[:, :n_terms]
         local_variance = local_square - local_residual**2
-        around = many[:, : n_terms + 1], local_variance, local_level, spacing, similar_weight
-        broader = broad[:, : n_terms + 1], broad[:, -1]
-        columns = (*linear, *own, contrast, *around, *broader)
+        around = many[:, : n_terms + 2], local_variance, spacing, similar_weight
+        columns = (*linear, district, *so_far, contrast, *around)
         return np.hstack([c.reshape(len(rows.step), -1) for c in columns], dtype=np.float32)
 
     def _average_districts(self, xy: np.ndarray) -> np.ndarray:
@@ -131,6 +154,10 @@ class SiteMeans:
         values = np.add.reduceat(self.values * self.weight[:, None], firsts)
         centroids = xy / np.add.reduceat(self.weight.astype(float), firsts)[:, None]
         return cKDTree(centroids), values / weight[:, None], weight
+
+
+def _average_by_site(site: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.bincount(site, weight * values) / np.bincount(site, weight)
 
 
 def _standardise(columns: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -194,9 +221,9 @@ def _sum_similar(
     covariates: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add to `sums` the weights and residuals of near sites, most of those that resemble the row.
+    """Add to `sums` the weights, residuals and remainders of near sites.
 
-    This is what a valuer does with comparable sales.
+    Those that resemble the row count most, as comparable sales do for a valuer.
     """
     n_terms = covariates.shape[1]
     decay = np.float32(_SIMILARITY_DECAY / np.sqrt(max(n_terms, 1)))
@@ -207,4 +234,5 @@ def _sum_similar(
                 square += (covariates[row, term] - other[term]) ** 2
             weight = weights[location[row], rank] * np.exp(-decay * np.sqrt(square))
             sums[0, row] += weight
-            sums[1, row] += weight * other[n_terms]
+            sums[1, row] += weight * other[n_terms + 1]
+            sums[2, row] += weight * other[n_terms + 3]

@@ -10,7 +10,12 @@ import numpy as np
 
 from xcfstm.engine.boosting.booster import Booster, iterate_features
 from xcfstm.engine.boosting.features import RowInputs, SiteMeans
-from xcfstm.engine.boosting.training import HeldRows, average_boosters, train_boosters
+from xcfstm.engine.boosting.training import (
+    HeldRows,
+    average_boosters,
+    grow_district_trees,
+    train_boosters,
+)
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.rows.scaling import Scaling
@@ -115,7 +120,8 @@ def fit_booster(
     every = slice(None, None, stride)
     sample = _concatenate(problem.collect(reader.read, predictors.eta, fields, chosen=every))
     ranks, site = np.unique(sample.full.location, return_inverse=True)
-    if len(ranks) < _FEWEST_SITES:
+    rows_by_fold = np.bincount(sample.fold, minlength=2)
+    if len(ranks) < _FEWEST_SITES or not rows_by_fold.all():
         return Boosting(None, predictors)
 
     in_sample = HeldRows(problem.family, sample.response, sample.weight, sample.full_eta)
@@ -123,12 +129,18 @@ def fit_booster(
     full = sample.full._replace(location=site)
     sites = SiteMeans.from_rows(layout.xy[ranks], full, score / weight, weight)
 
+    held = HeldRows(problem.family, sample.response, sample.weight, sample.held_eta)
+    by_district = sites.build_district_features(sites.xy, full)
+    district_mean = by_district[:, -1]
+    in_place_of_field = held.add(district_mean - sample.held.field)
+    district_trees = grow_district_trees(in_place_of_field, by_district, sample.fold, seed)
+    sites = sites.with_remainders(site, district_mean + district_trees.predicted, weight)
+
     unseen = _find_unseen_radius(layout)
     features = np.empty((len(site), sites.n_features), np.float32)
     for batch, values in iterate_features(sites, layout.xy, sample.held, unseen):
         features[batch] = values
-    held = HeldRows(problem.family, sample.response, sample.weight, sample.held_eta)
-    by_fold = train_boosters(held, sites, features, site, sample.fold, seed)
+    by_fold = train_boosters(held, sites, features, district_trees, site, sample.fold, seed)
     if not by_fold:
         return Boosting(None, predictors)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,10 @@ class Trees:
             children=np.concatenate([part.children + first for part, first in shifted]),
             value=np.concatenate([part.value for part in parts]) * np.float32(factor),
         )
+
+    def on_columns(self, columns: np.ndarray) -> Trees:
+        """Return the trees that read each feature from the given column of a wider array."""
+        return replace(self, feature=columns[self.feature].astype(np.uint32))
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """Return the sum of the trees for each row of a (row, feature) array."""

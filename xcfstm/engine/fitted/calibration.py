@@ -199,6 +199,7 @@ def calibrate(
     full_eta: np.ndarray,
     unexplained: np.ndarray,
     field_variance: float,
+    tree_bias: float,
     covariance: np.ndarray,
     n_rows: int,
     n_steps: int,
@@ -214,8 +215,8 @@ def calibrate(
     full_eta, unexplained : ndarray, shape (row,)
         The same rows' linear predictor in the full fit, and the field's unexplained share there
         when they are held out.
-    field_variance : float
-        The variance of the fitted field, on the link scale.
+    field_variance, tree_bias : float
+        The variance of the fitted field and the squared bias of any trees, on the link scale.
     covariance : ndarray, shape (term, term)
         That of the coefficients.
     n_rows, n_steps : int
@@ -227,7 +228,7 @@ def calibrate(
     # What a row's own data would have added to the fit is what the fit did not know there.
     near = errors.average(errors.residual * (full_eta - errors.eta))
     unseen = 0.5 * errors.mean_square / np.sqrt(n_rows)  # A field too weak for the holdout to find.
-    near = float(min(max(near, 0) + unseen, _MOST_FROM_FIELD * errors.mean_square))
+    near = float(min(max(near, 0) + unseen + tree_bias, _MOST_FROM_FIELD * errors.mean_square))
     found = Uncertainty(
         far=near + field_variance,
         power=1.0,
