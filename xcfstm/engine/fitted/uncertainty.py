@@ -107,7 +107,8 @@ class Uncertainty:
 
     def field_share(self, unexplained: np.ndarray) -> np.ndarray:
         """Compute the field's error variance as a share of `far`."""
-        return np.clip(unexplained, 1e-12, 1) ** self.power
+        # NumPy has vector code for these two on more processors than for a power.
+        return np.exp(self.power * np.log(np.clip(unexplained, 1e-12, 1)))
 
     def support(self, unexplained: np.ndarray | None, added_variance: Any) -> Any:
         """Place the field's error variance between `far`, at 0, and that amid the sites, at 1.

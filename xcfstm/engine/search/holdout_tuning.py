@@ -1,6 +1,6 @@
 """Tunes a scale's temporal parameters on the deviance of a few held-out rows.
 
-A search tries some fifty sets of parameters, so it smooths only the series that those rows see.
+A search tries 16 or more sets of parameters, so it smooths only the series that those rows see.
 """
 
 from __future__ import annotations

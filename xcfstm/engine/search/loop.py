@@ -33,14 +33,14 @@ _STALLED = 2  # Misses in a row, after which the search hurries.
 
 # Where tuning starts, as the log of a variance over a row's noise, and how far each round looks.
 _FIRST_LOG_VARIANCE = -3.0
-_FIRST_STRIDES = (2.0, 2.0, 1.5, 0.75)
-_LATER_STRIDES = (1.5, 0.75)  # From the parameters of the last scale that was kept.
+_FIRST_STRIDES = (2.0, 2.0, 1.5)
+_LATER_STRIDES = (1.5,)  # From the parameters of the last scale that was kept.
 
 _FINEST_LASTING = 1 / 50  # Of the diagonal.
 _NO_VARIANCE = 1e-7  # Of a row's noise. The smoother needs some.
 
 _SITE_LOG_VARIANCE = -1.0
-_SITE_STRIDES = (2, 2, 2, 1, 1, 0.5)
+_SITE_STRIDES = (2, 2, 2, 1, 1)
 _SITE_BLEND = Blend(gain=1.0, fade=0.0)
 _SITE_LEAST_GAIN = 5e-3  # Of the hidden rows' deviance.
 
@@ -159,7 +159,7 @@ class BandwidthSequence:
             links = prefetcher.get(bandwidth, following)
             candidate = self._gather(predictors, links)
             if not settings.published:
-                point = self._tune(candidate, point, kept, misses.is_stalled)
+                point = self._tune(candidate, point, kept)
             elif number == 0:
                 point = candidate.find_most_likely(self.space, self.dispersion)
             trial = candidate.try_out(self.space, point, settings.blend)
@@ -236,13 +236,12 @@ class BandwidthSequence:
         return Links.to_centres(problem, centres)
 
     def _tune(
-        self, candidate: CandidateScale, last: np.ndarray, kept: list[KeptScale], hurry: bool
+        self, candidate: CandidateScale, last: np.ndarray, kept: list[KeptScale]
     ) -> np.ndarray:
         """Tune from the last kept scale's parameters or, without one, from the `last` tried."""
         strides: tuple[float, ...] = _FIRST_STRIDES
         if kept:
-            last = kept[-1].point
-            strides = _LATER_STRIDES[:1] if hurry else _LATER_STRIDES
+            last, strides = kept[-1].point, _LATER_STRIDES
         start = self.space.clipped(last, restart=True)
         tuning = Tuning(self.space, start, strides, self.settings.tuning_blend)
         return candidate.tune(self.tuning_chunk, tuning)

@@ -30,8 +30,8 @@ from xcfstm.engine.time.tuning import Space
 _EVERYWHERE = 100.0
 
 _FIRST_LOG_VARIANCE = -5.0
-_FIRST_STRIDES = (2.0, 1.5, 0.75)
-_LATER_STRIDES = (1.5, 0.75)
+_FIRST_STRIDES = (2.0, 1.5)
+_LATER_STRIDES = (1.5,)
 _PATIENCE = 3  # Misses in a row, after which a term is left as it is.
 _CHANCE_GAIN = 4.0  # In rows' worth of deviance. Tuning finds this much in noise.
 

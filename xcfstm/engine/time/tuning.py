@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from xcfstm.engine.time.temporal import TemporalModel
 _BOUNDS = {"variance": (-16.0, 9.0), "correlation": (-5.0, 7.0)}
 _RESTART = {"variance": (-7.0, 3.0), "correlation": (-2.0, 5.0)}
 _AXES_A_TURN = (LANES - 1) // 2  # Each needs two lanes, and staying needs one.
-LIKELIHOOD_STRIDES = (2, 2, 2, 2, 1, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.125, 0.125, 0.0625)
+_INTERPOLATED_AXES = 3  # With no more, the lanes hold every axis and diagonal of a turn.
+LIKELIHOOD_STRIDES = (2, 2, 2, 2, 1, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.125, 0.125)
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,13 @@ class Space:
     unit: float  # The variance at coordinate zero: that of one row's noise.
     fixed: Mapping[str, float] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def kinds(self) -> dict[str, str]:
         """The kind of every parameter, fixed or free."""
         level = {LEVEL: "variance"} if self.has_level else {}
         return {**level, **self.model.parameters}
 
-    @property
+    @cached_property
     def free(self) -> dict[str, str]:
         return {name: kind for name, kind in self.kinds.items() if name not in self.fixed}
 
@@ -49,8 +51,8 @@ class Space:
 
     def clipped(self, point: np.ndarray, restart: bool = False) -> np.ndarray:
         """Keep points in bounds, and nearer the middle for a restart: far out, all looks flat."""
-        limits = np.array([(_RESTART if restart else _BOUNDS)[kind] for kind in self.free.values()])
-        return point.clip(*limits.reshape(-1, 2).T)
+        lowest, highest = _list_limits(tuple(self.free.values()), restart)
+        return np.minimum(np.maximum(point, lowest), highest)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Convert points (n, free) to an array (n,) for each parameter."""
@@ -69,6 +71,12 @@ class Space:
 
 
 @cache
+def _list_limits(kinds: tuple[str, ...], restart: bool) -> np.ndarray:
+    """List the lowest and the highest coordinate of each parameter, as (2, free)."""
+    return np.reshape([(_RESTART if restart else _BOUNDS)[kind] for kind in kinds], (-1, 2)).T
+
+
+@cache
 def _list_moves(size: int, turn: int) -> np.ndarray:
     """List a move for each lane: staying, each axis both ways, diagonals, and other lengths.
 
@@ -82,6 +90,29 @@ def _list_moves(size: int, turn: int) -> np.ndarray:
     return np.vstack(moves)[:LANES]
 
 
+@cache
+def _list_half_moves(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """List the moves by half strides, shortest first, and what interpolates the loss there.
+
+    The second is a matrix (half move, lane), of a cubic spline through the lanes' own moves.
+    """
+    moves = _list_moves(size, 0)
+    halves = np.array(list(product((0, -0.5, 0.5, -1, 1), repeat=size)))
+    halves = halves[np.argsort(np.abs(halves).sum(axis=1), kind="stable")]
+
+    def build_basis(points: np.ndarray) -> np.ndarray:
+        first, second = np.triu_indices(size)
+        cubes = np.linalg.norm(points[:, None] - moves, axis=2) ** 3
+        products = points[:, first] * points[:, second]
+        return np.column_stack([cubes, np.ones(len(points)), points, products])
+
+    at_moves = build_basis(moves)
+    n_polynomials = at_moves.shape[1] - LANES
+    side_conditions = np.pad(at_moves[:, LANES:].T, ((0, 0), (0, n_polynomials)))
+    inverse = np.linalg.pinv(np.vstack([at_moves, side_conditions]))
+    return halves, build_basis(halves) @ inverse[:, :LANES]
+
+
 def search(
     loss: Callable[[np.ndarray], np.ndarray],
     start: np.ndarray,
@@ -91,16 +122,35 @@ def search(
 ) -> np.ndarray:
     """Minimise `loss`, which takes points (lane, free), by a pattern search with these strides.
 
+    It ends with half the last stride. A turn costs as much as the rest of a small scale, so that
+    one is read off the turn before it, where it can be.
+
     Points stay on a lattice, and the first within `tolerance` of the best wins, so that rounding
     in the loss does not move the result.
     """
+    size = len(start)
+    if not size:
+        return start
+
+    def choose(losses: np.ndarray) -> int:
+        return int(np.argmax(losses <= losses.min() + tolerance))
+
+    is_interpolated = size <= _INTERPOLATED_AXES
     point = start
-    for turn, stride in enumerate(strides if len(start) else strides[:1]):
-        moves = _list_moves(len(point), turn if len(point) > 3 else 0)
-        points = clip(point + stride * moves)
-        losses = np.nan_to_num(loss(points), nan=np.inf)
-        point = points[np.argmax(losses <= losses.min() + tolerance)]
-    return point
+    for turn, stride in enumerate(strides if is_interpolated else [*strides, strides[-1] / 2]):
+        centre, moves = point, _list_moves(size, 0 if is_interpolated else turn)
+        points = clip(centre + stride * moves)
+        losses = np.fmin(loss(points), np.inf)  # NaN loses.
+        best = choose(losses)
+        point = points[best]
+    if not is_interpolated or np.isinf(losses).any():
+        return point
+    halves, interpolate = _list_half_moves(size)
+    is_near = np.abs(halves - moves[best]).max(axis=1) <= 0.5
+    if not is_near.any():  # The best was one of the longer moves.
+        return point
+    nearby = clip(centre + stride * halves[is_near])
+    return nearby[choose(interpolate[is_near] @ losses)]
 
 
 def most_likely(
