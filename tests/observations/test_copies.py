@@ -50,6 +50,14 @@ def test_copies_whose_covariates_differ_or_whose_values_were_rounded():
         read(rows.assign(y=rows.y.where(rows.index < len(PANEL), rows.y.round(3))), "y ~ x")
 
 
+@pytest.mark.parametrize(("unit", "decimals"), [(1, 1), (1e5, -4)])
+def test_copies_of_single_sales_that_one_source_rounded_coarsely(unit, decimals):
+    sales = observed("gaussian", 150, 6, moving=True).assign(y=lambda rows: unit * (rows.y + 9))
+    copies = moved(sales, 15, 10).assign(y=sales.y.round(decimals))
+    with pytest.warns(DataWarning, match="^900 of 1,800 sites"):
+        read(pd.concat([sales, copies], ignore_index=True), "y ~ x")
+
+
 def test_one_station_under_two_ids():
     rows = pd.concat([PANEL, PANEL[PANEL.site < 20].assign(site=lambda rows: rows.site + 100)])
     with pytest.warns(DataWarning, match="^20 of 120 sites .* within 0 m"):

@@ -118,3 +118,9 @@ def test_a_heap_stays_in_the_summary_and_in_cross_validation():
     assert "! 'y' is -9999 in 13 of 240" in summary_text(model)
     with pytest.warns(DataWarning):
         assert "! 'y' is -9999" in repr(xcfstm.cross_validate(points, "y ~ x", folds=2))
+
+
+def test_a_code_among_counts_is_named_though_the_largest_counts_are_as_frequent():
+    counts = np.arange(len(ROWS)) % 12
+    with pytest.warns(DataWarning, match="'n' is 77 in 10 of 2,000 rows"):
+        read(heap("n", 77, ROWS.assign(n=counts), every=200), "n ~ 1")

@@ -36,6 +36,7 @@ _MARGIN = 2  # Copies are sought this many times as far apart as those in the sa
 _TWIN_RATIO = 30  # Twins are this many times closer than the controls.
 _TWIN_SHARE = 0.1
 _BINS = 20  # Of equally many responses each.
+_ROUNDED_SHARE = 0.15  # By chance, a tenth of all values end in one more zero.
 
 
 @dataclass(frozen=True)
@@ -174,11 +175,21 @@ def _weigh_pairs(sample: pd.DataFrame, site: np.ndarray, is_copy: np.ndarray) ->
 def _number_keys(sample: pd.DataFrame, match: _Match) -> np.ndarray:
     """Number the rows so that those which agree, at one step, share a number."""
     if match.column == "bin":
-        response = sample["response"].to_numpy(float)
+        response = _round_as_coarser_source(sample["response"].to_numpy(float))
         values = np.searchsorted(np.quantile(response, np.arange(1, _BINS) / _BINS), response)
     else:
         values = sample[match.column].to_numpy()
     return pd.factorize(combine_hashes(sample["step"], values))[0]
+
+
+def _round_as_coarser_source(response: np.ndarray) -> np.ndarray:
+    """Round to the coarsest power of ten that many values keep to, so that no bin parts copies."""
+    coarsest = np.floor(np.log10(response.std() or 1))
+    for unit in 10.0 ** (coarsest - np.arange(3)):
+        in_units = response / unit
+        if np.mean(np.abs(in_units - in_units.round()) < 1e-3) > _ROUNDED_SHARE:
+            return in_units.round()
+    return response
 
 
 def _compare_sites(

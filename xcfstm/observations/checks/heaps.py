@@ -41,6 +41,7 @@ _SMALLEST_RATIO = 5  # On the log scale. Half a detection limit is no heap.
 # The gap that sets an extreme apart even if it is no spike, in ranges of all the other values.
 _FAR = 10.0
 _FAR_FOR_A_CODE = 0.5
+_FAR_FOR_A_RESPONSE = 2.0  # If it has the rows of a heap.
 
 
 @dataclass(frozen=True)
@@ -185,6 +186,8 @@ def _stands_apart(
 ) -> bool:
     """Tell whether a value is a heap beside the `rest`, which run away from it."""
     is_spike = n_rows >= _SPIKE * statistics.median(counts[:_NEIGHBOURS])
+    # Among counts the next values are frequent too, so a wide enough gap stands in for the spike.
+    is_spike |= column.is_response and abs(value - rest[0]) > _FAR_FOR_A_RESPONSE * np.ptp(rest)
     is_low = value < rest[0]
     is_typed = round(value, 2) == value or is_no_data_code(value)  # Not the result of a sum.
     # The only negative value of an amount, such as -1, is a code unless it is the next step down.
