@@ -18,6 +18,7 @@ from xcfstm._text import count, format_list
 from xcfstm._threads import limit_blas
 from xcfstm.engine.boosting.training import import_lightgbm
 from xcfstm.engine.fitting import Options, fit_table
+from xcfstm.engine.report import HeldOut
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
 from xcfstm.formula.design import formula_columns
@@ -33,6 +34,7 @@ from xcfstm.predict.options import PredictOptions
 from xcfstm.timeaxis.labels import name_times
 
 FEWEST_VARYING_STEPS = 3
+_WILD_RANGES = 5  # A prediction is absurd if it lies this many ranges beyond all observations.
 
 
 def fit(
@@ -174,10 +176,27 @@ class FitPlan:
             report.separated,
             report.confounded_steps,
         )
+        findings += self._describe_wild_predictions(report.held_out)
         for finding in findings:
             warn(finding)
         encoder = self.observations.encoder
         return Model(encoder, fitted, report, self.method, [*self.observations.notes, *findings])
+
+    def _describe_wild_predictions(self, rows: HeldOut) -> list[str]:
+        lowest, highest = rows.observed.min(), rows.observed.max()
+        margin = _WILD_RANGES * (highest - lowest)
+        is_wild = np.abs(rows.mean - rows.mean.clip(lowest, highest)) > margin
+        if not (margin and is_wild.any()):
+            return []
+        worst = max(rows.mean[is_wild], key=abs)
+        assert rows.position is not None
+        return [
+            f"Predictions reach {worst:.3g}, far beyond the observed {lowest:.3g} to "
+            f"{highest:.3g}, in {count(int(is_wild.sum()), 'held-out row')}: "
+            f"{self.observations.describe_rows(rows.position[is_wild])}. Do not trust the scores, "
+            "nor maps and totals where the covariates are as extreme. Take the logarithm of a "
+            "skewed covariate, as in np.log1p(x), or merge a rare level."
+        ]
 
     def _describe_confounding(self, steps: np.ndarray) -> str:
         axis = self.observations.encoder.axis

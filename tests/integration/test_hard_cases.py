@@ -256,3 +256,15 @@ def test_rows_that_alone_set_a_coefficient_leave_the_field_as_it_was(family, for
     model, _ = fit_and_warnings(frame, formula, family=family)
     assert error(model, frame) < 1.15 * usual
     assert model.validation.loc["cfstm", "r2"] > 0.5
+
+
+@pytest.mark.parametrize("family", ["lognormal", "gamma"])
+def test_predictions_that_explode_with_a_skewed_covariate_are_named_and_the_hint_helps(family):
+    frame = survey(120, 8, moving=True)
+    frame = respond(frame, 1 + 0.6 * frame.x + 0.3 * frame.field, family)
+    frame["size"] = np.exp(1.7 * frame.x)
+    model, said = fit_and_warnings(frame, "y ~ size", family=family)
+    assert model.predict(frame).prediction.max() > 5 * frame.y.max()
+    assert "far beyond the observed" in said
+    assert f"row {frame['size'].idxmax()} " in said
+    assert not fit_and_warnings(frame, "y ~ np.log1p(size)", family=family)[1]
