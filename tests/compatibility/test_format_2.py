@@ -35,7 +35,7 @@ def test_the_model_predicts_as_it_did_at_sites_and_new_places_in_any_year(model)
 
 
 def test_the_model_still_describes_itself(model):
-    assert "192 trees" in model.summary()
+    assert "200 trees" in model.summary()
     assert model.residuals.index.tolist() == list(range(750))
     assert len(model.varying_coefficients.loc["height"]) >= 5
 
@@ -50,7 +50,7 @@ def test_the_maps_are_those_of_the_model(model, maps):
 def test_the_maps_give_an_index_with_its_interval(maps, tmp_path):
     last = maps.cfstm.zonal(base=2001).iloc[-1]
     found = last[["prediction", "sd", "index", "index_lower", "support"]].to_numpy(float)
-    assert_allclose(found, [8.626381, 1.107329, 78.09059, 69.821215, 0.631696], rtol=1e-4)
+    assert_allclose(found, [8.788043, 1.327391, 77.933537, 69.533149, 0.564672], rtol=1e-4)
     (path,) = maps.cfstm.to_geotiff(tmp_path, "coefficient")
     assert path.name == "coefficient_height.tif"
     assert np.isfinite(maps.cfstm.change(variable="prediction_draw")).any()

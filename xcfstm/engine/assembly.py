@@ -39,6 +39,7 @@ _TREE_ERROR_SHARE = 0.35
 # Trees also make steps of smooth curves, which no row's pull shows. In simulations, the variance of
 # that error was about this times the rms of their part, times that of the held-out error.
 _TREE_BIAS = 0.04
+_SHARED_TREE_BIAS = 0.5  # The share of that which is the same at all places.
 _SEEDS = 2**53  # A saved model holds no larger whole number.
 # Trial forecasts use the field at so many sites, over so many of the latest steps,
 _HISTORY_SITES = 48
@@ -108,7 +109,7 @@ def assemble(stages: Stages) -> tuple[Fitted, Evidence]:
     return fitted, replace(evidence, variances=variances)
 
 
-def keep_training(stages: Stages, errors: Errors, seed: int) -> Training:
+def keep_training(stages: Stages, evidence: Evidence, seed: int) -> Training:
     """Keep the rows and the tuning, with which draws repeat the fit."""
     start, layout = stages.start, stages.sequence.layout
     problem = stages.mapped.problem
@@ -118,6 +119,7 @@ def keep_training(stages: Stages, errors: Errors, seed: int) -> Training:
     tried = [bandwidth for bandwidth, _, _ in stages.search.tried]
     turn = [tried.index(scale.bandwidth) for scale in stages.final.scales]
     # Under the other links the mean error is mostly skew, which the prediction allows for.
+    errors = evidence.errors
     bias = errors.average(errors.residual) if problem.family.is_linear else 0.0
     return Training(
         rows=problem.map(keep_rows, stages.with_sites.eta),
@@ -129,6 +131,7 @@ def keep_training(stages: Stages, errors: Errors, seed: int) -> Training:
         ridge=float(problem.ridge),
         dispersion=float(start.dispersion),
         bias=bias / start.scaling.link_unit,
+        tree_sd=float(np.sqrt(_SHARED_TREE_BIAS * evidence.tree_bias)) / start.scaling.link_unit,
         step_smoothers=[
             StepSmoother(each.dynamics, each.trust, each.regressor.sd if each.regressor else 1.0)
             for each in effects

@@ -69,7 +69,7 @@ def fit_table(
     stages = _run_stages(table, options, advance)
     fitted, evidence = assemble(stages)
     if not options.settings.published:
-        fitted = replace(fitted, training=keep_training(stages, evidence.errors, options.seed))
+        fitted = replace(fitted, training=keep_training(stages, evidence, options.seed))
     return fitted, report_on(stages, fitted, evidence)
 
 

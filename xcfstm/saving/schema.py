@@ -151,6 +151,7 @@ PARTS: dict[str, Part] = {
         Member("ridge", POSITIVE),
         Member("dispersion", NON_NEGATIVE),
         Member("bias", Number()),
+        Member("tree_sd", NON_NEGATIVE),
         Member("step_smoothers", ListOf(Nested("step_smoother"))),
         Member("scale_dynamics", ListOf(Nested("dynamics"))),
         Member("scale_order", Array(int, None)),

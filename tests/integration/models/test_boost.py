@@ -14,12 +14,16 @@ from xcfstm.engine.boosting import stage, training
 from xcfstm.engine.boosting.trees import Trees
 
 
+def effect(a, b, bend=1.0):
+    return 0.3 * b + bend * (np.cos(2 * a) + 0.5 * a * b)
+
+
 def sales(family="gaussian", bend=1.0, n_rows=2500, seed=0):
     """Rows whose `truth`, on the link scale, bends in `a` and has `a` and `b` interact."""
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(0, 20_000, (2, n_rows))
     a, b = rng.uniform(-1.5, 1.5, (2, n_rows))
-    truth = np.sin(x / 3000) * np.cos(y / 4000) + 0.3 * b + bend * (np.cos(2 * a) + 0.5 * a * b)
+    truth = np.sin(x / 3000) * np.cos(y / 4000) + effect(a, b, bend)
     effort = rng.uniform(0, 1, n_rows)
     mean = np.exp(truth + effort)
     value = {
@@ -70,6 +74,20 @@ def test_neighbours_are_cleared_of_what_the_formula_got_wrong_about_them(monkeyp
     with_district_trees = error(fit())
     monkeypatch.setitem(training._DISTRICT_SETTINGS, "min_data_in_leaf", len(new))  # No split.
     assert with_district_trees < 0.85 * error(fit.__wrapped__())
+
+
+def test_the_trees_error_averages_out_over_many_houses_but_not_over_copies_of_one():
+    many = sales(seed=1)
+    errors_of_means = [
+        fit().draw(houses, 200).mean().std() for houses in (many, many.assign(a=0.2, b=-0.4))
+    ]
+    rng = np.random.default_rng(0)
+    misses = []
+    for a, b in rng.uniform(-1.5, 1.5, (30, 2)):
+        truth = many.truth + effect(a, b) - effect(many.a, many.b) + many.effort
+        misses.append(np.mean(fit().predict(many.assign(a=a, b=b)).prediction - truth))
+    assert 0.6 < np.sqrt(np.mean(np.square(misses))) / errors_of_means[1] < 1.5
+    assert errors_of_means[0] < 0.5 * errors_of_means[1]
 
 
 def test_intervals_are_calibrated_after_the_trees():

@@ -78,6 +78,8 @@ class Training:
         The unit of the variances in the smoothers' dynamics.
     bias : float
         The mean error at the held-out sites.
+    tree_sd : float
+        That of the error which trees make alike wherever the covariates are the same.
     step_smoothers : list of StepSmoother
         For the common effect, if there is one, and then for each varying coefficient.
     scale_dynamics : list of Dynamics
@@ -96,6 +98,7 @@ class Training:
     ridge: float
     dispersion: float
     bias: float
+    tree_sd: float
     step_smoothers: list[StepSmoother]
     scale_dynamics: list[Dynamics]
     scale_order: np.ndarray

@@ -24,6 +24,8 @@ from xcfstm.engine.simulation.slots import Slots
 from xcfstm.engine.simulation.sums import subtract_terms
 from xcfstm.engine.simulation.variogram import fit_prior
 
+_TREE_ERROR_RANGE = 0.2  # In standard deviations of a covariate.
+
 
 class Stream(IntEnum):
     """The independent sources of chance in one group of draws."""
@@ -34,6 +36,7 @@ class Stream(IntEnum):
     FIELD_CHANGE = 3
     SERIES_CHANGE = 4
     NEW_NOISE = 5
+    TREE_ERROR = 6
 
 
 class Group(NamedTuple):
@@ -151,6 +154,8 @@ def evaluate_fits(
         error = np.zeros((len(slots), LANES), np.float32)
         error -= _sum_series(group.fit.series, occupied, columns)
         subtract_terms(engine_design, group.fit.coefficients.astype(np.float32), error)
+        if training.tree_sd:
+            error += training.tree_sd * _simulate_tree_error(engine_design, group)
         errors.append(error)
     for number, (layer, knots) in enumerate(list_layers(fitted)):
         if at_sites or layer.centres is not None:
@@ -158,6 +163,17 @@ def evaluate_fits(
             for group, error in zip(groups, errors, strict=True):
                 links.subtract(group.fit.states[number], error)
     return errors
+
+
+def _simulate_tree_error(design: np.ndarray, group: Group) -> np.ndarray:
+    """Give each lane a wave over the covariates (term, slot), of variance 1, by (slot, lane).
+
+    So the error is the same all over a map of one standard house, but averages out over many.
+    """
+    keys = group.key_of(Stream.TREE_ERROR, np.arange(len(design) + 2))
+    cosine, sine, *frequencies = normal_vectors(keys)
+    phase = np.einsum("qn,ql->nl", design, np.array(frequencies)) / _TREE_ERROR_RANGE
+    return cosine * np.cos(phase) + sine * np.sin(phase)
 
 
 def _sum_series(
