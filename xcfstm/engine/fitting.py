@@ -11,6 +11,7 @@ from xcfstm._errors import InputError
 from xcfstm._threads import limit_blas
 from xcfstm.engine.assembly import assemble, build_field, keep_training
 from xcfstm.engine.boosting.stage import fit_booster
+from xcfstm.engine.compute.memory import keep_freed_memory
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
@@ -42,7 +43,6 @@ from xcfstm.engine.time.tuning import Space
 _MANY_SITES = 750
 _MANY_ROWS = 10_000
 _ROWS_FOR_SITE_EFFECT = 2  # For each site, on average.
-_KEPT_BYTES = 30 * 2**20  # Just under the most that glibc will learn to keep.
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,11 @@ class Options:
 
 
 @limit_blas()
+@keep_freed_memory()
 def fit_table(
     table: Table, options: Options, advance: Callable[[float], None]
 ) -> tuple[Fitted, Report]:
     """Fit eq. 2 to a table. `advance` is told each share of the work that is done."""
-    _keep_freed_memory()
     stages = _run_stages(table, options, advance)
     fitted, evidence = assemble(stages)
     if not options.settings.published:
@@ -195,14 +195,6 @@ def _search_scales(
         predictors = slopes.try_in_time(predictors, sequence.layout)
     search = sequence.descend(predictors, slopes)
     return search.merge(lasting) if lasting else search
-
-
-def _keep_freed_memory() -> None:
-    """Free one large block, never touched, which teaches glibc to keep as much for reuse.
-
-    Otherwise each scale's arrays go back to the system, and the next pays to get them again.
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _split_rows(
