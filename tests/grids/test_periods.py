@@ -129,6 +129,12 @@ def test_a_day_takes_the_value_of_its_month(daily, make_grid, times, time, days)
     assert_allclose(maps.prediction, same.prediction, rtol=1e-6)
 
 
+@pytest.mark.parametrize("as_times", [pd.Index, lambda years: pd.to_datetime(years.astype(str))])
+def test_the_years_of_a_biennial_survey_stay_quiet(as_times):
+    years = as_times(np.array([2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015]))
+    assert_array_equal(grid_of(years).cfstm.fit(observe(years), "z ~ c").time, years)
+
+
 def test_a_chosen_day_does_not_stand_for_its_month(daily):
     with pytest.raises(InputError, match="lacks 1 time"):
         grid_of(DAYS[[14, 73]]).cfstm.predict(daily, time="2005-01-20")

@@ -108,11 +108,10 @@ def _find_spacing(periods: TimeAxis, grid_times: pd.Index) -> TimeAxis | None:
     gaps = _measure_gaps(periods, grid_times)
     usual = int(np.median(gaps)) if gaps.size else 1
     is_even = gaps.size >= _FEWEST_EVEN_GAPS and np.mean(gaps == usual) >= _EVEN_SHARE
-    if usual == 1 or not is_even:
-        return periods if _are_plain(periods, grid_times) else None
-    single = periods.label_attrs["frequency"]
-    freq = usual * periods.length if periods.is_numeric else f"{usual}{single}"
-    return TimeAxis.from_times(grid_times, freq)
+    # Composites are runs of days. Every second or fifth year is a choice of years, as of a survey.
+    if usual > 1 and is_even and periods.label_attrs["frequency"] == "D":
+        return TimeAxis.from_times(grid_times, f"{usual}D")
+    return periods if _are_plain(periods, grid_times) else None
 
 
 def _are_plain(periods: TimeAxis, grid_times: pd.Index) -> bool:
