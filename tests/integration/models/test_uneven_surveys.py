@@ -1,5 +1,6 @@
 """Surveys whose area moves between steps, or that have a step unlike all others."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,22 +130,32 @@ def test_an_extreme_step_leaves_the_empty_steps_as_they_were(family, value, time
     assert predict_means(model, frame, [time]) == pytest.approx(value, abs=0.2)
 
 
-def test_a_year_without_catch_leaves_the_errors_of_the_other_years():
-    def measure_errors(fitted_rows, rows):
-        model = xcfstm.fit(fitted_rows, "y ~ 1", family="tweedie")
-        totals, found = model.draw(rows, 96).groupby(rows.time).sum(), model.predict(rows)
-        of_totals = totals.std(axis=1) / totals.mean(axis=1)
-        return np.array([of_totals.mean(), (found.sd_observation / found.prediction).mean()])
+def test_a_year_without_catch_leaves_the_spread_of_the_other_years_catches():
+    def measure_spread(fitted_rows, rows):
+        found = xcfstm.fit(fitted_rows, "y ~ 1", family="tweedie").predict(rows)
+        return np.mean(found.sd_observation / found.prediction)
 
     ratios = []
     for seed in range(5):
         frame = survey(250, 6, moving=True, seed=seed)
         frame["y"] = draw_tweedie(np.random.default_rng(seed), np.exp(frame.field), 4.0, 1.65)
         others, emptied = frame[frame.time != 3], frame.assign(y=frame.y * (frame.time != 3))
-        ratios.append(measure_errors(emptied, others) / measure_errors(others, others))
-    of_totals, of_observations = np.mean(ratios, axis=0)
-    assert of_totals == pytest.approx(1, abs=0.12)
-    assert of_observations == pytest.approx(1, abs=0.05)
+        ratios.append(measure_spread(emptied, others) / measure_spread(others, others))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+
+
+def test_a_year_without_cod_leaves_the_errors_of_the_other_years_totals(shared_data):
+    table = pd.read_parquet(shared_data / "pcod.parquet")
+    tows = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.x, table.y), crs=32609)
+    others = tows[tows.time != 2009]
+
+    def measure_error(rows):
+        model = xcfstm.fit(rows, "density ~ poly(np.log(depth), 2)", family="tweedie")
+        totals = model.draw(others, 96).groupby(others.time).sum()
+        return np.mean(totals.std(axis=1) / totals.mean(axis=1))
+
+    emptied = tows.assign(density=tows.density * (tows.time != 2009))
+    assert measure_error(emptied) == pytest.approx(measure_error(others), rel=0.15)
 
 
 def test_an_empty_last_step_fades_from_the_forecast():

@@ -16,8 +16,8 @@ every_family = pytest.mark.parametrize("family", FAMILIES)
 
 
 @cache
-def fitted(family):
-    rows, new = split(observed(family, 300, 6).rename(columns={"x": "z"}), every=2)
+def fitted(family, seed=0):
+    rows, new = split(observed(family, 300, 6, seed=seed).rename(columns={"x": "z"}), every=2)
     return xcfstm.fit(rows, "y ~ z", family=family), new
 
 
@@ -28,11 +28,14 @@ def above(model, points, threshold):
 
 @every_family
 def test_expected_exceedances_match_those_observed(family):
-    model, new = fitted(family)
-    threshold = new.truth.quantile(0.8)
-    of_mean, of_new = above(model, new, threshold)
-    assert of_mean.mean() == pytest.approx(0.2, abs=0.03)
-    assert of_new.mean() == pytest.approx((new.y > threshold).mean(), abs=0.03)
+    shares = []
+    for seed in range(8):  # In one survey of presences, chance moves the first share by 0.05.
+        model, new = fitted(family, seed)
+        threshold = new.truth.quantile(0.8)
+        shares.append([*above(model, new, threshold).mean(axis=1), (new.y > threshold).mean()])
+    of_mean, of_new, seen = np.mean(shares, axis=0)
+    assert of_mean == pytest.approx(0.2, abs=0.03)
+    assert of_new == pytest.approx(seen, abs=0.03)
 
 
 @every_family
