@@ -36,11 +36,14 @@ class DataWarning(UserWarning):
     """The work went on, but something in the data deserves a look."""
 
     __module__ = "xcfstm"
+    problem = hint = ""  # As in InputError, where the warning gives them apart.
 
 
-def warn(message: str) -> None:
+def warn(problem: str, hint: str = "") -> None:
     """Raise a DataWarning that points at the user's line, not at ours."""
+    warning = DataWarning(f"{problem} {hint}" if hint else problem)
+    warning.problem, warning.hint = problem, hint
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)

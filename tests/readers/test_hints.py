@@ -27,7 +27,7 @@ def follow(read):
     def follow(content, **arguments):
         with pytest.raises((InputError, DataWarning)) as raised:
             read(content, **arguments)
-        advice = getattr(raised.value, "hint", raised.value)
+        advice = raised.value.hint or raised.value
         return read(content, **arguments | find_advised_arguments(advice))
 
     return follow

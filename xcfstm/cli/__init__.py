@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.cli.hints import spell_with_flags
+from xcfstm.cli.hints import is_cured_by_dropping, spell_with_flags
 from xcfstm.cli.parser import EXIT_BAD_INPUT, build_parser
 
 _EXIT_FAILURE = 1
@@ -31,12 +31,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help(sys.stderr)
         return EXIT_BAD_INPUT
+    dropped_from = dict(getattr(options, "drop", ()))
+
+    def show_warning(message: object, *_: object, **__: object) -> None:
+        if not is_cured_by_dropping(message, dropped_from):
+            _report("warning", message)
+
     try:
         with _stopping_cleanly(), warnings.catch_warnings():
             for for_programmers in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
                 warnings.simplefilter("ignore", for_programmers)
             warnings.simplefilter("default", DataWarning)
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            warnings.showwarning = show_warning
             _run(options)
             sys.stdout.flush()
     except InputError as error:
@@ -89,4 +95,4 @@ def _run(options: argparse.Namespace) -> None:
 
 def _report(kind: str, message: object) -> None:
     """Print a message on one line, with the arguments that it names spelt as flags."""
-    print(f"xcfstm: {kind}: {spell_with_flags(str(message))}", file=sys.stderr)
+    print(f"xcfstm: {kind}: {spell_with_flags(message)}", file=sys.stderr)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 import sys
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -80,12 +78,9 @@ def validate(options: Namespace) -> None:
 
 
 def _read_points(options: Namespace) -> gpd.GeoDataFrame:
-    with warnings.catch_warnings():
-        for name, _ in options.drop:  # Whether it stays text is known only after the rows go.
-            warnings.filterwarnings("ignore", re.escape(f"Column {name!r} stays text"))
-        points = read_points(
-            options.points, time=options.time, **read_arguments(options, READING_FLAGS)
-        )
+    points = read_points(
+        options.points, time=options.time, **read_arguments(options, READING_FLAGS)
+    )
     if options.time is not False and "time" not in points:
         columns = points.columns.drop(points.geometry.name)
         raise InputError(

@@ -1,10 +1,16 @@
-"""The package's messages as the command prints them: with flags in the place of Python."""
+"""The package's messages as the command prints them: with flags in the place of Python.
+
+Only the Python in a message is rewritten, so its sentences may be reworded freely.
+"""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
+from xcfstm._errors import DataWarning, InputError
 from xcfstm.cli.flags import ARGUMENTS_WITH_FLAGS, spell_flag
+from xcfstm.formula.number_text import ConversionHint
 
 # An argument that has a flag, written as in Python. A column's name after --covariate is none, and
 # an object, as in temporal=xcfstm.Seasonal(12), can be given only in Python.
@@ -17,29 +23,32 @@ _TIME_COLUMNS = re.compile(r"\btime=\[('.*?')\]")
 _DROPPED_ROWS = re.compile(r"points = points\[points\[(['\"])(.*?)\1\] != (\S+?)\]")
 # A message ends with its line of Python, if it has one.
 _PYTHON_LINE = re.compile(r"(?:(?:, or|\. Or) [^.,]*)? in Python: .*")
-_CONVERSION = re.compile(
-    r"To (?P<effects>(?:(?!To ).)*), run: .*?points\[(['\"])(?P<name>.*?)\2\].*"
-)
-_QUOTED = re.compile(r"(['\"])(.*?)\1")
+_MOST_DROPPED = 6  # Values that a hint spells out as flags.
 
 
-def spell_with_flags(message: str) -> str:
+def spell_with_flags(message: object) -> str:
     """Put a message on one line, with the arguments and the cures that it names as flags."""
-    line = " ".join(message.split())
-    line = _CONVERSION.sub(_spell_conversion, line)
+    if isinstance(message, InputError | DataWarning) and isinstance(message.hint, ConversionHint):
+        return f"{spell_with_flags(message.problem)} {_spell_conversion(message.hint)}"
+    line = " ".join(str(message).split())
     line = _PYTHON_LINE.sub(".", line)
     line = _TIME_COLUMNS.sub(_spell_time_columns, line)
     line = _ARGUMENT.sub(_spell_as_flag, line)
     return _DROPPED_ROWS.sub(r'--drop "\2=\3"', line)
 
 
-def _spell_conversion(advice: re.Match[str]) -> str:
-    cells = [cell for _, cell in _QUOTED.findall(advice["effects"])]
-    if not cells:
+def is_cured_by_dropping(message: object, columns: Collection[str]) -> bool:
+    """Tell whether a warning is of text in a column from which rows are yet to be dropped."""
+    hint = message.hint if isinstance(message, DataWarning) else None
+    return isinstance(hint, ConversionHint) and hint.column in columns
+
+
+def _spell_conversion(hint: ConversionHint) -> str:
+    if not hint.others:
         return "Save them as plain numbers."
-    flags = " ".join(f'--drop "{advice["name"]}={cell}"' for cell in cells)
+    flags = " ".join(f'--drop "{hint.column}={cell}"' for cell in hint.others[:_MOST_DROPPED])
     cure = "Correct those cells in the file"
-    if "half the limit" in advice["effects"]:
+    if hint.has_low_readings:
         cure = "Write half the limit in the file, which is better for the map"
     return f"{cure}, or leave out their rows with {flags}"
 

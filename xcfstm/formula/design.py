@@ -324,7 +324,7 @@ def _check_response(
     cells = list_cells(columns[name])
     others = find_non_numbers(cells)
     problem = f"The response {name!r} must hold numbers, but holds"
-    hint = advise_conversion(name, cells)
+    hint: str = advise_conversion(name, cells)
     if others.empty:
         raise InputError(f"{problem} them as text.", hint)
     if len(others) == len(cells) and not cells.str.match(LIMIT).any():

@@ -28,6 +28,14 @@ PATTERN_BY_MARK = {".": _build_pattern(".", group=","), ",": _build_pattern(",",
 NUMBER = "|".join(f"(?:{pattern})" for pattern in PATTERN_BY_MARK.values())
 
 
+class ConversionHint(str):
+    """The hint for a column of text, with the facts from which the command words its own."""
+
+    column: Any
+    others: list[str]  # The distinct cells that are no plain number,
+    has_low_readings: bool  # and whether any lies below a detection limit.
+
+
 def list_cells(values: Any) -> pd.Series:
     """List a column's cells as trimmed text, without those that hold no value."""
     text = pd.Series(values).dropna().astype(str).astype(object).str.strip()
@@ -39,7 +47,7 @@ def find_non_numbers(cells: pd.Series) -> pd.Series:
     return cells[~cells.str.fullmatch(NUMBER).astype(bool)]
 
 
-def advise_conversion(name: Any, values: Any) -> str:
+def advise_conversion(name: Any, values: Any) -> ConversionHint:
     """Give the line that turns a column of text into numbers, and say what it does."""
     cells = list_cells(values).drop_duplicates()
     plain, replacements, effects = _remove_marks(cells.str.lstrip(_LIMIT_SIGNS))
@@ -61,7 +69,10 @@ def advise_conversion(name: Any, values: Any) -> str:
     if is_limit.any():
         numbers = f"pd.to_numeric(text.str.lstrip({_LIMIT_SIGNS!r}), errors='coerce')"
         line = f"text = {text}; {column} = {numbers} / (1 + text.str.match({_BELOW_LIMIT!r}))"
-    return f"To {' and '.join(effects) or 'convert it'}, run: {line}"
+    hint = ConversionHint(f"To {' and '.join(effects) or 'convert it'}, run: {line}")
+    hint.column, hint.has_low_readings = name, bool(is_below.any())
+    hint.others = cells[is_limit | ~is_number].tolist()
+    return hint
 
 
 def _remove_marks(cells: pd.Series) -> tuple[pd.Series, str, list[str]]:

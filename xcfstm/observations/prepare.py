@@ -131,7 +131,7 @@ def read_observations(
 
     def warn(problem: str, hint: str) -> None:
         notes.append(problem)
-        _errors.warn(f"{problem} {hint}".rstrip())
+        _errors.warn(problem, hint)
 
     partitioned = is_partitioned(observations)
     header = observations._meta if partitioned else observations

@@ -199,7 +199,8 @@ def _warn_if_mostly_numbers(cells: pd.Series, normalized: pd.Series, is_read: pd
     warn(
         f"Column {cells.name!r} stays text, and a formula would take it as a category: most of it "
         f"is numbers, but not {count(len(others), 'cell')}, such as {others.iloc[0]!r} in "
-        f"{others.index.name or 'line'} {others.index[0]}. {advise_conversion(cells.name, cells)}"
+        f"{others.index.name or 'line'} {others.index[0]}.",
+        advise_conversion(cells.name, cells),
     )
 
 
