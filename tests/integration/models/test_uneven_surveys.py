@@ -149,13 +149,14 @@ def test_a_year_without_cod_leaves_the_errors_of_the_other_years_totals(shared_d
     tows = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.x, table.y), crs=32609)
     others = tows[tows.time != 2009]
 
-    def measure_error(rows):
-        model = xcfstm.fit(rows, "density ~ poly(np.log(depth), 2)", family="tweedie")
+    def measure_error(rows, seed):
+        model = xcfstm.fit(rows, "density ~ poly(np.log(depth), 2)", family="tweedie", seed=seed)
         totals = model.draw(others, 96).groupby(others.time).sum()
         return np.mean(totals.std(axis=1) / totals.mean(axis=1))
 
     emptied = tows.assign(density=tows.density * (tows.time != 2009))
-    assert measure_error(emptied) == pytest.approx(measure_error(others), rel=0.15)
+    ratios = [measure_error(emptied, seed) / measure_error(others, seed) for seed in range(6)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_an_empty_last_step_fades_from_the_forecast():
