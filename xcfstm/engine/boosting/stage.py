@@ -24,6 +24,7 @@ from xcfstm.engine.space.sites import Layout
 
 MAX_TRAINING_ROWS = 200_000
 _FEWEST_SITES = 20
+_PANEL_ROWS = 10  # For each site.
 # A held row must not see its own site or its copies, nor any within this share of the spacing.
 _UNSEEN_SPACINGS = 0.05
 
@@ -132,8 +133,10 @@ def fit_booster(
     held = HeldRows(problem.family, sample.response, sample.weight, sample.held_eta)
     by_district = sites.build_district_features(sites.xy, full)
     district_mean = by_district[:, -1]
-    in_place_of_field = held.add(district_mean - sample.held.field)
-    district_trees = grow_district_trees(in_place_of_field, by_district, sample.fold, seed)
+    # In a panel the field changes at each site, which the trees would spend long trying to copy.
+    is_panel = n_rows > _PANEL_ROWS * len(layout.xy)
+    start = held if is_panel else held.add(district_mean - sample.held.field)
+    district_trees = grow_district_trees(start, by_district, sample.fold, seed)
     sites = sites.with_remainders(site, district_mean + district_trees.predicted, weight)
 
     unseen = _find_unseen_radius(layout)
