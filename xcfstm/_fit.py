@@ -34,7 +34,7 @@ from xcfstm.predict.options import PredictOptions
 from xcfstm.timeaxis.labels import name_times
 
 FEWEST_VARYING_STEPS = 3
-_WILD_RANGES = 5  # A prediction is absurd if it lies this many ranges beyond all observations.
+_FAR_RANGES = 5  # A prediction is absurd if it lies this many ranges beyond all observations.
 
 
 def fit(
@@ -176,24 +176,24 @@ class FitPlan:
             report.separated,
             report.confounded_steps,
         )
-        findings += self._describe_wild_predictions(report.held_out)
+        findings += self._describe_far_predictions(report.held_out)
         for finding in findings:
             warn(finding)
         encoder = self.observations.encoder
         return Model(encoder, fitted, report, self.method, [*self.observations.notes, *findings])
 
-    def _describe_wild_predictions(self, rows: HeldOut) -> list[str]:
+    def _describe_far_predictions(self, rows: HeldOut) -> list[str]:
         lowest, highest = rows.observed.min(), rows.observed.max()
-        margin = _WILD_RANGES * (highest - lowest)
-        is_wild = np.abs(rows.mean - rows.mean.clip(lowest, highest)) > margin
-        if not (margin and is_wild.any()):
+        margin = _FAR_RANGES * (highest - lowest)
+        is_far = np.abs(rows.mean - rows.mean.clip(lowest, highest)) > margin
+        if not (margin and is_far.any()):
             return []
-        worst = max(rows.mean[is_wild], key=abs)
+        worst = max(rows.mean[is_far], key=abs)
         assert rows.position is not None
         return [
             f"Predictions reach {worst:.3g}, far beyond the observed {lowest:.3g} to "
-            f"{highest:.3g}, in {count(int(is_wild.sum()), 'held-out row')}: "
-            f"{self.observations.describe_rows(rows.position[is_wild])}. Do not trust the scores, "
+            f"{highest:.3g}, in {count(int(is_far.sum()), 'held-out row')}: "
+            f"{self.observations.describe_rows(rows.position[is_far])}. Do not trust the scores, "
             "nor maps and totals where the covariates are as extreme. Take the logarithm of a "
             "skewed covariate, as in np.log1p(x), or merge a rare level."
         ]
