@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
+from collections.abc import Collection
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -23,13 +24,13 @@ class InputError(ValueError):
     __module__ = "xcfstm"  # Tracebacks then show the public name.
 
     def __init__(self, problem: object = "", hint: str = "") -> None:
-        super().__init__(f"{problem} {hint}" if hint else problem)
-        self.problem = str(problem)
+        self.problem = problem if isinstance(problem, str) else str(problem)
+        super().__init__(self.problem + " " + hint if hint else problem)
         self.hint = hint
 
     def with_context(self, context: str) -> InputError:
         """Return the same error, with a sentence that says where it arose put first."""
-        return InputError(f"{context} {self.problem}", self.hint)
+        return InputError(context + " " + self.problem, self.hint)
 
 
 class DataWarning(UserWarning):
@@ -37,12 +38,13 @@ class DataWarning(UserWarning):
 
     __module__ = "xcfstm"
     problem = hint = ""  # As in InputError, where the warning gives them apart.
+    _columns: Collection[object] = ()  # Of a file, if the warning matters only to their users.
 
 
-def warn(problem: str, hint: str = "") -> None:
+def warn(problem: str, hint: str = "", columns: Collection[object] = ()) -> None:
     """Raise a DataWarning that points at the user's line, not at ours."""
-    warning = DataWarning(f"{problem} {hint}" if hint else problem)
-    warning.problem, warning.hint = problem, hint
+    warning = DataWarning(problem + " " + hint if hint else problem)
+    warning.problem, warning.hint, warning._columns = problem, hint, columns
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

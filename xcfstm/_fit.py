@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell, spell_argument
 from xcfstm._options import Family, FitOptions, Method, resolve_family, resolve_method
 from xcfstm._progress import progress_bar
 from xcfstm._text import count, format_list
@@ -22,6 +23,7 @@ from xcfstm.engine.report import HeldOut
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
 from xcfstm.formula.design import formula_columns
+from xcfstm.formula.terms import group_columns
 from xcfstm.grids.grid import MASK, Grid, read_grid
 from xcfstm.grids.sampling import add_columns, check_points_meet, is_absent, read_header
 from xcfstm.grids.variables import renaming_hint
@@ -85,7 +87,8 @@ def fit(
         ``"independent"`` or ``"seasonal"``. The default is AR(1), with a season if the data
         clearly have one.
     varying : sequence of str, optional
-        Terms whose coefficients follow a smooth path in time.
+        Terms whose coefficients follow a smooth path in time. A category's name stands for
+        all its levels, here and in `spatial_varying`.
     boost : bool, default False
         Whether boosted trees may correct the fit where the formula is too simple, as it usually
         is for prices. They are kept only if they clearly help at held-out sites. Needs LightGBM.
@@ -151,9 +154,9 @@ def fit_maps(
         observations = add_columns(grid, observations, names, options.time, options.freq)
     fit_plan = plan_fit(observations, formula, options)
     if map_options.draws:
-        require_adaptive(fit_plan.options.settings.published)
-    map_plan = plan_maps(grid, fit_plan.observations.encoder, map_options)
-    return lazy_maps(map_plan, fit_plan.run(progress))
+        require_adaptive(fit_plan.method)
+    targets = plan_maps(grid, fit_plan.observations.encoder, map_options)
+    return lazy_maps(targets, map_options, fit_plan.run(progress))
 
 
 @dataclass(frozen=True)
@@ -203,10 +206,11 @@ class FitPlan:
         names = format_list(name_times(axis.labels(steps)), format_item=str)
         return (
             f"Time and place cannot be told apart: {len(steps):,} of the "
-            f"{len(self.observations.table.steps):,} steps ({names}) sample another area than the "
-            "rest, with too little overlap. A change between those steps may be a difference "
-            "between the areas, so the map of an area is a guess at times when it was not sampled. "
-            "Give a longer freq= so that a step covers both, or fit the areas apart."
+            f"{len(self.observations.table.steps):,} steps ({names}) sample another area than "
+            "the rest, with too little overlap. A change between those steps may be a "
+            "difference between the areas, so the map of an area is a guess at times when it "
+            "was not sampled. "
+            + spell("Give a longer {freq} so that a step covers both, or fit the areas apart.")
         )
 
     def findings(
@@ -253,7 +257,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
     _check_boost(options.boost, method)
     if method.name == "paper" and _names_any(options.spatial_varying):
         raise InputError(
-            "spatial_varying= is no part of the paper's method.", "Leave one of them out."
+            spell("{spatial_varying} is no part of the paper's method."), "Leave one of them out."
         )
     with limit_blas():
         checked = read_observations(
@@ -269,7 +273,9 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         )
     axis = checked.encoder.axis
     if axis.is_timeless and temporal is not None:
-        raise InputError("temporal= has no meaning with time=False.", "Leave one of them out.")
+        raise InputError(
+            spell("{temporal} has no meaning with {time}.", time=False), "Leave one of them out."
+        )
     holdout_sites = method.holdout_sites
     engine_options = Options(
         family=family,
@@ -291,10 +297,14 @@ def _check_boost(boost: Any, method: Method) -> None:
     if not boost:
         return
     if method.name == "paper":
-        raise InputError("boost=True is no part of the paper's method.", "Leave one of them out.")
+        raise InputError(
+            spell("{boost} is no part of the paper's method.", boost=True), "Leave one of them out."
+        )
     if method.holdout_share is not None or method.holdout_sites is not None:
         raise InputError(
-            "boost=True holds out every site in turn, so the holdout cannot be chosen.",
+            spell(
+                "{boost} holds out every site in turn, so the holdout cannot be chosen.", boost=True
+            ),
             "Leave out holdout_share and holdout_sites.",
         )
     import_lightgbm()
@@ -306,18 +316,20 @@ def _names_any(terms: Any) -> bool:
 
 def _find_terms(argument: str, given: Any, checked: Observations) -> list[int]:
     """Number the terms that an argument names, as columns of the design."""
-    terms = checked.encoder.design.terms
-    slopes = [term for term in terms if term != "Intercept"]
     if given is None:
         return []
+    design = checked.encoder.design
+    slopes = group_columns(design.coded_terms, design.factors)
+    slopes.pop("Intercept", None)
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     unknown = [name for name in names if not isinstance(name, str) or name not in slopes]
     if unknown:
         raise InputError(
-            f"{argument}= names {unknown}, but the terms that can vary are {slopes}.",
+            spell_argument(argument) + f" names {unknown}, but the terms that can vary are "
+            f"{format_list(slopes, 20) or 'none'}.",
             "Name them as listed. The intercept needs no naming: the fit follows it anyway.",
         )
-    return [terms.index(name) for name in dict.fromkeys(names)]
+    return list(dict.fromkeys(number for name in names for number in slopes[name]))
 
 
 def _find_spatial_terms(given: Any, checked: Observations) -> list[int]:
@@ -342,7 +354,7 @@ def _find_temporal_terms(varying: Sequence[str] | None, checked: Observations) -
         raise InputError(
             f"varying= needs at least {FEWEST_VARYING_STEPS} steps, but the data have "
             f"{len(checked.table.steps)}.",
-            "Leave it out, or use a finer freq=.",
+            spell("Leave it out, or use a finer {freq}."),
         )
     return terms
 

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any, Literal
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.distributions import FAMILIES
 from xcfstm.engine.search.settings import METHOD_SETTINGS, MethodSettings
@@ -42,7 +43,9 @@ class Family:
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name not in FAMILIES:
-            raise InputError(f"family={self.name!r} is unknown. Use one of {list(FAMILIES)}.")
+            raise InputError(
+                spell("{family} is unknown. Use one of ", family=self.name) + f"{list(FAMILIES)}."
+            )
         kind = FAMILIES[self.name]
         if self.link is not None and self.link not in kind.links:
             raise InputError(

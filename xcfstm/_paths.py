@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
@@ -66,11 +66,12 @@ def staging(directory: Path) -> Iterator[Path]:
 
     `directory` is made if need be, and unmade if nothing came of it.
     """
-    made = _make_folders(directory)
+    made: list[Path] = []
     # Not from `tempfile`, whose folders are private: what is made in one does not inherit the
     # permissions of a shared folder.
     folder = directory.absolute() / f"{STAGING_PREFIX}{uuid4().hex[:12]}"
     try:
+        _make_folders(directory, made)
         folder.mkdir()
         yield folder
     finally:
@@ -78,11 +79,29 @@ def staging(directory: Path) -> Iterator[Path]:
         _remove_if_empty(made)
 
 
+@contextmanager
+def locking(directory: Path) -> Iterator[None]:
+    """Wait until no other writer is reading or replacing the files of a folder, and keep them out.
+
+    The system drops the lock with a process that dies. Windows and some network disks have none.
+    """
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            handle = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX)
+            stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # A forked child shares the handle.
+        yield
+
+
 def publish(stage: Path, names: Iterable[str], directory: Path, remove: Iterable[str] = ()) -> None:
     """Move staged files or folders into `directory`, and delete others there: all, or none.
 
-    `names` and `remove` are paths below the two folders. If even the earlier files cannot be put
-    back, as when a network share drops, they stay in a folder that the error names.
+    `names` and `remove` are paths below the two folders, and the caller is `locking` the second. If
+    even the earlier files cannot be put back, as when a network share drops, they stay in a folder
+    that the error names.
     """
     names = list(names)
     for name in names:
@@ -95,7 +114,7 @@ def publish(stage: Path, names: Iterable[str], directory: Path, remove: Iterable
     made: list[Path] = []
     try:
         for source, destination in moves:
-            made += _make_folders(destination.parent)
+            _make_folders(destination.parent, made)
             begun.append((source, destination))
             os.replace(source, destination)
     except BaseException as error:
@@ -126,14 +145,14 @@ def _undo_moves(moves: list[tuple[Path, Path]]) -> bool:
     return is_undone
 
 
-def _make_folders(directory: Path) -> list[Path]:
-    """Make a folder and its parents. Return those that were missing, outermost first."""
+def _make_folders(directory: Path, made: list[Path]) -> None:
+    """Make a folder and its parents, having added the missing ones to `made`, outermost first."""
     directory = directory.absolute()
     nearest = _find_nearest_folder(directory)
     missing = [folder for folder in (directory, *directory.parents) if nearest in folder.parents]
+    made += missing[::-1]
     if missing:
         directory.mkdir(parents=True, exist_ok=True)
-    return missing[::-1]
 
 
 def _remove_if_empty(folders: list[Path]) -> None:

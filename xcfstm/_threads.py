@@ -11,7 +11,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
@@ -23,6 +23,8 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 _this_thread = threading.local()
+# In a helper thread, this is set once its caller has been stopped and wants no more results.
+_abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []  # One for each fit under way.
 
@@ -53,7 +55,13 @@ def map_on_threads(function: Callable[..., Any], *each: Iterable[Any]) -> list[A
 
 
 def run_calls(calls: Sequence[Callable[[], Any]], n_threads: int) -> list[Any]:
-    """Return the result of each call. After an error no more are started, and it is raised."""
+    """Return the result of each call. After an error no more are started, and it is raised.
+
+    After an error or Ctrl-C in this thread, the others end as soon as their own calls come here,
+    as a fold's fit does for every pass.
+    """
+    if (outer := _abandoned.get(None)) and outer.is_set():
+        raise CancelledError
     n_helpers = min(n_threads, len(calls)) - 1
     if n_helpers < 1:
         return [call() for call in calls]
@@ -74,14 +82,17 @@ def run_calls(calls: Sequence[Callable[[], Any]], n_threads: int) -> list[Any]:
             _this_thread.in_call = False
 
     pool = _get_pool(n_threads - 1, os.getpid())
-    helpers = [pool.submit(contextvars.copy_context().run, work) for _ in range(n_helpers)]
+    abandoned, context = threading.Event(), contextvars.copy_context()
+    context.run(_abandoned.set, abandoned)
+    helpers = [pool.submit(context.copy().run, work) for _ in range(n_helpers)]
     try:
         work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
     finally:
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+        abandoned.set()
+        wait([helper for helper in helpers if not helper.cancel()])
     return results
 
 

@@ -354,11 +354,10 @@ class Accessor:
             Axes to draw into, in reading order. Spare ones are hidden.
         """
         from xcfstm.plotting.maps import plot
+        from xcfstm.plotting.options import PictureOptions
 
-        return plot(
-            self._obj, variable, time, boundary=boundary, points=points, log=log, cmap=cmap,
-            vmin=vmin, vmax=vmax, label=label, title=title, fade=fade, ncols=ncols, ax=ax,
-        )  # fmt: skip
+        options = PictureOptions.from_arguments(locals())
+        return plot(self._obj, variable, time, options, ncols=ncols, ax=ax)
 
     def plot_components(
         self, time: Any = None, scales: int | Sequence[int] | None = None, *,
@@ -383,11 +382,10 @@ class Accessor:
             As in `plot`.
         """
         from xcfstm.plotting.maps import plot_components
+        from xcfstm.plotting.options import PictureOptions
 
-        return plot_components(
-            self._obj, time, scales, shared=shared, boundary=boundary, points=points, cmap=cmap,
-            vmin=vmin, vmax=vmax, label=label, title=title, fade=fade, ncols=ncols, ax=ax,
-        )  # fmt: skip
+        options = PictureOptions.from_arguments(locals())
+        return plot_components(self._obj, time, scales, options, shared=shared, ncols=ncols, ax=ax)
 
     def animate(
         self, path: str | PathLike[str], variable: str = "prediction", time: Any = None, *,
@@ -410,11 +408,10 @@ class Accessor:
             As in `to_netcdf`.
         """
         from xcfstm.plotting.animation import animate
+        from xcfstm.plotting.options import PictureOptions
 
-        return animate(
-            self._obj, path, variable, time, fps=fps, boundary=boundary, points=points, log=log,
-            cmap=cmap, vmin=vmin, vmax=vmax, label=label, title=title, fade=fade, progress=progress,
-        )  # fmt: skip
+        options = PictureOptions.from_arguments(locals())
+        return animate(self._obj, path, variable, time, options, fps=fps, progress=progress)
 
     def explore(
         self, variable: str = "prediction", time: Any = None, *, points: Any = None,
@@ -439,8 +436,7 @@ class Accessor:
             A map to add to, in place of a new one.
         """
         from xcfstm.plotting.explore import explore
+        from xcfstm.plotting.options import PictureOptions
 
-        return explore(
-            self._obj, variable, time, points=points, log=log, cmap=cmap, vmin=vmin, vmax=vmax,
-            label=label, title=title, fade=fade, opacity=opacity, tiles=tiles, m=m,
-        )  # fmt: skip
+        options = PictureOptions.from_arguments(locals())
+        return explore(self._obj, variable, time, options, opacity=opacity, tiles=tiles, m=m)

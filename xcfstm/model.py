@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,7 @@ from xcfstm.predict.effects import compute_effects
 from xcfstm.predict.options import PredictOptions, read_draws
 from xcfstm.predict.points import predict_points
 from xcfstm.saving.archive import Contents, read_model, write_model
+from xcfstm.writers.tables import format_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +43,7 @@ class Model:
         self, encoder: Encoder, fitted: Fitted, report: Report, method: str, notes: Sequence[str]
     ) -> None:
         self._encoder, self._fitted, self._report = encoder, fitted, report
-        self._method, self._notes = method, list(notes)
+        self._method, self._notes = method, [str(note) for note in notes]
 
     @cached_property
     def _results(self) -> FitTables:
@@ -148,9 +150,10 @@ class Model:
     def residuals(self) -> gpd.GeoDataFrame:
         """The held-out rows, or a sample of them in a large fit, in the CRS that the fit used.
 
-        The columns are ``time``, ``observed``, ``prediction`` (made without the row's site) and
-        ``quantile_residual``, which is standard normal if the family is right, and above zero
-        where the prediction was too low. For counts and zeros it is randomised, with a fixed seed.
+        The columns are ``time``, ``observed``, ``prediction`` (made without the row's site),
+        ``in_gap`` (whether its neighbours were left out too) and ``quantile_residual``. That is
+        standard normal if the family is right, and above zero where the prediction was too low.
+        For counts and zeros it is randomised, with a fixed seed.
         The index is each row's position in the observations, as ``iloc`` takes it.
         """
         return self._results.residuals()
@@ -237,7 +240,7 @@ class Model:
         Raises
         ------
         InputError
-            If the temporal model is user-written.
+            If the temporal model is user-written, or `xcfstm.load` would refuse the file.
         """
         write_model(self._contents(keep_rows), path)
 
@@ -247,13 +250,16 @@ class Model:
 
     def _map_attrs(self, support: str, problems: Sequence[str]) -> dict[str, Any]:
         """Return the attributes of maps, whose summary adds their grid's support and problems."""
-        design, table = self._encoder.design, self.coefficients
+        design, coefficients = self._encoder.design, format_csv(self.coefficients)
+        digest = hashlib.sha256(f"{design.formula}\n{coefficients}".encode(errors="replace"))
+        digest.update(self._report.held_out.mean.astype("<f4").tobytes())
         attrs = {
             "summary": str(self.summary().with_fact("Support", support).with_problems(problems)),
             "formula": design.formula,
             "family": self._fitted.family.name,
             "response": design.response_name,
-            "coefficients": table.to_csv(lineterminator="\n"),
+            "fit_id": digest.hexdigest()[:16],
+            "coefficients": coefficients,
         }
         if isinstance(self._encoder.time, str) and self._encoder.time != "time":
             attrs["time_column"] = self._encoder.time  # For pictures, to find the points' times.

@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 
 from xcfstm import DataWarning, InputError
 from xcfstm.analysis.change import change
+from xcfstm.grids.grid import read_grid
+from xcfstm.grids.times import read_map_times
+from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.writers.geotiff.write import to_geotiff
 
 
@@ -173,3 +176,24 @@ def test_times_after_a_gap_are_named_with_a_cure(dated, recwarn):
     change(maps[["prediction"]].isel(time=slice(3)), periods=2)
     change(maps.isel(time=slice(2, None)))  # No two are a step apart, so maps are counted.
     assert not [each for each in recwarn if each.category is DataWarning]
+
+
+@pytest.mark.filterwarnings("error::xcfstm.DataWarning")
+def test_a_mean_over_part_of_a_year_is_named_and_a_selection_is_not(stored):
+    axis = TimeAxis.from_times(pd.date_range("2018-01", "2021-03", freq="MS"))
+    flat = random_maps(39)[["prediction"]].drop_vars("time")
+    _, time = read_map_times(read_grid(flat.isel(time=0)), axis)
+    flat = stored(flat.assign_coords(time=time))
+    maps = flat + (flat.time.dt.month <= 3)
+    declared = maps.resample(time="YS").mean().isel(time=[0, 1, 3])
+    declared.time.attrs["frequency"] = "Y"
+    for yearly in (declared, *(maps.resample(time=period).mean() for period in ("YS", "YE"))):
+        with pytest.warns(DataWarning, match=r"part of 1 period \(2021"):
+            yearly.cfstm.zonal(base=2018)
+        with pytest.warns(DataWarning, match="only part"):
+            yearly.cfstm.change(start=2018)
+        yearly.cfstm.change(start=2018, end=2019)
+        yearly.isel(time=slice(-1)).cfstm.zonal()
+    maps.isel(time=slice(None, None, 12)).cfstm.change(12)
+    maps.resample(time="QS").mean().cfstm.zonal()
+    flat.resample(time="YS").mean().cfstm.zonal()

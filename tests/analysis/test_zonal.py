@@ -288,3 +288,41 @@ def test_totals_and_merges_that_make_no_sense_are_refused(areas):
     ]:
         with pytest.raises(InputError, match=cause):
             zonal(given, **options)
+
+
+@pytest.mark.parametrize("chunks", [None, (5, 10)])
+def test_rings_that_touch_the_edges_of_blocks_and_parts_that_overlap_are_weighed_rightly(chunks):
+    rng = np.random.default_rng(0)
+
+    def box():
+        west, south = rng.integers(-2, 7) * 500, rng.integers(-2, 5) * 500
+        width, height = rng.integers(1, 3, 2) * 500
+        return shapely.box(*np.add([west, south, west + width, south + height], [3e5, 4_598e3] * 2))
+
+    around = shapely.box(298_000, 4_596_000, 306_000, 4_603_000)
+    parts = [[box(), box(), box(), SHAPES[0]] for _ in range(30)]
+    holed = [around - box() - box() for _ in range(30)]
+    shapes = [*holed, *map(shapely.MultiPolygon, parts), shapely.GeometryCollection(parts[0])]
+    maps = random_maps(n_steps=1, chunks=chunks)
+    table = zonal(maps, gpd.GeoSeries(shapes, crs=32617))
+    merged = [*holed, *map(shapely.union_all, [*parts, parts[0]])]
+    expected = np.array([by_clipping(maps.prediction.compute(), shape) for shape in merged])
+    assert_allclose(table[["prediction", "coverage"]], expected[..., 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_steps", [2, 12])
+def test_gaps_are_named_only_if_they_move_a_mean(n_steps, stored):
+    maps = random_maps(n_steps)[["prediction"]]
+    is_whole = maps.time != maps.time[1]
+    maps["prediction"] = maps.prediction + (maps.x - 300_000) / 1000 + 2 * ~is_whole
+    with pytest.warns(DataWarning, match="means cannot be compared"):
+        zonal(stored(maps.where(is_whole | (maps.x < 302_000))))
+    is_clear = xr.DataArray(np.indices((20, 30)).sum(axis=0) % 3 > 0, dims=("y", "x"))
+    zonal(maps.where(is_whole | is_clear))
+    zonal(maps.where(is_whole))
+
+
+def test_the_sd_of_a_huge_total_does_not_overflow():
+    maps = with_draws(random_maps().drop_dims("scale"))
+    usual, huge = (zonal(maps * unit, total_per="m2").sd / unit for unit in (1, 1e17))
+    assert_allclose(huge, usual, rtol=1e-2)

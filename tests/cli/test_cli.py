@@ -155,7 +155,7 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
     [
         (FINE, None, "required: --formula"),
         (f"{MAP} --out maps.nc", "value ~ 1", "--grid --resolution"),
-        (FINE.replace("--crs EPSG:32632", ""), "value ~ 1", "as in --crs 'EPSG:32632'"),
+        (FINE.replace("--crs EPSG:32632", ""), "value ~ 1", "as in --crs EPSG:32632"),
         (FINE.replace("points.csv", "none.csv"), "value ~ 1", "no file 'none.csv'"),
         (FINE.replace("points.csv", "dem.tif"), "value ~ 1", "not a table of points"),
         (FINE.replace("maps.nc", "{year}.tif"), "value ~ 1", "Use {variable} or {time}"),
@@ -176,7 +176,7 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
         (f"{FINE} --boundary dem.tif", "value ~ 1", "is a raster"),
         (f"{FINE} --family normalish", "value ~ 1", "normalish"),
         (f"{FINE} --family poisson", "value ~ 1", "poisson"),
-        (f"{FINE} --temporal arma", "value ~ 1", "--temporal 'arma' is unknown"),
+        (f"{FINE} --temporal arma", "value ~ 1", "--temporal arma is unknown"),
         (f"{FINE} --temporal ar1 --no-time", "value ~ 1", "--temporal has no meaning"),
         (f"{FINE} --method quick", "value ~ 1", "'quick' is unknown"),
         (f"{FINE} --quantiles 5,95", "value ~ 1", "0.05,0.95"),
@@ -304,7 +304,7 @@ def test_a_code_for_no_data_is_dropped_as_the_warning_says(run):
     table.loc[::20, "value"] = -99
     table.to_csv("coded.csv", index=False)
     command = "map coded.csv --crs 32632 --resolution 20000 --out maps.nc --overwrite"
-    assert '--drop "value=-99"' in run(command, "value ~ 1")[2]
+    assert "--drop value=-99" in run(command, "value ~ 1")[2]
     status, printed, errors = run(f"{command} --drop value=-99", "value ~ 1")
     assert (status, errors) == (0, "Left out 12 rows where value is -99.\n")
     assert "228 rows" in printed

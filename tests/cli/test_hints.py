@@ -34,7 +34,7 @@ def test_dropping_all_that_is_no_number_leaves_numbers(run, mark):
     command = f"{MAP} --formula z~1 --out maps.nc --drop z=-999"
     status, errors = run(command)
     flags = errors.rpartition("leave out their rows with ")[2]
-    assert (status, flags) == (2, f'--drop "z=<2{mark}0" --drop "z=lost"\n')
+    assert (status, flags) == (2, f"--drop 'z=<2{mark}0' --drop z=lost\n")
     assert "points[" not in errors
 
     status, errors = run(f"{command} {flags}")
@@ -54,8 +54,8 @@ def test_a_monthly_raster_under_a_daily_model_is_cured_by_a_flag(run):
 
     command = f"{MAP} --formula z~c --covariate c=c.tif --out maps.nc"
     warning = next(line for line in run(command)[1].splitlines() if "shows one step" in line)
-    assert warning.endswith("To map whole periods, fit with --freq 'M'.")
-    status, errors = run(f"{command} --freq 'M'")
+    assert warning.endswith("To map whole periods, fit with --freq M.")
+    status, errors = run(f"{command} --freq M")
     assert status == 0
     assert "shows one step" not in errors
 
@@ -82,3 +82,15 @@ def test_a_missing_offset_is_cured_by_a_flag(run):
     flag = run(command)[1].partition("per unit of effort: ")[2]
     assert flag == "--covariate la=0\n"
     assert run(f"{command} {flag}")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("cells", "said"), [(["n.d.", "1.5", "2.5"], "stays text"), (["1 kg", "2 kg", "3 kg"], "unit")]
+)
+def test_only_the_columns_in_use_are_warned_of(run, cells, said):
+    points = stations(30)
+    table = points.get_coordinates().assign(year=points.time, z=points.z)
+    table.assign(load=np.resize(cells, len(table))).to_csv("points.csv", index=False)
+    assert run(f"{MAP} --formula z~1 --out maps.nc") == (0, "")
+    assert said in run(f"{MAP} --formula z~load --out maps.nc")[1]
+    assert said in run(f"{MAP} --formula z~1 --weights load --out maps.nc")[1]

@@ -11,6 +11,6 @@ def test_a_clock_column_is_joined_by_the_flag_that_the_warning_names(tmp_path, m
     table.to_csv("points.csv", index=False)
     command = "map points.csv --crs 32632 --formula value~1 --resolution 20000"
     assert main(f"{command} --out days.nc --time date".split()) == 0
-    assert "--time-columns 'date' 'hour';" in capsys.readouterr().err
+    assert "--time-columns date hour;" in capsys.readouterr().err
     assert main(f"{command} --out hours.nc --time-columns date hour".split()) == 0
     assert xr.load_dataset("hours.nc").time.dt.hour.values.tolist() == [0, 1, 2]

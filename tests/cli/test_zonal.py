@@ -48,8 +48,8 @@ def test_bad_input_is_explained_in_flags(maps, capsys):
         ("none.nc", "There is no file"),
         (".", "cannot be read as a NetCDF file"),
         ("maps.nc --by name", "Give --polygons too"),
-        ("maps.nc --base 1990", "such as --base '2000-01-01'"),
-        ("maps.nc --total-per acre", "--total-per 'acre' is not a unit"),
+        ("maps.nc --base 1990", "such as --base 2000-01-01"),
+        ("maps.nc --total-per acre", "--total-per acre is not a unit"),
         ("maps.nc --out maps.nc --overwrite", "is an input"),
     ]:
         assert main(["zonal", *arguments.split()]) == 2
@@ -61,5 +61,5 @@ def test_a_base_that_holds_several_steps_is_cured_by_flags(maps, capsys):
     maps.assign_coords(time=("time", quarters, {"frequency": "Q"})).cfstm.to_netcdf("quarters.nc")
     assert main(["zonal", "quarters.nc", "--base", "2014"]) == 2
     assert capsys.readouterr().err.endswith(
-        "such as --base '2014-01-01'. To use the whole period, fit with --freq 'Y'.\n"
+        "such as --base 2014-01-01. To use the whole period, fit with --freq Y.\n"
     )

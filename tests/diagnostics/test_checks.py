@@ -148,7 +148,8 @@ def test_the_summary_says_when_its_rho_is_not_that_of_the_scales():
 def test_residuals_are_the_held_out_rows_and_standard_normal(family):
     rows = observed(family, 200, 12).to_crs("+proj=utm +zone=32 +units=us-ft")
     residuals = xcfstm.fit(rows, "y ~ x", family=family).residuals
-    assert list(residuals) == ["time", "observed", "prediction", "quantile_residual", "geometry"]
+    columns = ["time", "observed", "prediction", "quantile_residual", "in_gap", "geometry"]
+    assert list(residuals) == columns
     matched = residuals.sjoin_nearest(rows, max_distance=1).query("time_left == time_right")
     assert_allclose(matched["observed"], matched["y"], rtol=1e-6)
     assert len(matched) == len(residuals)

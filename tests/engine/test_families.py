@@ -226,3 +226,15 @@ def test_a_response_outside_the_family_is_refused(family):
     rows.loc[7, "y"] = -1
     with pytest.raises(InputError, match=r"1 of 60 rows.*row 7"):
         xcfstm.fit(rows, "y ~ x", family=family)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_response_without_noise_is_predicted_and_drawn(family):
+    frame = survey(60, 4)
+    rows = respond(frame, 1 + 0.5 * frame.x, family).eval("y = truth")
+    model = xcfstm.fit(rows, "y ~ x", family=family, spatial_varying=True)
+    found = model.predict(rows, quantiles=[0.1], exceedance=[0.7]).drop(columns="geometry")
+    np.testing.assert_allclose(found.prediction, rows.y, atol=0.01)
+    assert np.isfinite(found).all(axis=None)
+    assert np.isfinite(model.draw(rows, 2, observation=True)).all(axis=None)

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import xcfstm
 from xcfstm.engine.compute import jit
 
@@ -36,6 +38,7 @@ RUN = "from xcfstm.engine.caller import scale; print(scale(1), len(scale.stats.c
 def test_a_kernel_follows_a_constant_two_imports_away_and_is_cached_otherwise(tmp_path):
     engine = tmp_path / "xcfstm" / "engine"
     shutil.copytree(ENGINE / "compute", engine / "compute")
+    shutil.copy(ENGINE.parent / "_errors.py", engine.parent)
     for folder in (engine, engine.parent):
         (folder / "__init__.py").touch()
     (engine / "caller.py").write_text(CALLER)
@@ -63,3 +66,9 @@ def test_the_key_sees_every_import_within_the_engine():
                 assert node.level == 0, path
                 if node.module.startswith("xcfstm.engine"):
                     assert node.module in jit._list_imports(module), path
+
+
+def test_a_kernel_names_the_setting_that_turns_off_the_compiler(monkeypatch):
+    monkeypatch.setattr(jit.config, "DISABLE_JIT", 1)
+    with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT"):
+        jit.kernel(lambda: None)()

@@ -1,22 +1,19 @@
 """The pieces behind joint draws, each against another route to the same answer."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from made_up_fits import observed, respond, survey
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import xcfstm
 from xcfstm.engine.compute.hashing import derive_key, normal_vectors, to_uniform
+from xcfstm.engine.evaluation.slots import Slots
 from xcfstm.engine.families import sampling
-from xcfstm.engine.simulation.experiment import Experiment
+from xcfstm.engine.families.distributions import Binomial
+from xcfstm.engine.simulation.changes import simulate_change
 from xcfstm.engine.simulation.prior import LASTING, OWN, Prior
-from xcfstm.engine.simulation.refit import refit
-from xcfstm.engine.simulation.series import simulate_change, simulate_series
-from xcfstm.engine.simulation.slots import Slots
 from xcfstm.engine.simulation.variogram import fit_prior
+from xcfstm.engine.terms.series import simulate_series
 from xcfstm.engine.time.smoothing import Dynamics
 
 KEYS = derive_key(np.arange(40_000))
@@ -90,40 +87,6 @@ def test_change_at_empty_steps_has_variance_one_and_builds_up():
     assert found[3, 4] > found[3, 5] > 0.2
 
 
-@pytest.mark.parametrize("options", [{}, {"varying": ["x"]}, {"temporal": "ar2"}])
-@pytest.mark.parametrize("moving", [False, True])
-def test_refitting_the_real_response_gives_the_real_fit(options, moving):
-    frame = survey(120, 8, moving=moving)
-    own = np.random.default_rng(1).standard_normal(frame.site.max() + 1)[frame.site]
-    eta = (1 + np.sin(frame.time)) * frame.x + frame.field + frame.time + 0.5 * own
-    rows = respond(frame, eta).assign(w=1.0 + frame.site % 3)
-    fitted = xcfstm.fit(rows, "y ~ x", weights="w", **options)._fitted
-    assert bool(fitted.sites.layers) != moving
-    (kept,) = fitted.training.rows
-    real = kept.weight > 0
-    response = np.tile(kept.response[real, None], 16)
-    experiment = Experiment.of(replace(fitted, training=None), fitted.training)
-    refit(fitted, fitted.training, experiment.rows, [response])
-    assert_allclose(response[:, 5], (kept.response - kept.predictor)[real], atol=2e-4)
-
-
-def test_refitting_follows_pooled_steps_and_chunks(monkeypatch):
-    monkeypatch.setattr("xcfstm.engine.rows.chunks.SMALLEST_CHUNK", 500)
-    monkeypatch.setattr("xcfstm.engine.search.loop.STATES_ALLOWED", 0)
-    fitted = xcfstm.fit(observed("gaussian", 20, 100, moving=True, rho=0.99), "y ~ x")._fitted
-    chunks = fitted.training.rows
-    assert len(chunks) > 1
-    assert max(layer.stride for layer in fitted.field.layers) > 1
-    site, response, predictor = (
-        np.concatenate([getattr(chunk, name) for chunk in chunks])
-        for name in ("run_site", "response", "predictor")
-    )
-    order = np.argsort(site)
-    residual = np.tile(response[order, None], 16)
-    refit(fitted, fitted.training, Experiment.of(fitted, fitted.training).rows, [residual])
-    assert_allclose(residual[:, 0], (response - predictor)[order], atol=2e-4)
-
-
 @pytest.mark.parametrize("shape", [0.05, 0.9, 3.0, 1e4])
 def test_gamma_values_have_their_distribution(shape):
     values = sampling.to_gamma(NORMAL, shape, KEYS)
@@ -139,12 +102,16 @@ def test_poisson_counts_are_the_quantiles_of_their_normal_values(mean):
     assert np.mean(found == expected) > 0.99
 
 
-@pytest.mark.parametrize("mean", [1e-6, 0.03, 0.5, 0.9])
-@pytest.mark.parametrize("share_of_most", [1e-7, 0.01, 0.5])
-def test_shares_have_their_mean_and_variance(mean, share_of_most):
-    variance = share_of_most * mean * (1 - mean)
-    normal = np.linspace(-9, 9, 4001)
-    weight = stats.norm.pdf(normal) / stats.norm.pdf(normal).sum()
-    shares = sampling.to_share(normal, np.array([mean]), np.array([variance]))
-    assert weight @ shares == pytest.approx(mean, rel=1e-4)
-    assert weight @ (shares - mean) ** 2 == pytest.approx(variance, rel=1e-2)
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_drawn_probabilities_have_their_prediction_quantiles_and_exceedance(link):
+    family = Binomial(link, mean_correction=0.0)
+    eta, variance = np.array([[-3.0], [-2.0], [0.0], [1.0]]), np.array([[1.0], [0.01], [4], [0.2]])
+    moments = family.moments(eta, variance, 1.0)
+    draws = family.draw_mean(special.ndtri((np.arange(20_000) + 0.5) / 20_000), moments)
+    assert draws.mean(axis=1) == pytest.approx(family.mean(eta).ravel(), rel=0.01)
+    assert draws[1].var() == pytest.approx(moments.mean_variance[1, 0], rel=0.05)
+    for probability in (0.025, 0.5, 0.975):
+        quantile = family.mean_quantile(probability, eta, variance, 1.0)
+        assert (draws < quantile).mean(axis=1) == pytest.approx(probability, abs=1e-3)
+    above = family.mean_exceedance(0.1, eta, variance, 1.0).ravel()
+    assert (draws > 0.1).mean(axis=1) == pytest.approx(above, abs=1e-3)

@@ -387,3 +387,10 @@ def test_one_covariate_in_two_units_is_collinear_in_single_precision_too(frame):
     frame = frame.assign(feet=frame.a / 0.3048).astype({"a": "float32", "feet": "float32"})
     with pytest.raises(InputError, match="feet is collinear with a:"):
         Design.fit("y ~ a + feet", frame)
+
+
+def test_too_many_plain_covariates_blame_no_single_term():
+    names = [f"a{i}" for i in range(500)]
+    wide = pd.DataFrame(np.ones((2, 501)), columns=["y", *names])
+    with pytest.raises(InputError, match="501 columns, counting any intercept, and the limit"):
+        Design.fit("y ~ " + " + ".join(names), wide)

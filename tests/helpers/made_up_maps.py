@@ -1,5 +1,7 @@
 """Lazy maps with known values, shaped as a fit's are."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -10,6 +12,15 @@ from xcfstm.grids.cf import georeference
 CUBE = ("time", "y", "x")
 YEARS = pd.date_range("1990", periods=11, freq="YS")
 BANDWIDTHS = np.array([np.inf, *(20_000 * 0.8 ** np.arange(19))])
+
+
+def _call_accessor(name, maps, *arguments, **keywords):
+    return getattr(maps.cfstm, name)(*arguments, **keywords)
+
+
+plot, plot_components, animate, explore = (
+    partial(_call_accessor, name) for name in ("plot", "plot_components", "animate", "explore")
+)
 
 
 def rising_maps(times=YEARS, x=None, y=None, crs=2834, dims=("y", "x"), computed=None, **attrs):

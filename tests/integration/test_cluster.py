@@ -99,7 +99,7 @@ def assert_same_model(model, expected, points):
 
 
 def states(model):
-    return [*model._fitted.field.states, *model._fitted.sites.states]
+    return [states for term in model._fitted.chunks[:-1] for states in term]
 
 
 def lose_a_worker(client):

@@ -134,3 +134,10 @@ def test_an_install_that_can_cache_nowhere_makes_maps(tmp_path):
     assert_same(xr.load_dataset(tmp_path / "maps.nc"))
     (tmp_path / "maps.nc").unlink()
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("value", "weight"), [(1e35, 1), (1e-35, 1), (1, 1e45)])
+def test_units_that_single_floats_cannot_hold_are_refused(value, weight):
+    rows = xcfstm.datasets.simulate(n_sites=30, n_steps=2)
+    with pytest.raises(xcfstm.InputError, match=r"Rescale|Divide"):
+        xcfstm.fit(rows.assign(value=rows.value * value, w=weight), "value ~ 1", weights="w")

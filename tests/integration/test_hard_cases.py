@@ -186,6 +186,20 @@ def test_huge_and_tiny_values_give_the_same_maps(factor, family):
     np.testing.assert_allclose(scaled / factor, usual, rtol=5e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("factor", [1e-25, 1e25])
+def test_huge_and_tiny_values_give_the_same_local_slopes(factor):
+    rows = observed("gaussian", 80, 4).rename(columns={"x": "z"})
+    rows["y"] += 2 * rows.z * (rows.geometry.x - rows.geometry.x.mean()) / rows.geometry.x.std()
+    grid = xcfstm.make_grid(rows, 20_000).assign(z=0.2)
+    usual, scaled = (
+        grid.cfstm.fit(frame, "y ~ z", spatial_varying=True)
+        for frame in (rows, rows.assign(y=rows.y * factor))
+    )
+    assert usual.coefficient.std() > 0.5
+    for name in ("prediction", "sd", "coefficient", "coefficient_sd"):
+        np.testing.assert_allclose(scaled[name] / factor, usual[name], rtol=5e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
 @pytest.mark.parametrize("factor", [1e-200, 1e200])
 def test_values_that_no_map_could_hold_are_refused(factor, family):

@@ -1,5 +1,6 @@
 """Following a hint to the letter works: its code is cut from the message, and run."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import rioxarray
 import xarray as xr
 from affine import Affine
+from made_up_fits import observed, summary_text
 from made_up_grids import CRS, SOUTH, WEST, blank_grid, full_grid, stations
 
 import xcfstm
@@ -185,3 +187,11 @@ def test_a_partitioned_frame_is_predicted_as_the_hint_says(model):
         model.predict(points)
     found = points.map_partitions(model.predict, meta=model.predict(points.head())).compute()
     pd.testing.assert_frame_equal(found, model.predict(points.compute()))
+
+
+def test_the_spline_that_the_summary_advises_reaches_past_the_fitted_values():
+    rows = observed("gaussian", 100, 4)
+    rows["y"] += rows.x**2
+    advised = re.search(r"spline, as in (.*?\))", summary_text(xcfstm.fit(rows, "y ~ x")))[1]
+    past = xcfstm.fit(rows, f"y ~ {advised}").predict(rows[:1].assign(x=rows.x.max() + 0.5))
+    assert past.prediction.item() > rows.x.max() ** 2 / 2

@@ -128,7 +128,7 @@ def test_number_of_threads(family, method, monkeypatch):
 
 def test_threads_that_share_one_chunk_give_the_fit_of_one_thread(monkeypatch):
     rows, new = split(observed("gaussian", 200, 6))
-    monkeypatch.setattr("xcfstm.engine.fitted.field._ROWS_PER_TASK", 20)
+    monkeypatch.setattr("xcfstm.engine.evaluation.field._ROWS_PER_TASK", 20)
     results = []
     for n_threads in (1, 3):
         with dask.config.set(num_workers=n_threads):

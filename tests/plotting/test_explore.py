@@ -10,12 +10,11 @@ import numpy as np
 import pyproj
 import pytest
 from made_up_draws import with_support
-from made_up_maps import YEARS, rising_maps
+from made_up_maps import YEARS, explore, rising_maps
 from numpy.testing import assert_allclose
 from PIL import Image
 
 from xcfstm._errors import DataWarning, InputError
-from xcfstm.plotting.explore import explore
 
 folium = pytest.importorskip("folium")
 

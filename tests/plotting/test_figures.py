@@ -4,11 +4,10 @@ import matplotlib
 import pytest
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
-from made_up_maps import bars_of, rising_maps
+from made_up_maps import bars_of, plot, rising_maps
 from matplotlib import font_manager
 
 from xcfstm import DataWarning
-from xcfstm.plotting.maps import plot
 
 LABEL = "価格"
 

@@ -12,7 +12,7 @@ import pytest
 import shapely
 import xarray as xr
 from made_up_draws import with_draws, with_support
-from made_up_maps import YEARS, bars_of, panels_of, rising_maps
+from made_up_maps import YEARS, animate, bars_of, panels_of, plot, plot_components, rising_maps
 from matplotlib.colors import LogNorm
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
@@ -21,8 +21,6 @@ from PIL import Image, ImageSequence
 from xcfstm._errors import DataWarning, InputError
 from xcfstm.analysis.change import change as percent_change
 from xcfstm.analysis.lags import name_times
-from xcfstm.plotting.animation import animate
-from xcfstm.plotting.maps import plot, plot_components
 from xcfstm.plotting.steps import choose_steps
 
 MONTHS = pd.date_range("1990", periods=36, freq="MS")

@@ -31,7 +31,14 @@ def monthly():
 
 @pytest.mark.parametrize(
     ("side", "chunks", "n_steps"),
-    [(4, None, 512), (64, None, 64), (200, None, 1), (200, {"y": 64, "x": 64}, 64), (4, 2, 2)],
+    [
+        (4, None, 512),
+        (64, None, 64),
+        (200, None, 8),
+        (600, None, 4),
+        (200, {"y": 64, "x": 64}, 64),
+        (4, 2, 2),
+    ],
 )
 def test_a_chunk_holds_about_as_many_values_on_any_grid(yearly, side, chunks, n_steps):
     grid = blank_grid(side, side).assign(rain=1.5)
@@ -45,9 +52,13 @@ def test_chunks_are_no_longer_than_those_of_a_lazy_covariate(yearly):
     assert full_grid().chunk(time=2).cfstm.predict(yearly).chunksizes["time"] == (2, 2, 1)
 
 
-@pytest.mark.parametrize("side", [12, 190])  # Steps are joined on the larger grid.
-def test_dask_can_clone_and_bind_maps(yearly, side):
-    maps = full_grid(side, side).cfstm.predict(yearly, components=[5000], quantiles=[0.5])
+def test_a_chunk_of_draws_has_no_room_for_more_steps(yearly):
+    maps = blank_grid(600, 600).assign(rain=1.5).cfstm.predict(yearly, draws=40)
+    assert maps.prediction_draw.data.chunksize == (32, 1, 512, 512)
+
+
+def test_dask_can_clone_and_bind_maps(yearly):
+    maps = full_grid().cfstm.predict(yearly, components=[5000], quantiles=[0.5])
     maps = maps[["prediction", "component", "prediction_quantile"]]
     cloned = clone(maps)
     assert not cloned.__dask_graph__().keys() & maps.__dask_graph__().keys()

@@ -249,9 +249,9 @@ def test_cells_reach_the_engine_in_square_tiles():
     ("shape", "block"),
     [((500, 500), (500, 500)), ((2000, 1300), (512, 512)), ((100, 9000), (100, 2560))],
 )
-def test_default_chunks_are_one_step_in_whole_tiles(static_model, shape, block):
+def test_default_chunks_are_four_steps_in_whole_tiles(static_model, shape, block):
     maps = blank_grid(*shape).assign(height=300).cfstm.predict(static_model)
-    assert maps.component.data.chunksize == (1, 1, *block)
+    assert maps.component.data.chunksize == (1, 4, *block)
 
 
 def test_the_graph_is_not_written_out_step_by_step(static_model):
@@ -314,8 +314,11 @@ def test_plain_writers_keep_values_crs_and_summary(grid, model, maps, tmp_path):
 
 DELEGATES = [
     (netcdf, "to_netcdf"), (geotiff, "to_geotiff"), (zarr, "to_zarr"), (zonal, "zonal"),
-    (change, "change"), (series, "at"), (scales, "group_scales"), (explore, "explore"),
+    (change, "change"), (series, "at"), (scales, "group_scales"),
+]  # fmt: skip
+PICTURES = [
     (plot_maps, "plot"), (plot_maps, "plot_components"), (animation, "animate"),
+    (explore, "explore"),
 ]  # fmt: skip
 
 
@@ -334,6 +337,18 @@ def test_the_accessor_hands_on_every_argument(module, name, maps, monkeypatch):
     assert received == given
 
 
+@pytest.mark.parametrize(("module", "name"), PICTURES)
+def test_the_accessor_hands_on_every_argument_of_a_picture(module, name, maps, monkeypatch):
+    signature = inspect.signature(getattr(module, name))
+    monkeypatch.setattr(module, name, lambda *args, **kwargs: signature.bind(*args, **kwargs))
+    given = {parameter: object() for parameter, *_ in parameters(getattr(Accessor, name))[1:]}
+    given |= {"vmin": 1, "vmax": 2}
+    received = getattr(maps.cfstm, name)(**given).arguments
+    assert received.pop("maps") is maps
+    received |= vars(received.pop("options"))
+    assert given.items() <= received.items()
+
+
 def test_fit_on_a_grid_takes_the_arguments_of_fit_and_predict():
     # In a fit, `time` names the points' column.
     of_predict = [each for each in parameters(Accessor.predict)[2:] if each[0] != "time"]
@@ -342,7 +357,7 @@ def test_fit_on_a_grid_takes_the_arguments_of_fit_and_predict():
 
 
 @pytest.mark.parametrize("varying", [False, True])
-def test_large_maps_owe_their_speed_to_joining_only_the_wanted_steps(varying, monkeypatch):
+def test_a_step_of_a_large_map_computes_only_its_chunk(varying, monkeypatch):
     model = xcfstm.fit(stations(), "z ~ height", offset="effort")
     grid = blank_grid(70, 500).assign_coords(time=np.arange(2001, 2012))
     values = np.random.default_rng(0).uniform(200, 400, (11, 70, 500))
@@ -359,8 +374,8 @@ def test_large_maps_owe_their_speed_to_joining_only_the_wanted_steps(varying, mo
         return original(self, places, steps, *rest)
 
     monkeypatch.setattr(type(model._fitted), "predict_cells", recorded)
-    maps.isel(time=[1, 4, 9]).compute()
-    assert calls == [[1, 4, 9]]
+    maps.isel(time=9).compute()
+    assert calls == [[8, 9, 10]]
     for computed in (maps.compute(), pickle.loads(pickle.dumps(maps)).compute()):
         for name in maps:
             assert_allclose(computed[name], expected[name], rtol=2e-5, atol=2e-5)

@@ -1,6 +1,7 @@
 """Times of day beside a date, and files that cross a change to summer time."""
 
 import datetime as dt
+import warnings
 
 import geopandas as gpd
 import numpy as np
@@ -158,3 +159,17 @@ def test_gis_files_do_too(tmp_path, suffix):
     places = gpd.points_from_xy([7] * len(AUTUMN), [50] * len(AUTUMN), crs=4326)
     gpd.GeoDataFrame({"time": AUTUMN}, geometry=places).to_file(tmp_path / f"points{suffix}")
     assert_local_days(read_points(tmp_path / f"points{suffix}").time.sort_values())
+
+
+@pytest.mark.parametrize("blank", ["", "NA"])
+def test_an_empty_day_or_month_leaves_the_rest_of_the_date(read, blank):
+    def times(*cells, **arguments):
+        rows = [f"{i},50,2020,{month},{day}" for i, (month, day) in enumerate(cells)]
+        return read("\n".join(["lon,lat,year,month,day", *rows]), **arguments).time.astype(str)
+
+    with warnings.catch_warnings(action="error"):
+        for time in (None, ["year", "month", "day"]):
+            assert list(times((3, blank), (4, blank), time=time)) == ["2020-03-01", "2020-04-01"]
+        assert list(times((blank, blank), (blank, blank))) == ["2020", "2020"]
+    with pytest.warns(DataWarning, match="day in 'day' is missing in 1 row"):
+        assert list(times((3, 9), (4, blank))) == ["2020-03-09", "2020-04-01"]

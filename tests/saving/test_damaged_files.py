@@ -140,7 +140,7 @@ def test_a_truncated_file(tmp_path, kept):
     ("keys", "value", "cause"),
     [
         ("version", 99, r"version 99.*Upgrade"),
-        ("fitted.coefficients.estimate", lambda a: a[:1], r"coefficients.estimate, its shape"),
+        ("fitted.coefficients.estimate", lambda a: a[:1], r"terms.estimate, its shape"),
         ("fitted.coefficients.covariance", lambda a: -a, "variance is negative"),
         ("fitted.varying.0.term", 4, "term, it is out of range"),
         ("fitted.common.mean", lambda a: a[:-1], "its shape"),

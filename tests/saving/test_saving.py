@@ -17,8 +17,7 @@ from numpy.testing import assert_allclose
 
 import xcfstm
 from xcfstm.engine.rows import chunks
-from xcfstm.saving import archive, schema
-from xcfstm.saving.kinds import Member, Part, Reading, Whole
+from xcfstm.saving import archive, schema, source
 
 FIXTURES = Path(__file__).parents[1] / "compatibility" / "fixtures"
 
@@ -91,7 +90,7 @@ def test_a_new_process_makes_the_same_maps(model, file, tmp_path):
 def test_the_file_is_strict_json_and_plain_arrays(file):
     with zipfile.ZipFile(file) as zipped:
         document = json.loads(zipped.read("model.json"), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("xcfstm-model", 2)
+    assert (document["format"], document["version"]) == ("xcfstm-model", 3)
     with np.load(file, allow_pickle=False) as arrays:
         assert all(arrays[name].dtype.kind in "fiub" for name in arrays if name != "model.json")
 
@@ -102,18 +101,6 @@ def test_the_format_holds_every_member_of_every_part():
         attributes = fields or [field.name for field in dataclasses.fields(part.cls)]
         rebuilt = {"centres": {"row_start", "column"}, "family": {"name"}}.get(name, set())
         assert set(attributes) ^ {member.name for member in part.members} == rebuilt
-
-
-def test_a_new_member_has_its_stated_value_in_version_1_only():
-    part = Part(dict, Member("old", Whole()), Member("new", Whole(), in_version_1=7))
-
-    def read(version, **data):
-        return part.read(data, Reading(source=None, version=version, trusted=False, parts={}))
-
-    assert read(1, old=1) == {"old": 1, "new": 7}
-    assert read(2, old=1, new=2) == {"old": 1, "new": 2}
-    with pytest.raises(ValueError, match="missing"):
-        read(2, old=1)
 
 
 def test_names_like_the_formats_own_markers_stay_names(tmp_path):
@@ -173,3 +160,32 @@ def test_the_model_of_format_1_predicts_as_it_did():
     assert model.validation.rmse["cfstm"] < model.validation.rmse["glm"]
     grid = full_grid(2, 2).drop_vars("time").isel(time=0, drop=True)
     assert grid.cfstm.predict(model).prediction.notnull().all()
+
+
+def test_a_file_that_load_would_refuse_does_not_replace_an_earlier_one(
+    model, tmp_path, monkeypatch
+):
+    path = tmp_path / "model.xcfstm"
+    path.write_text("earlier")
+    monkeypatch.setattr(source, "_MEMORY_ALLOWANCE", 0)
+    monkeypatch.setattr(source, "_MEMORY_MULTIPLE", 0)
+    with pytest.raises(xcfstm.InputError, match="load would refuse"):
+        model.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_model_with_very_long_site_names_is_loaded(tmp_path):
+    rows = stations(30)
+    rows["name"] = "a" * 200_000 + rows.geometry.x.astype(str)
+    fitted = xcfstm.fit(rows, "z ~ 1", site="name")
+    fitted.save(tmp_path / "model.xcfstm")
+    loaded = xcfstm.load(tmp_path / "model.xcfstm")
+    assert_allclose(loaded.predict(rows).prediction, fitted.predict(rows).prediction)
+
+
+def test_the_fit_id_outlasts_saving_and_differs_between_fits(model, tmp_path):
+    model.save(tmp_path / "model.xcfstm", keep_rows=False)
+    other = xcfstm.fit(stations(60), model._encoder.design.formula, offset="effort", seed=1)
+    models = (model, xcfstm.load(tmp_path / "model.xcfstm"), other)
+    first, second, third = (full_grid().cfstm.predict(each).fit_id for each in models)
+    assert first == second != third

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,3 +125,28 @@ def test_the_format_that_an_error_advises_reads_the_dates(spelling):
 def test_dates_are_never_guessed(texts, message):
     with pytest.raises(InputError, match=message):
         parse_dates(texts)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Wed May 21 00:00:00 EDT 2008", "2008-05-21 00:00-04:00"),
+        ("Thu May  1 14:30:05 2008", "2008-05-01 14:30:05"),
+        ("Wed May 21 14:30:00 +0200 2008", "2008-05-21 14:30+02:00"),
+        ("Wed May 21 14:30:00 GMT+05:30 2008", "2008-05-21 14:30+05:30"),
+        ("Wed 21 May 02:30:00 PM CEST 2008", "2008-05-21 14:30+02:00"),
+        ("Wed May 21 2008 14:30:00 GMT-0400 (Eastern Daylight Time)", "2008-05-21 14:30-04:00"),
+        ("Wed May 21 14:30:00 IST 2008", "2008-05-21 14:30"),
+        ("2008-05-21 02:30 PM HST", "2008-05-21 14:30"),
+    ],
+)
+def test_dates_as_unix_java_and_javascript_print_them(text, expected):
+    assert parse_dates([text])[0].isoformat() == pd.Timestamp(expected).isoformat()
+
+
+def test_a_zone_of_several_meanings_leaves_all_times_on_their_own_clocks():
+    texts = ["Mon Jan 21 00:00:00 CST 2008", "Wed May 21 00:00:00 CDT 2008"]
+    with warnings.catch_warnings(action="error"):
+        assert parse_dates(texts).equals(pd.to_datetime(["2008-01-21", "2008-05-21"]))
+    with pytest.warns(DataWarning, match="'CDT', 'CST'"):
+        assert parse_dates([*texts, "Wed May 21 06:00:00 CDT 2008"])[2].hour == 6

@@ -259,29 +259,22 @@ def test_a_pattern_drops_the_stale_components_of_its_own_times(tmp_path):
 
 def test_more_files_than_may_be_open_at_once(tmp_path):
     resource = pytest.importorskip("resource")
-    array = random_maps(1, 20, 300, chunks=(20, 256)).sd.expand_dims(draw=np.arange(40))
+    array = random_maps(1, 20, 300, chunks=(20, 256)).sd.expand_dims(draw=np.arange(100))
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     with open(__file__) as spare:
         first_free = spare.fileno()
     n_open = max(first_free, len(os.listdir("/dev/fd")))
-    resource.setrlimit(resource.RLIMIT_NOFILE, (n_open + 20, limits[1]))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (n_open + 80, limits[1]))
     try:
-        assert len(to_geotiff(array, tmp_path)) == 40
+        assert len(to_geotiff(array, tmp_path)) == 100
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
-@pytest.mark.parametrize("shape", [(1, 20, 30), (3, 300, 270)])
-def test_the_tiles_of_a_bigtiff_are_found(tmp_path, monkeypatch, shape):
-    def open_big(path, mode="r", **options):
-        return open_raster(path, mode, **options | ({"bigtiff": "yes"} if mode == "w" else {}))
-
-    open_raster, array = rasterio.open, random_maps(*shape).sd
-    monkeypatch.setattr(rasterio, "open", open_big)
-    (path,) = to_geotiff(array, tmp_path)
-    assert path.read_bytes()[:4] in (b"II+\0", b"MM\0+")
-    with rasterio.open(path) as file:
-        assert_array_equal(file.read(), array)
+def test_a_tile_without_values_is_stored_too(tmp_path):
+    """Not every reader accepts a file that leaves such tiles out."""
+    with rasterio.open(to_geotiff(random_maps(2).sd * np.nan, tmp_path)[0]) as file:
+        assert file.block_size(2, 0, 0) > 0
 
 
 def test_masks_and_integers_keep_their_values(tmp_path):

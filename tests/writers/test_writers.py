@@ -6,6 +6,7 @@ import subprocess
 import threading
 import tracemalloc
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 
 import dask
@@ -17,12 +18,14 @@ import rasterio
 import xarray as xr
 from made_up_maps import CUBE, failing, random_maps, snapshot
 from numpy.testing import assert_array_equal
+from rasterio.env import get_gdal_config
 
 from xcfstm.grids.cf import georeference
 from xcfstm.writers import batches, blocks
 from xcfstm.writers._private import NETCDF_LOCK
 from xcfstm.writers.geotiff.write import to_geotiff
 from xcfstm.writers.netcdf import to_netcdf
+from xcfstm.writers.stream import run_graph
 from xcfstm.writers.zarr import to_zarr
 
 WRITERS = {
@@ -267,3 +270,52 @@ def test_an_installed_gdal_reads_the_values_in_their_place(tmp_path, kind, sourc
         assert_array_equal(file.read(file.count), maps.sd[1])
         assert file.bounds == (300_000, 4_596_000, 330_000, 4_600_000)
         assert kind == "zarr" or file.crs.to_epsg() == 32617  # GDAL 3.6 finds none in Zarr.
+
+
+@pytest.mark.parametrize("kind", ["geotiff", "zarr"])
+def test_a_second_writer_waits_until_the_first_has_moved_all_its_files(tmp_path, kind, monkeypatch):
+    first, second = (random_maps(seed=seed).drop_dims("scale") for seed in (0, 1))
+    replace, others = os.replace, []
+
+    def let_another_in(source, destination):
+        replace(source, destination)
+        if not others and destination.stem == "prediction":
+            others.append(pool.submit(WRITERS[kind], second, tmp_path))
+            wait(others, timeout=0.5)
+
+    monkeypatch.setattr(os, "replace", let_another_in)
+    with ThreadPoolExecutor(1) as pool:
+        WRITERS[kind](first, tmp_path)
+        others[0].result()
+    for name in ("prediction", "sd"):
+        assert_array_equal(read(kind, tmp_path, name), second[name])
+
+
+def test_gdals_cache_keeps_the_users_size(tmp_path):
+    with rasterio.Env():
+        size = get_gdal_config("GDAL_CACHEMAX")
+        to_geotiff(random_maps(), tmp_path, "sd", cog=True)
+        assert get_gdal_config("GDAL_CACHEMAX") == size
+
+
+@pytest.mark.parametrize("n_threads", [2, 64])
+def test_draws_are_computed_a_few_blocks_ahead_of_the_writer(n_threads, monkeypatch):
+    monkeypatch.setattr(batches, "MOST_DRAW_BYTES", 3 * 20 * 30 * 4)
+    computed = []
+    draws = da.zeros((40, 20, 30), "float32", chunks=(1, -1, -1))
+    draws = draws.map_blocks(lambda block: computed.append(1) or block, meta=draws._meta)
+    maps = random_maps().assign(drawn=(("draw", "y", "x"), draws))
+    graph, planned = batches.build_graph(maps, ["drawn"])
+    with dask.config.set(num_workers=n_threads):
+        results = run_graph(graph, planned, ("y", "x"), caps_draws=True)
+        ahead = [len(computed) - n_written for n_written, _ in enumerate(results)]
+    assert len(ahead) == 40
+    assert max(ahead) <= 6
+
+
+@pytest.mark.parametrize("crs", ["+proj=utm +zone=32 +units=km", 32632])
+def test_gdal_takes_no_projected_x_for_a_longitude(tmp_path, crs):
+    maps = random_maps().assign_coords(x=200.5 + np.arange(30), y=19.5 - np.arange(20))
+    path = to_netcdf(georeference(maps, crs), tmp_path / "maps.nc")
+    with rasterio.open(f'netcdf:"{path}":sd') as file:
+        assert tuple(file.bounds) == pytest.approx((200, 0, 230, 20))

@@ -1,3 +1,5 @@
+import asyncio
+import shutil
 import warnings
 
 import numpy as np
@@ -55,3 +57,17 @@ def test_chunks_of_zeros_are_written(tmp_path, dtype):
     zeros = (random_maps(2, 600, 500, n_scales=0).sd > 9).astype(dtype)
     store = to_zarr(zeros, tmp_path / "maps.zarr")
     assert sorted(path.name for path in store.glob("sd/[0-9]*")) == ["0.0.0", "1.0.0"]
+
+
+def test_what_zarr_still_does_after_ctrl_c_makes_no_folder(tmp_path):
+    from zarr.core.buffer.cpu import Buffer
+
+    from xcfstm.writers.zarr_store import open_staged_store
+
+    with open_staged_store(tmp_path / "store") as store:
+        shutil.rmtree(tmp_path / "store")
+    asyncio.run(store.get(".zgroup"))
+    for write in (store.set, store.set_if_not_exists):
+        with pytest.raises(OSError, match="cannot see"):
+            asyncio.run(write("sd/.zarray", Buffer.from_bytes(b"{}")))
+    assert not list(tmp_path.iterdir())

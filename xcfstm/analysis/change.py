@@ -35,6 +35,7 @@ def change(
     now = make_lazy(maps[[variable]])[variable]
     time = lags.get_time(now, "A change")
     attrs: dict[str, Any] = {"units": "%"}
+    is_partial = lags.mark_partial_means(time)
     if start is None:
         earlier = lags.pair_by_steps(time, int(periods))
         if (earlier != lags.NO_EARLIER).any():
@@ -53,8 +54,10 @@ def change(
         if end is not None:
             last = lags.find_position(time, end, "end")
             now = now.isel(time=last)
+            is_partial &= np.isin(np.arange(time.size), [first, last])
             span = f"from {names[first]} to {names[last]}"
 
+    lags.warn_of_partial_means(time, is_partial)
     log_base = find_log_base(maps, variable)
     percent = compute_percent_change(now.variable, then, log_base)
     subject = _name_subject(maps, variable, is_logged=log_base is not None)

@@ -12,7 +12,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import python_only, spell, spell_argument
 from xcfstm._text import count, format_list
+from xcfstm.grids.times import MAPPED_PERIOD
 from xcfstm.timeaxis import labels
 from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.timeaxis.frequency import read_frequency
@@ -20,6 +22,8 @@ from xcfstm.timeaxis.units import may_be_years
 from xcfstm.timeaxis.values import as_times
 
 NO_EARLIER = -1
+
+_NEARLY_WHOLE = 0.9  # Of a period.
 
 
 def get_time(array: xr.DataArray, purpose: str) -> xr.DataArray:
@@ -54,18 +58,19 @@ def pair_by_steps(time: xr.DataArray, periods: int) -> NDArray[np.intp]:
 
 def _warn_of_gaps(time: xr.DataArray, unpaired: NDArray[np.intp], periods: int, first: int) -> None:
     names = format_list(name_times(time[unpaired]), format_item=str)
+    start = spell_argument("start", _as_argument(time, first))
     warn(
         f"The change is NaN at {unpaired.size:,} of the {count(time.size, 'time')} ({names}), "
         f"since the maps skip the time {describe_steps(time, periods)} before. In place of "
-        f"periods, give start={_spell_time(time, first)} to compare every time with the first, or "
+        f"periods, give {start} to compare every time with the first, or "
         "start= and end= to compare any two."
     )
 
 
-def _spell_time(time: xr.DataArray, position: int) -> str:
-    """Write one of the maps' times as an argument takes it."""
+def _as_argument(time: xr.DataArray, position: int) -> float | str:
+    """Give one of the maps' times as an argument takes it."""
     text = labels.format_iso_times(time.to_numpy()[[position]])[0]
-    return text if time.dtype.kind in "iuf" else repr(text)
+    return float(text) if time.dtype.kind in "iuf" else text
 
 
 def pair_by_order(time: xr.DataArray, periods: int) -> NDArray[np.intp]:
@@ -124,15 +129,16 @@ def find_position(time: xr.DataArray, wanted: Any, argument: str) -> int:
     within = np.flatnonzero(mark_within_period(times, wanted))
     if within.size == 1:
         return int(within[0])
-    example = _spell_time(time, int(within[0]) if within.size else 0)
+    named = spell_argument(argument, wanted)
+    example = spell_argument(argument, _as_argument(time, int(within[0]) if within.size else 0))
     if within.size:
         raise InputError(
-            f"{argument}={wanted!r} holds {within.size:,} of the maps' times, and must name one.",
-            f"Give a time such as {argument}={example}. {_advise_whole_period(wanted)}",
+            named + f" holds {within.size:,} of the maps' times, and must name one.",
+            "Give a time such as " + example + ". " + _advise_whole_period(wanted),
         )
     raise InputError(
-        f"{argument}={wanted!r} is in none of the steps: {_describe_times(time)}.",
-        f"Give one of their times, such as {argument}={example}, not a position.",
+        named + f" is in none of the steps: {_describe_times(time)}.",
+        "Give one of their times, such as " + example + ", not a position.",
     )
 
 
@@ -144,9 +150,9 @@ def _warn_of_long_period(
     n_steps = len(np.unique(axis.steps(within))) if len(within) else 0
     if n_steps > 1:
         warn(
-            f"{argument}={wanted!r} holds {n_steps:,} of the maps' steps, but only "
+            spell_argument(argument, wanted) + f" holds {n_steps:,} of the maps' steps, but only "
             f"{name_times(time)[position]} is used. If that is meant, name it in full. "
-            f"{_advise_whole_period(wanted)}"
+            + _advise_whole_period(wanted)
         )
 
 
@@ -154,10 +160,36 @@ def _advise_whole_period(wanted: Any) -> str:
     freq = pd.Period(spell_year(wanted)).freqstr.removesuffix("-DEC")
     starts = f"{freq}S" if freq in ("Y", "Q", "M") else freq
     # xarray keeps the old step in the attributes, and nothing else tells a mean from a selection.
-    return (
-        f"To use the whole period, fit with freq={freq!r}, or average the maps in Python: "
+    return spell("To use the whole period, fit with {freq}", freq=freq) + python_only(
+        ", or average the maps in Python: "
         f"maps = maps.resample(time={starts!r}).mean(); maps.time.attrs['frequency'] = {freq!r}"
     )
+
+
+def mark_partial_means(time: xr.DataArray) -> NDArray[np.bool_]:
+    """Mark the maps that `resample` made of a period in which the fit's own maps begin or end."""
+    times = time.to_index()
+    # What is missing or unreadable here leaves the maps unmarked.
+    with suppress(InputError, AttributeError, KeyError, TypeError, ValueError):
+        first, last = np.array(time.attrs[MAPPED_PERIOD].split("/"), "datetime64[us]")
+        # `resample` leaves its period on the index, and a selection leaves none.
+        periods = TimeAxis.from_times(times[:1], times.freqstr or time.attrs["frequency"])
+        start, end = (periods.labels(periods.steps(times) + i).to_numpy() for i in (0, 1))
+        share = (np.minimum(end, last) - np.maximum(start, first)) / (end - start)
+        return (share > 0) & (share < _NEARLY_WHOLE)
+    return np.zeros(len(times), dtype=bool)
+
+
+def warn_of_partial_means(time: xr.DataArray, is_partial: NDArray[np.bool_]) -> None:
+    """Warn of those of the maps that `mark_partial_means` has marked."""
+    if is_partial.any():
+        first, last = time.attrs[MAPPED_PERIOD].split("/")
+        names = format_list(labels.name_times(time.to_index()[is_partial]), format_item=str)
+        warn(
+            f"The maps were averaged over only part of {count(int(is_partial.sum()), 'period')} "
+            f"({names}), since they run from {first} until {last}. A season may pass for a change.",
+            "Leave out those periods, or average the same part of every period.",
+        )
 
 
 def find_rows_by_step(time: xr.DataArray, row_times: pd.Index) -> list[NDArray[np.intp]]:

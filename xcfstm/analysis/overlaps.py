@@ -20,6 +20,7 @@ from xcfstm._errors import InputError
 from xcfstm.spatial.coordinates import describe_extent
 from xcfstm.spatial.crs import transform
 from xcfstm.spatial.longitudes import full_turn
+from xcfstm.spatial.shapes import mend_areas
 
 Tile = tuple[slice, slice]  # Rows and columns.
 
@@ -81,7 +82,7 @@ class Overlay:
 
     def select(self, tile: Tile) -> Overlay | None:
         """Keep the polygons that meet a tile, or return None if none does."""
-        meets = shapely.intersects(self.pieces, outline_cells(self.affine, tile))
+        meets = _mark_overlapping(self.pieces, outline_cells(self.affine, tile))
         if not meets.any():
             return None
         return replace(
@@ -95,10 +96,14 @@ class Overlay:
 
         rows, columns = tile
         blank = np.zeros((rows.stop - rows.start, columns.stop - columns.start), dtype=np.uint8)
-        bounds = outline_cells(self.affine, tile).bounds
+        outline = outline_cells(self.affine, tile)
+        # exactextract 0.3 crashes the process on a ring that touches the cells from outside.
+        pieces = self.pieces.copy()
+        is_cut = ~shapely.covers(outline, shapely.envelope(pieces))
+        pieces[is_cut] = mend_areas(shapely.intersection(pieces[is_cut], outline))
         found = exact_extract(
-            NumPyRasterSource(blank, *bounds, srs_wkt=self.crs.to_wkt()),
-            gpd.GeoDataFrame(geometry=self.pieces, crs=self.crs),
+            NumPyRasterSource(blank, *outline.bounds, srs_wkt=self.crs.to_wkt()),
+            gpd.GeoDataFrame(geometry=pieces, crs=self.crs),
             ["cell_id", "coverage"],
             output="pandas",
         )

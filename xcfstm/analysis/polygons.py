@@ -12,9 +12,10 @@ import pyproj
 import shapely
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.spatial.longitudes import unwrap_line
-from xcfstm.spatial.shapes import reproject_shapes
+from xcfstm.spatial.shapes import mend_areas, reproject_shapes
 
 
 def read_polygons(polygons: Any, crs: pyproj.CRS, by: Any) -> tuple[np.ndarray, pd.Index]:
@@ -41,13 +42,15 @@ def read_polygons(polygons: Any, crs: pyproj.CRS, by: Any) -> tuple[np.ndarray, 
             "points or lines.",
             "Buffer them, or use maps.cfstm.at(points) for values at points.",
         )
-    shapes = _mend(_reproject(shapes, polygons.crs, crs))
+    shapes = mend_areas(_reproject(shapes, polygons.crs, crs))
     if by is not None:
         return _merge(shapes, _read_groups(polygons, by))
     if not polygons.index.is_unique:
         warn(
-            "The polygons' index repeats labels, so the table cannot be joined back to them. "
-            "Pass polygons.reset_index(), or merge them with by=."
+            spell(
+                "The polygons' index repeats labels, so the table cannot be joined back to them. "
+                "Pass polygons.reset_index(), or merge them with {by}."
+            )
         )
     return shapes, polygons.index
 
@@ -60,7 +63,7 @@ def _read_groups(polygons: gpd.GeoDataFrame | gpd.GeoSeries, by: Any) -> pd.Data
     names = by if isinstance(by, list) else [by]
     if not names or not all(isinstance(name, Hashable) and name in columns for name in names):
         raise InputError(
-            f"by={by!r} names no column of the polygons.",
+            spell("{by} names no column of the polygons.", by=by),
             f"Choose from {format_list(columns, 12)}." if columns else "They have only a geometry.",
         )
     return pd.DataFrame({name: columns[name].array for name in names})
@@ -81,7 +84,7 @@ def _merge(shapes: np.ndarray, groups: pd.DataFrame) -> tuple[np.ndarray, pd.Ind
     labels = grouped.size().index
     number = grouped.ngroup().to_numpy()
     merged = [shapely.union_all(shapes[number == group]) for group in range(len(labels))]
-    return _mend(np.array(merged, dtype=object)), labels
+    return mend_areas(np.array(merged, dtype=object)), labels
 
 
 def _reproject(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
@@ -93,14 +96,4 @@ def _reproject(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np
     if target.is_geographic and not source.is_geographic:
         # A polygon across 180° would otherwise go the long way round the globe.
         shapes[:] = [shapely.transform(shape, unwrap) for shape in shapes]
-    return shapes
-
-
-def _mend(shapes: np.ndarray) -> np.ndarray:
-    """Make shapes valid, and drop any points and lines that they hold beside their areas."""
-    is_mixed = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
-    for position in np.flatnonzero(is_mixed | ~shapely.is_valid(shapes)):
-        parts = shapely.get_parts(shapely.make_valid(shapes[position]))
-        areas = parts[shapely.get_dimensions(parts) == 2]
-        shapes[position] = shapely.union_all(areas) if areas.size else shapely.Polygon()
     return shapes

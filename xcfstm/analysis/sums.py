@@ -10,7 +10,7 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -25,18 +25,6 @@ from xcfstm.writers.blocks import Region
 from xcfstm.writers.stream import read_blocks, run_graph
 
 _VALUES_AT_ONCE = 2**18  # The products copy them as float64, and such a copy stays in the cache.
-
-
-class _BlockSums(NamedTuple):
-    """The fields of `PolygonSums` for one block, and the polygons along their last axis."""
-
-    polygons: np.ndarray
-    total: np.ndarray
-    weight: np.ndarray
-    cells: np.ndarray
-
-
-_Results = Generator[tuple[str, Region, _BlockSums], None, None]
 
 
 @dataclass(frozen=True)
@@ -55,12 +43,16 @@ class PolygonSums:
         one_draw = (1, *shape[1:])
         return cls(np.zeros(shape, np.float32), np.zeros(one_draw), np.zeros(one_draw))
 
-    def add(self, region: Region, block: _BlockSums) -> None:
+    def add(self, region: Region, polygons: np.ndarray, block: PolygonSums) -> None:
         leading = region[:-2]
-        self.total[leading][..., block.polygons] += block.total
+        self.total[leading][..., polygons] += block.total
         for sums, part in ((self.weight, block.weight), (self.cells, block.cells)):
             view = sums[leading]  # Of draws, it holds the first or none.
-            view[..., block.polygons] += part[: len(view)] if leading else part
+            view[..., polygons] += part[: len(view)] if leading else part
+
+
+_BlockSums = tuple[np.ndarray, PolygonSums]  # The polygons that meet a block, and its sums in them.
+_Results = Generator[tuple[str, Region, _BlockSums], None, None]
 
 
 def sum_by_polygon(
@@ -98,7 +90,7 @@ def sum_by_polygon(
         ):
             with closing(results):
                 for name, region, block in results:
-                    sums[name].add(region, block)
+                    sums[name].add(region, *block)
                     n_block = int(np.prod([part.stop - part.start for part in region]))
                     n_values -= n_block
                     bar.update(n_block)
@@ -171,5 +163,4 @@ def _sum_block(values: np.ndarray, weights: TileWeights, by_area: bool) -> _Bloc
         known = is_known[:1] if (is_known == is_known[0]).all() else is_known
         sums[1, some] = (weight @ known.T).T
         sums[2, some] = (weights.share @ known.T).T
-    total, summed_weight, cells = sums.reshape(3, *values.shape[:-2], n_polygons)
-    return _BlockSums(weights.polygons, total=total, weight=summed_weight, cells=cells)
+    return weights.polygons, PolygonSums(*sums.reshape(3, *values.shape[:-2], n_polygons))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -11,9 +12,16 @@ import shapely
 import xarray as xr
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import python_only, spell
 from xcfstm._text import count, format_list
 from xcfstm.analysis import lags
-from xcfstm.analysis.change import compute_percent_change, find_log_base, find_transformed_response
+from xcfstm.analysis.change import (
+    compute_percent_change,
+    find_log_base,
+    find_transformed_response,
+    get_log_base,
+)
+from xcfstm.analysis.check_steps import check_steps
 from xcfstm.analysis.inputs import read_variable
 from xcfstm.analysis.overlaps import Overlay, outline_cells
 from xcfstm.analysis.polygons import read_polygons
@@ -33,7 +41,6 @@ INTERVAL = 0.95
 _DRAWS = "prediction_draw"
 _POLYGON = "_polygon"  # The dimension, under a name that no map has.
 _FEWEST_DRAWS = 20  # The interval of so many holds 86% of the distribution that they come from.
-_COVERAGE_TOLERANCE = 0.01
 
 
 def zonal(
@@ -50,7 +57,7 @@ def zonal(
     if isinstance(polygons, str) and polygons in getattr(maps, "data_vars", ()):
         raise InputError(
             f"The first argument is the polygons, but {polygons!r} is a map.",
-            f"For its mean over the whole grid, use variable={polygons!r}.",
+            spell("For its mean over the whole grid, use {variable}.", variable=polygons),
         )
     maps, variable = read_variable(maps, variable)
     _check_arguments(maps, variable, polygons, by, total_per)
@@ -69,14 +76,19 @@ def zonal(
         shapes, labels = read_polygons(polygons, crs, by)
     overlay, (rows, columns) = Overlay.place(shapes, affine, shape, crs)
     draws = _DRAWS if variable == "prediction" and _DRAWS in selected else None
-    sums = sum_by_polygon(
-        selected.isel({y_dim: rows, x_dim: columns}),
-        overlay,
-        len(shapes),
+    window = selected.isel({y_dim: rows, x_dim: columns})
+    add_up = partial(
+        sum_by_polygon,
+        overlay=overlay,
+        n_polygons=len(shapes),
         draws=draws,
         by_area=total_per != "cell",
         progress=progress,
     )
+    sums = add_up(window)
+
+    def average(array: xr.DataArray) -> np.ndarray:
+        return _to_mean_or_total(add_up(array.to_dataset(name="value"))["value"], None)
 
     def summarise(name: str, total_per: str | None) -> xr.Variable:
         dims = (*selected[name].dims[:-2], _POLYGON)
@@ -88,8 +100,9 @@ def zonal(
         coverage = sums[variable].cells * abs(affine.determinant) / shapely.area(shapes)
     table["coverage"] = estimate.copy(data=np.nan_to_num(coverage).clip(0, 1))
     _warn_of_empty_polygons(estimate, labels)
-    if total_per is not None:
-        _warn_of_changing_coverage(table["coverage"], labels)
+    log_base = get_log_base(maps, variable)
+    means = None if total_per else average
+    check_steps(window[variable], estimate, table["coverage"], labels, log_base, means)
     if variable == "prediction" and "support" in selected:
         table["support"] = summarise("support", total_per=None).where(estimate.notnull())
 
@@ -118,21 +131,29 @@ def _check_arguments(
     if variable in ("coverage", "index"):
         raise InputError(
             f"The table has a column {variable!r} of its own.",
-            f"Use maps = maps.rename({variable}='value'), and variable='value'.",
+            python_only(
+                f"Use maps = maps.rename({variable}='value'), and variable='value'.",
+                instead="Rename it in the file.",
+            ),
         )
     if by is not None and polygons is None:
-        raise InputError(f"by={by!r} merges polygons, but none were given.", "Give them too.")
+        raise InputError(
+            spell("{by} merges polygons, but none were given.", by=by), "Give them too."
+        )
     if total_per is None:
         return
     if not isinstance(total_per, str) or total_per not in TOTAL_UNITS:
         raise InputError(
-            f"total_per={total_per!r} is not a unit of area.",
+            spell("{total_per} is not a unit of area.", total_per=total_per),
             f"Say what the response is per, from {format_list(TOTAL_UNITS)}.",
         )
     if variable in MAP_VARIABLES and MAP_VARIABLES[variable].kind == "spread":
         raise InputError(
             f"The total of {variable!r} is not the error of a total.",
-            "Predict with draws=200, and the total of 'prediction' comes with its own sd.",
+            spell(
+                "Predict with {draws}, and the total of 'prediction' comes with its own sd.",
+                draws=200,
+            ),
         )
     response = find_transformed_response(maps, variable)
     if response is not None:
@@ -154,7 +175,7 @@ def _select_maps(maps: xr.Dataset, variable: str) -> xr.Dataset:
         if maps.sizes["draw"] < _FEWEST_DRAWS:
             warn(
                 f"With {count(maps.sizes['draw'], 'draw')}, the intervals come out too narrow. "
-                "Predict with draws=200."
+                + spell("Predict with {draws}.", draws=200)
             )
     space = spatial_dims(maps)
     leading = [dim for dim in maps[variable].dims if dim not in space]
@@ -174,7 +195,7 @@ def _compute_index(values: xr.Variable, base_position: int, log_base: float | No
 def _compute_sd(drawn: xr.Variable) -> xr.Variable:
     if drawn.sizes["draw"] == 1:
         return xr.full_like(drawn.isel(draw=0), np.nan, dtype=float)
-    return drawn.std("draw", ddof=1, skipna=False).astype(float)
+    return drawn.astype(float).std("draw", ddof=1, skipna=False)  # Totals have huge squares.
 
 
 def _compute_interval(drawn: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
@@ -190,22 +211,6 @@ def _warn_of_empty_polygons(estimate: xr.Variable, labels: pd.Index) -> None:
             f"No cell has a value in {np.count_nonzero(is_empty):,} of "
             f"{count(len(labels), 'polygon')} (the first is {labels[is_empty].tolist()[0]!r}), "
             "so their rows are NaN. They are empty, outside the grid or masked."
-        )
-
-
-def _warn_of_changing_coverage(coverage: xr.Variable, labels: pd.Index) -> None:
-    """Warn where a total rises and falls only because cells come and go."""
-    if "time" not in coverage.dims or not coverage.size:
-        return
-    is_partial = (coverage > 0) & (coverage < (1 - _COVERAGE_TOLERANCE) * coverage.max("time"))
-    changes = is_partial.values.reshape(-1, len(labels)).any(axis=0)
-    if changes.any():
-        warn(
-            f"In {np.count_nonzero(changes):,} of {count(len(labels), 'polygon')} (the first is "
-            f"{labels[changes].tolist()[0]!r}) some steps lack cells that others have, so their "
-            "totals cannot be compared: see the column 'coverage'. Fill the gaps in the "
-            "covariates, or keep the same cells with "
-            "maps = maps.where(maps.prediction.notnull().all('time'))."
         )
 
 

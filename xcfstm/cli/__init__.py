@@ -95,4 +95,4 @@ def _run(options: argparse.Namespace) -> None:
 
 def _report(kind: str, message: object) -> None:
     """Print a message on one line, with the arguments that it names spelt as flags."""
-    print(f"xcfstm: {kind}: {spell_with_flags(message)}", file=sys.stderr)
+    print(f"xcfstm: {kind}:", *spell_with_flags(message).splitlines(), file=sys.stderr)

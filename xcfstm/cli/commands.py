@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -18,18 +19,22 @@ from xcfstm._text import count, format_list
 from xcfstm.cli import covariates, rasters
 from xcfstm.cli.flags import FIT_FLAGS, FOLD_FLAGS, MAP_FLAGS, READING_FLAGS, read_arguments
 from xcfstm.cli.output import check_output, write_maps
+from xcfstm.formula.design import formula_columns
 from xcfstm.grids.build import make_grid
 from xcfstm.grids.grid import read_grid
 from xcfstm.grids.sampling import sample
-from xcfstm.readers.column_names import MOST_NAMES
+from xcfstm.readers.column_names import MOST_NAMES, find_location_columns
 from xcfstm.readers.files import read_points
 from xcfstm.readers.sheets.number_parsing import parse_column
+from xcfstm.writers.geotiff.names import TIME
 
 
 def make_maps(options: Namespace) -> None:
     """Fit a file of points, print the summary and write the maps."""
     out = local_path(options.out)
     inputs = [options.points, options.grid, options.boundary, *dict(options.covariate).values()]
+    for name, text in options.covariate:
+        inputs += rasters.find_steps(text, name) if TIME in text else []
     check_output(out, [path for path in inputs if path], options.overwrite)
     if options.grid is not None and options.grid_crs is not None:
         raise InputError("--grid has its own CRS.", "Leave out --grid-crs, or use --resolution.")
@@ -43,8 +48,9 @@ def make_maps(options: Namespace) -> None:
     if template is not None:
         lent = [name for name in needed if name in on_template]
         sources = {name: rasters.select_variable(template, name) for name in lent}
-    if missing := [name for name in needed if name not in (*sources, *given, "time")]:
-        raise covariates.describe_missing(missing, points, options.offset)
+    missing = [name for name in needed if name not in (*sources, *given, "time")]
+    if missing and missing != [options.offset]:  # The fit has its own advice for an offset.
+        raise covariates.describe_missing(missing, points)
 
     points = _sample_rasters(points, sources | given, options)
     grid = _make_grid(options, points, template)
@@ -78,9 +84,18 @@ def validate(options: Namespace) -> None:
 
 
 def _read_points(options: Namespace) -> gpd.GeoDataFrame:
-    points = read_points(
-        options.points, time=options.time, **read_arguments(options, READING_FLAGS)
-    )
+    unused: set[str] = set()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            points = read_points(
+                options.points, time=options.time, **read_arguments(options, READING_FLAGS)
+            )
+        unused = _find_unused_columns(list(points.columns), options)
+    finally:
+        for warning in caught:
+            columns = getattr(warning.message, "_columns", ())
+            if not (columns and unused.issuperset(columns)):
+                warnings.warn(warning.message, stacklevel=1)
     if options.time is not False and "time" not in points:
         columns = points.columns.drop(points.geometry.name)
         raise InputError(
@@ -91,6 +106,14 @@ def _read_points(options: Namespace) -> gpd.GeoDataFrame:
         texts = [text for column, text in options.drop if column == name]
         points = _drop_rows(points, name, texts, options.decimal)
     return points
+
+
+def _find_unused_columns(names: list[str], options: Namespace) -> set[str]:
+    response, needed = formula_columns(options.formula, [*names, *dict(options.covariate)])
+    times = options.time if isinstance(options.time, list) else [options.time]
+    named = [options.offset, options.weights, options.site, *times, "time"]
+    locations = find_location_columns(names, options.x, options.y)
+    return set(names).difference(response, needed, named, locations, dict(options.drop))
 
 
 def _drop_rows(

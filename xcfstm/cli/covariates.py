@@ -16,6 +16,7 @@ from xcfstm._text import format_list
 from xcfstm.cli.rasters import open_covariate
 from xcfstm.formula.design import formula_columns
 from xcfstm.readers.column_names import MOST_NAMES
+from xcfstm.writers.geotiff.names import TIME
 
 _MOST_LEVELS = 10
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
@@ -51,14 +52,14 @@ def read_given(
         value = parse_value(text, points[name]) if name in points else None
         if value is not None:
             given[name] = value
-        elif os.path.exists(os.path.expanduser(text)):
+        elif TIME in text or os.path.exists(os.path.expanduser(text)):
             given[name] = open_covariate(text, name)
         else:
             raise InputError(f"There is no file {text!r}, and {_explain_no_value(name, points)}.")
     return given
 
 
-def describe_missing(names: list[str], points: gpd.GeoDataFrame, offset: str | None) -> InputError:
+def describe_missing(names: list[str], points: gpd.GeoDataFrame) -> InputError:
     """Return the error for covariates that the maps need and the grid lacks."""
     name = names[0]
     if name not in points:
@@ -69,11 +70,6 @@ def describe_missing(names: list[str], points: gpd.GeoDataFrame, offset: str | N
     if points[name].equals(points.get("time")):
         return InputError(
             f"{name!r} is the time, which the maps call 'time'.", "Write that in the formula."
-        )
-    if names == [offset]:
-        return InputError(
-            f"The maps need the offset {name!r} in every cell.",
-            f"If it is the log of an effort, 0 gives maps per unit of effort: --covariate {name}=0",
         )
     return InputError(
         f"The maps need {format_list(names, MOST_NAMES)} in every cell.",

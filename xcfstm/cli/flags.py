@@ -157,7 +157,8 @@ ZONAL_FLAGS: Flags = {
 }
 
 ARGUMENTS_WITH_FLAGS = (
-    "time", "resolution", *READING_FLAGS, *FIT_FLAGS, *MAP_FLAGS, *FOLD_FLAGS, *ZONAL_FLAGS,
+    "time", "resolution", "drop", "covariate",
+    *READING_FLAGS, *FIT_FLAGS, *MAP_FLAGS, *FOLD_FLAGS, *ZONAL_FLAGS,
 )  # fmt: skip
 
 

@@ -173,7 +173,7 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
         group,
         "NAME=RASTER_OR_VALUE",
         "a covariate in every cell: a raster, which is also read at points that lack it, or one "
-        "value; repeat for each",
+        "value; 'ndvi_{time}.tif' is a GeoTIFF for each step; repeat for each",
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,9 @@ from xcfstm.grids.grid import MASK, Grid, grid_crs, read_grid
 from xcfstm.grids.lookup import OUTSIDE, CellLookup
 from xcfstm.readers.formats import check_path
 from xcfstm.spatial.longitudes import wrap_longitudes
-from xcfstm.spatial.shapes import reproject_shapes
+from xcfstm.spatial.shapes import mend_areas, reproject_shapes
+from xcfstm.timeaxis.labels import parse_short_times
+from xcfstm.writers.geotiff.names import TIME, VARIABLE, Pattern
 
 _NETCDF_SUFFIXES = {".nc", ".nc4", ".cdf"}
 _CHUNK_SIDE = 2048
@@ -76,6 +79,8 @@ def _standardise(grid: Grid) -> xr.Dataset:
 
 def open_covariate(path: str, name: str) -> xr.Dataset:
     """Open a file's only band or variable, or the one called `name`, under that name."""
+    if TIME in path:
+        return _open_steps(path, name)
     raster = open_grid(path)
     bands = _list_bands(raster)
     if name not in raster.data_vars and len(bands) != 1:
@@ -85,6 +90,39 @@ def open_covariate(path: str, name: str) -> xr.Dataset:
         )
     band = name if name in raster.data_vars else bands[0]
     return select_variable(raster, band).rename({band: name})
+
+
+def find_steps(path: str, name: str) -> dict[Path, str]:
+    """Find the GeoTIFFs that fit a pattern, each with its text for ``{time}``."""
+    pattern = Pattern.from_path(path.replace(VARIABLE, name))
+    times = {
+        file: pattern.read_time(file.relative_to(pattern.folder).as_posix())
+        for file in sorted(pattern.glob())
+    }
+    return {file: time for file, time in times.items() if time}
+
+
+def _open_steps(path: str, name: str) -> xr.Dataset:
+    """Open a GeoTIFF for each step as one variable over time."""
+    files = find_steps(path, name)
+    hint = f"{TIME} stands for a time of each file's own, such as 1998, 1998-03 or 1998-03-01."
+    if not files:
+        raise InputError(f"No file fits {path!r}.", hint)
+    times = parse_short_times(list(files.values()))
+    is_unclear = times.isna() | times.duplicated(keep=False)
+    if is_unclear.any():
+        names = format_list(file.name for file in compress(files, is_unclear))
+        raise InputError(f"The times of {names} are unclear or repeated.", hint)
+    steps = [open_covariate(str(file), name).chunk(_CHUNK_SIDE) for file in files]
+    for file, step in zip(files, steps, strict=True):
+        has_same_cells = all(step[dim].equals(steps[0][dim]) for dim in ("y", "x"))
+        if "time" in step.dims or not has_same_cells or step.rio.crs != steps[0].rio.crs:
+            raise InputError(
+                f"{file.name} is not one step on the cells of {next(iter(files)).name}.",
+                "Give each file one time, and all the same cells and CRS.",
+            )
+    joined = xr.concat(steps, times.rename("time"), coords="minimal", compat="override")
+    return joined.sortby("time")
 
 
 def select_variable(raster: xr.Dataset, name: Any) -> xr.Dataset:
@@ -137,7 +175,7 @@ def _clip(raster: xr.Dataset, boundary: gpd.GeoSeries) -> tuple[xr.Dataset, xr.D
     """Return the part of a raster around a boundary, and whether each of its cells is inside."""
     crs = grid_crs(raster)
     polygons = reproject_shapes(boundary.to_numpy(), boundary.crs, crs)
-    area = shapely.union_all(shapely.make_valid(polygons))
+    area = shapely.union_all(mend_areas(polygons))
     west, south, east, north = area.bounds
     x = wrap_longitudes(raster["x"].to_numpy(), (west + east) / 2, crs)
     y = raster["y"].to_numpy()

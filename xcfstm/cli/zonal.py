@@ -6,7 +6,6 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-import pandas as pd
 import xarray as xr
 
 from xcfstm._errors import InputError
@@ -15,6 +14,7 @@ from xcfstm._text import count
 from xcfstm.cli.flags import ZONAL_FLAGS, read_arguments
 from xcfstm.cli.output import check_output_file
 from xcfstm.cli.rasters import read_polygon_file
+from xcfstm.writers.tables import format_csv
 
 _DIGITS = "%.9g"  # All that the maps' float32 holds.
 
@@ -35,15 +35,11 @@ def tabulate(options: Namespace) -> None:
     table = table.rename_axis(options.by or "polygon")
 
     if out is None:
-        _write_csv(table, sys.stdout)
+        sys.stdout.write(format_csv(table, _DIGITS))
         return
     with replacing(out) as temporary:
-        _write_csv(table, temporary)
+        temporary.write_bytes(format_csv(table, _DIGITS).encode())
     print(f"Wrote {count(len(table), 'row')} to {out}")
-
-
-def _write_csv(table: pd.DataFrame, target: object) -> None:
-    table.to_csv(target, float_format=_DIGITS, lineterminator="\n")
 
 
 def _open_maps(path: Path) -> xr.Dataset:

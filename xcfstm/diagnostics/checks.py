@@ -16,6 +16,7 @@ _CHANCE_GAIN = 0.003
 _CHANCE_GAIN_IN_ROWS = 8
 _LARGEST_CHANCE_GAIN = 0.15
 
+_WORSE_R2 = 0.1
 _LAST_SCALES = 4  # The search was still improving if the loss fell over so many,
 _STILL_IMPROVING = 0.99  # to under this share.
 _COVERAGE_TOLERANCE = 0.025  # Beyond two standard errors.
@@ -31,6 +32,7 @@ _DOMINANT_SHARE = 0.25
 def run_checks(tables: FitTables) -> list[str]:
     """Describe each check that the fit fails."""
     checks = (
+        _check_against_glm,
         _check_spatial_signal,
         _check_finest_scale,
         _check_coverage,
@@ -44,6 +46,16 @@ def run_checks(tables: FitTables) -> list[str]:
 
 def _are_whole(values: np.ndarray) -> bool:
     return np.allclose(values, values.round(), rtol=1e-7)
+
+
+def _check_against_glm(tables: FitTables) -> Iterator[str]:
+    own, glm = tables.validation["r2"]
+    if own < glm - _WORSE_R2:
+        yield (
+            f"The fit is worse than the plain GLM: its held-out R2 is {own:.2f} against {glm:.2f}. "
+            "Look at the largest of model.residuals. Merge rare levels, take the logarithm of a "
+            "skewed covariate, or try another family."
+        )
 
 
 def _check_spatial_signal(tables: FitTables) -> Iterator[str]:
@@ -84,7 +96,7 @@ def _check_overdispersion(tables: FitTables) -> Iterator[str]:
     family, rows = tables.fitted.family, tables.report.held_out
     if not family.is_equidispersed:
         return
-    noise = family.noise(rows.mean, tables.fitted.uncertainty.dispersion)
+    noise = family.noise(rows.mean, tables.fitted.uncertainty.new.dispersion)
     excess_noise = np.mean(noise / rows.mean) - 1
     # Among large counts, any part of the map's own error would pass for overdispersion.
     excess_variance = np.mean(rows.variance / rows.mean) - 1
@@ -135,6 +147,6 @@ def _check_linearity(tables: FitTables) -> Iterator[str]:
     bent = [terms[term] for term in np.argsort(-shares) if shares[term] > shares.max() / 4]
     yield (
         f"The held-out residuals still depend on {format_list(bent)}: the formula is too simple. "
-        "Fit with boost=True, or give a covariate a spline, as in bs(x, df=5). "
+        "Fit with boost=True, or give a covariate a spline, as in cr(x, df=5). "
         "model.plot_effects() shows the result."
     )

@@ -43,7 +43,7 @@ class Heading:
 
 
 @dataclass(frozen=True)
-class Table:
+class SummaryTable:
     """A table of numbers, with any words that go above and below it."""
 
     values: pd.DataFrame
@@ -80,13 +80,17 @@ class Summary(str):
     read back from a map file is text alone.
     """
 
-    blocks: tuple[Heading | Table, ...] = ()
+    blocks: tuple[Heading | SummaryTable, ...] = ()
     problems: tuple[str, ...] = ()
     reports_checks: bool = False
 
     @classmethod
     def compose(
-        cls, blocks: Iterable[Heading | Table], problems: Iterable[str], *, reports_checks: bool
+        cls,
+        blocks: Iterable[Heading | SummaryTable],
+        problems: Iterable[str],
+        *,
+        reports_checks: bool,
     ) -> Summary:
         """Write the blocks, then the problems. `reports_checks` says so if there are none."""
         blocks, problems = tuple(blocks), tuple(problems)

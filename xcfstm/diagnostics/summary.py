@@ -7,12 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from xcfstm._text import count, format_length
+from xcfstm._text import count
 from xcfstm.diagnostics.checks import run_checks
-from xcfstm.diagnostics.layout import Heading, Summary, Table, format_number
+from xcfstm.diagnostics.layout import Heading, Summary, SummaryTable, format_number
 from xcfstm.diagnostics.tables import OPTIMISM, FitTables
-from xcfstm.engine.fitted.slopes import SpatialSlope
 from xcfstm.engine.report import ScaleReport
+from xcfstm.engine.terms.scales import describe_bandwidths
+from xcfstm.engine.terms.slopes import LocalSlope
 
 SCORE_HEADINGS = {
     "rmse": "RMSE",
@@ -28,27 +29,38 @@ _SAME_RHO = 0.005
 
 def describe_fit(tables: FitTables, method: str, warnings: Sequence[str]) -> Summary:
     """Summarise a fit. Its failed checks are listed, and then the `warnings` that it raised."""
+    phrases = _ask_terms(tables)
     facts = {
         "Family": str(tables.fitted.family),
         "Data": _describe_data(tables),
-        "Scales": _describe_scales(tables),
+        "Scales": "; ".join(phrases["Scales"]),
     }
     if not tables.encoder.axis.is_timeless:
         facts["Time"] = _describe_temporal_model(tables)
-    if tables.fitted.is_boosted:
-        facts["Boost"] = _describe_trees(tables)
+    facts |= {name: "; ".join(own) for name, own in phrases.items() if name != "Varying"}
     facts["sd"] = _describe_spreads(tables)
     heading = Heading(f"CF-STM ({method}): {tables.encoder.design.formula}", facts)
-    scores = Table(
-        label_scores(tables.validation),
-        caption=f"On {count(len(tables.scored), 'row')} at held-out sites:",
-        footnotes=(OPTIMISM,),
-    )
+    scores = _tabulate_scores(tables)
     return Summary.compose(
-        [heading, _tabulate_coefficients(tables), *_tabulate_slopes(tables), scores],
+        [
+            heading,
+            _tabulate_coefficients(tables, phrases.get("Varying")),
+            *_tabulate_slopes(tables),
+            scores,
+        ],
         [*run_checks(tables), *warnings],
         reports_checks=True,
     )
+
+
+def _tabulate_scores(tables: FitTables) -> SummaryTable:
+    table, n_in_gaps = label_scores(tables.validation), int(tables.in_gap.sum())
+    caption = f"On {count(len(tables.scored) - n_in_gaps, 'row')} at held-out sites"
+    if n_in_gaps:
+        in_gaps = label_scores(tables.compare(tables.in_gap))
+        table = pd.concat([table, in_gaps.rename(index="{}, gaps".format)])
+        caption += f", and {n_in_gaps:,} more in held-out gaps"
+    return SummaryTable(table, caption=f"{caption}:", footnotes=(OPTIMISM,))
 
 
 def label_scores(scores: pd.DataFrame) -> pd.DataFrame:
@@ -66,23 +78,14 @@ def _find_spatial_scales(tables: FitTables) -> list[ScaleReport]:
     return [scale for scale in tables.report.scales if np.isfinite(scale.bandwidth)]
 
 
-def _describe_bandwidths(bandwidths: Sequence[float]) -> str:
-    coarsest, finest = format_length(max(bandwidths)), format_length(min(bandwidths))
-    return coarsest if coarsest == finest else f"{coarsest} to {finest}"
-
-
-def _describe_scales(tables: FitTables) -> str:
-    spatial = _find_spatial_scales(tables)
-    if spatial:
-        bandwidths = _describe_bandwidths([scale.bandwidth for scale in spatial])
-        parts = [f"{len(spatial)} spatial, bandwidth {bandwidths}"]
-    else:
-        parts = ["no spatial scale"]
-    if tables.fitted.common is not None:
-        parts.append("a common time effect")
-    if tables.fitted.sites.layers:
-        parts.append("a site effect")
-    return "; ".join(parts)
+def _ask_terms(tables: FitTables) -> dict[str, list[str]]:
+    """Collect by heading what the terms say of themselves, with the field's phrase first."""
+    fitted = tables.fitted
+    phrases: dict[str, list[str]] = {}
+    for term in sorted(fitted.terms, key=lambda term: term is not fitted.spatial):
+        for heading, phrase in term.describe(tables.encoder.design.terms).items():
+            phrases.setdefault(heading, []).append(phrase)
+    return phrases
 
 
 def _describe_temporal_model(tables: FitTables) -> str:
@@ -96,14 +99,6 @@ def _describe_temporal_model(tables: FitTables) -> str:
     return f"{text} for the whole field (model.scales: for each scale's changes)"
 
 
-def _describe_trees(tables: FitTables) -> str:
-    booster = tables.fitted.booster
-    if booster is None:
-        return "no trees kept, as they did not clearly help at the held-out sites"
-    trees = count(len(booster.trees.root), "tree")
-    return f"{trees}, which removed {tables.report.boost_gain:.0%} of the held-out deviance"
-
-
 def _describe_spreads(tables: FitTables) -> str:
     spatial = _find_spatial_scales(tables)
     sds = {}
@@ -115,26 +110,26 @@ def _describe_spreads(tables: FitTables) -> str:
     return ", ".join(f"{name} {format_number(sd)}" for name, sd in sds.items()) + " (link scale)"
 
 
-def _tabulate_coefficients(tables: FitTables) -> Table:
+def _tabulate_coefficients(tables: FitTables, varying: list[str] | None) -> SummaryTable:
     table = tables.coefficients().rename(columns={"lower": "2.5%", "upper": "97.5%"})
     footnotes = []
     if len(table) > _MOST_TERMS:
         rest = count(len(table) - _MOST_TERMS, "more term")
         footnotes.append(f"and {rest}: see model.coefficients")
-    if tables.fitted.varying:
-        terms = ", ".join(table.index[series.term] for series in tables.fitted.varying)
+    if varying:
+        terms = ", ".join(varying)
         footnotes.append(f"Varying in time about these: {terms} (model.varying_coefficients)")
-    return Table(table[:_MOST_TERMS], footnotes=tuple(footnotes))
+    return SummaryTable(table[:_MOST_TERMS], footnotes=tuple(footnotes))
 
 
-def _tabulate_slopes(tables: FitTables) -> Iterator[Table]:
+def _tabulate_slopes(tables: FitTables) -> Iterator[SummaryTable]:
     """Tabulate the range and the scales of each term in ``spatial_varying``, if there are any."""
-    slopes, reports = tables.fitted.spatial_slopes, tables.report.slopes
+    slopes, reports = tables.fitted.select(LocalSlope), tables.report.slopes
     if not slopes:
         return
     table = pd.DataFrame(
         [report.percentiles for report in reports],
-        index=[tables.encoder.design.terms[slope.term] for slope in slopes],
+        index=[tables.encoder.design.terms[slope.column] for slope in slopes],
         columns=["5%", "median", "95%"],
     )
     table["varies"] = [_describe_variation(slope) for slope in slopes]
@@ -143,10 +138,10 @@ def _tabulate_slopes(tables: FitTables) -> Iterator[Table]:
         footnotes.append(f"and {count(len(table) - _MOST_TERMS, 'more term')}, which gained less")
     by_gain = np.argsort([-report.loss_gained for report in reports], kind="stable")
     shown = table.iloc[np.sort(by_gain[:_MOST_TERMS])]
-    yield Table(shown, caption="Local slopes, over the rows:", footnotes=tuple(footnotes))
+    yield SummaryTable(shown, caption="Local slopes, over the rows:", footnotes=tuple(footnotes))
 
 
-def _describe_variation(slope: SpatialSlope) -> str:
+def _describe_variation(slope: LocalSlope) -> str:
     if slope.bandwidths:
-        return f"at {_describe_bandwidths(slope.bandwidths)}"
+        return f"at {describe_bandwidths(slope.bandwidths)}"
     return "in time alone" if slope.field.layers else "no"

@@ -15,6 +15,7 @@ from xcfstm.diagnostics.covariance import compute_covariance
 from xcfstm.diagnostics.scores import compare_with_glm, score_rows
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
+from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.observations.encoder import Encoder
 
 OPTIMISM = "These rows also chose the scales, so the figures are slightly optimistic."
@@ -51,12 +52,13 @@ class FitTables:
         fitted, axis = self.fitted, self.encoder.axis
         when = fitted.when(np.arange(axis.n_steps))
         estimates, variances = [np.empty(0)], [np.empty(0)]
-        for series in fitted.varying:
-            departure, gap_variance = series.at(fitted.field.steps, when)
-            mean_variance = fitted.coefficients.covariance[series.term, series.term]
-            estimates.append(fitted.coefficients.estimate[series.term] + departure)
+        paths = fitted.select(VaryingCoefficient)
+        for series in paths:
+            departure, gap_variance = series.at(when)
+            mean_variance = fitted.coefficients.covariance[series.column, series.column]
+            estimates.append(fitted.coefficients.estimate[series.column] + departure)
             variances.append(series.variance[when.nearest] + gap_variance + mean_variance)
-        terms = [self.encoder.design.terms[series.term or 0] for series in fitted.varying]
+        terms = [self.encoder.design.terms[series.column] for series in paths]
         times = axis.labels(when.steps) if terms else []
         index = pd.MultiIndex.from_product([terms, times], names=["term", "time"])
         se = np.sqrt(np.concatenate(variances))
@@ -87,18 +89,25 @@ class FitTables:
         return score_rows(self.fitted.family, rows.observed, rows.weight, rows.mean, rows.variance)
 
     @cached_property
+    def _glm_scored(self) -> pd.DataFrame:
+        rows, family = self.report.held_out, self.fitted.family.uncalibrated
+        return score_rows(family, rows.observed, rows.weight, rows.glm_mean, rows.glm_variance)
+
+    @cached_property
+    def in_gap(self) -> np.ndarray:
+        """Marks the held-out rows that lay in a gap, unless all did."""
+        in_gap = self.report.held_out.in_gap
+        return np.zeros(len(self.scored), bool) if in_gap is None else in_gap & ~in_gap.all()
+
+    def compare(self, chosen: np.ndarray) -> pd.DataFrame:
+        """Give the overall scores of some held-out rows, beside the plain GLM's."""
+        return compare_with_glm(self.scored[chosen], self._glm_scored[chosen])
+
+    @cached_property
     def validation(self) -> pd.DataFrame:
-        """The overall scores of the held-out rows, beside the plain GLM's."""
-        rows = self.report.held_out
-        glm = score_rows(
-            self.fitted.family.uncalibrated,
-            rows.observed,
-            rows.weight,
-            rows.glm_mean,
-            rows.glm_variance,
-        )
-        table = compare_with_glm(self.scored, glm)
-        table.attrs = {"note": OPTIMISM, "rows": len(glm)}
+        """The scores at the held-out sites amid the data."""
+        table = self.compare(~self.in_gap)
+        table.attrs = {"note": OPTIMISM, "rows": int(np.sum(~self.in_gap))}
         return table
 
     def covariance(self, distance: ArrayLike, lag: ArrayLike) -> xr.DataArray:
@@ -129,6 +138,7 @@ class FitTables:
             "observed": rows.observed,
             "prediction": rows.mean,
             "quantile_residual": special.ndtri(np.clip(self._pit, _LEAST_TAIL, 1 - _LEAST_TAIL)),
+            "in_gap": self.in_gap,
         }
         crs = self.encoder.projection.crs
         places = gpd.points_from_xy(*self.encoder.projection.from_metres(rows.xy, crs), crs=crs)

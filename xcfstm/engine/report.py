@@ -24,7 +24,7 @@ class ScaleReport:
 
 @dataclass(frozen=True)
 class SlopeReport:
-    """How one of the model's `spatial_slopes` varies."""
+    """How one of the model's local slopes varies."""
 
     percentiles: np.ndarray  # The 5th, 50th and 95th of the whole slope, at the validation rows.
     loss_gained: float  # The share of the plain GLM's holdout deviance that its scales removed.
@@ -42,6 +42,7 @@ class HeldOut:
     variance: np.ndarray
     glm_mean: np.ndarray
     glm_variance: np.ndarray
+    in_gap: np.ndarray | None  # Whether its fold saw no row near it. Formats 1 and 2 lack it.
     position: np.ndarray | None  # In the user's frame. A model of format 1 lacks it.
 
 
@@ -69,8 +70,6 @@ class Report:
     excluded_outliers: np.ndarray
     # and of those kept although they lie very far from the fit.
     flagged_outliers: np.ndarray
-    # The share of the holdout deviance that the trees removed.
-    boost_gain: float
     # By term, the share of the held-out squared error that still depends on it.
     nonlinearity: np.ndarray | None
     confounded_steps: np.ndarray  # Those at which a change in time may be a change of place.

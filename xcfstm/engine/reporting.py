@@ -1,4 +1,4 @@
-"""Turns the stages of a fit into its report."""
+"""Turns a finished fit into its report."""
 
 from __future__ import annotations
 
@@ -6,17 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from xcfstm.engine.assembly import Evidence
 from xcfstm.engine.boosting.nonlinearity import measure_nonlinearity
-from xcfstm.engine.fitted.calibration import Errors
 from xcfstm.engine.fitted.model import Fitted
-from xcfstm.engine.report import HeldOut, Report, ScaleReport, SlopeReport
+from xcfstm.engine.report import HeldOut, Report, ScaleReport
 from xcfstm.engine.rows.glm import find_separated_directions
 from xcfstm.engine.rows.preparation import Start
-from xcfstm.engine.stages import Stages
+from xcfstm.engine.terms.state import FitState
 from xcfstm.engine.time.interpolation import Forecaster, History
 from xcfstm.engine.time.smoothing import LEVEL, Dynamics
 from xcfstm.engine.time.temporal import Autoregressive
+from xcfstm.engine.variance.errors import Errors
 
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])  # At which the field's correlation is matched.
 # A row is flagged when its residual is this many times the next largest, and this many sd.
@@ -25,120 +24,53 @@ _FLAG_BEYOND_GLM = (1.9, 10.0)
 _SEPARATED_SHARE = 0.2  # Of the largest term's part in a direction without bound.
 
 
-def report_on(stages: Stages, fitted: Fitted, evidence: Evidence) -> Report:
+def report_on(state: FitState, fitted: Fitted) -> Report:
     """Describe a fit: its scales, its persistence, its held-out rows and what looks wrong."""
-    start = stages.start
-    sequence = stages.sequence
+    start, space, errors = state.start, state.search.space, state.errors
     glm_eta, _ = start.validation.eta(start.predictors)
     glm_dispersion = Errors(start.validation, glm_eta, fitted.family).fit_dispersion(0.0)
-    glm_loss = max(start.predictors.loss, 1e-300)
-    held_out = _predict_held_out(stages, fitted, evidence, glm_eta, glm_dispersion)
 
-    scales = _describe_scales(stages, evidence.field_variance)
-    rho, shock = _average_persistence(stages, scales)
-    if not (stages.model_chosen or sequence.space.fixed):
+    n_common = len(state.scale_reports) - len(fitted.field.layers)
+    common, scales = state.scale_reports[:n_common], state.scale_reports[n_common:]
+    rho, shock = _average_persistence(state, scales)
+    if not (state.model_chosen or space.fixed):
         # Tuned parameters say how much to smooth. The field's own persistence is another matter.
-        measured = _measure_persistence(fitted.field_forecaster)
+        measured = _measure_persistence(fitted.spatial.forecaster)
         if measured is not None:
             scales = [replace(scale, dynamics=measured) for scale in scales]
             rho = float(measured.covariance(1)[1])
-            shock = measured.shock * evidence.field_variance
+            shock = measured.shock * state.field_variance
 
-    tried = list(stages.search.tried)
-    if stages.common and fitted.common:
-        loss = stages.before_scales.loss
-        common = ScaleReport(
-            bandwidth=np.inf,
-            n_centres=1,
-            parameters=_convert_parameters(stages, stages.common.parameters),
-            loss_gained=1 - loss / glm_loss,
-            variance=fitted.common.mean.var(),
-            dynamics=stages.common.dynamics,
-        )
-        scales.insert(0, common)
-        tried.insert(0, (np.inf, loss, True))
-
-    if sequence.settings.published:
-        noise = evidence.residuals.noise * start.validation.link_unit**2
-    else:
-        assert evidence.variances is not None
-        errors = evidence.errors
-        noise = errors.mean_square - errors.average(evidence.variances.link_variance)
-    temporal = str(sequence.space.model)
-    if stages.period and "season" not in temporal:
-        temporal += f", and a season of {stages.period:g} steps"
+    temporal = str(space.model)
+    if state.period and "season" not in temporal:
+        temporal += f", and a season of {state.period:g} steps"
     return Report(
-        n_rows=evidence.residuals.n_rows,
-        n_sites=len(sequence.layout.xy),
+        n_rows=state.residuals.n_rows,
+        n_sites=len(state.layout.xy),
         lowest_response=start.scaling.lowest_response,
         temporal=temporal,
-        user_written=not sequence.space.model._is_built_in,
-        scales=scales,
-        slopes=_describe_slopes(stages, fitted),
-        tried=np.array(tried, float).reshape(-1, 3) / [1, glm_loss, 1],
-        exhausted=stages.search.exhausted,
+        user_written=not space.model._is_built_in,
+        scales=common + scales,
+        slopes=state.slope_reports,
+        tried=np.array(state.tried, float).reshape(-1, 3) * [1, state.share_of_loss(1.0), 1],
+        exhausted=state.found.exhausted,
         rho=rho,
         process_sd=float(np.sqrt(shock)),
-        noise_sd=float(np.sqrt(max(noise, 0))),
-        held_out=held_out,
+        noise_sd=float(np.sqrt(max(state.noise, 0))),
+        held_out=_predict_held_out(state, fitted, glm_eta, glm_dispersion),
         glm_estimate=start.scaling.coefficients(start.predictors.beta[0]),
         glm_dispersion=glm_dispersion,
         separated=_find_separated_terms(start),
         excluded_outliers=start.excluded_outliers,
-        confounded_steps=stages.confounded_steps,
-        flagged_outliers=_flag_outliers(start, evidence),
-        boost_gain=1 - stages.corrected.loss / max(stages.mapped.loss, 1e-300),
+        confounded_steps=state.confounded_steps,
+        flagged_outliers=_flag_outliers(state),
         nonlinearity=measure_nonlinearity(
-            start.validation.design,
-            evidence.errors.residual,
-            evidence.errors.weight,
-            start.validation.site,
+            start.validation.design, errors.residual, errors.weight, start.validation.site
         ),
     )
 
 
-def _convert_parameters(stages: Stages, parameters: dict[str, float]) -> dict[str, float]:
-    """Put the variances among some temporal parameters on the user's link scale."""
-    kinds = stages.sequence.space.kinds
-    unit = stages.start.variance_unit
-    return {
-        name: value if kinds.get(name) == "correlation" else value * unit
-        for name, value in parameters.items()
-    }
-
-
-def _describe_scales(stages: Stages, field_variance: float) -> list[ScaleReport]:
-    """Describe the spatial scales, sharing the field's variance by the loss that each gained."""
-    scales = stages.final.scales
-    total_gain = sum(scale.gained for scale in scales)
-    return [
-        ScaleReport(
-            bandwidth=scale.bandwidth,
-            n_centres=len(scale.centres or ()),
-            parameters=_convert_parameters(stages, scale.parameters),
-            loss_gained=scale.gained / stages.start.predictors.loss,
-            variance=field_variance * scale.gained / total_gain,
-            dynamics=scale.dynamics,
-        )
-        for scale in scales
-    ]
-
-
-def _describe_slopes(stages: Stages, fitted: Fitted) -> list[SlopeReport]:
-    rows = stages.start.validation
-    paths = {series.term: series.mean[rows.occupied] for series in fitted.varying}
-    reports = []
-    for found in stages.slopes:
-        term = found.regressor.term
-        departure = rows.link_unit * found.departure / found.regressor.sd
-        whole = fitted.coefficients.estimate[term] + paths.get(term, 0.0) + departure
-        gained = sum(kept.scale.gained for kept in found.scales)
-        loss_gained = gained / max(stages.start.predictors.loss, 1e-300)
-        reports.append(SlopeReport(np.percentile(whole, [5, 50, 95]), loss_gained))
-    return reports
-
-
-def _average_persistence(stages: Stages, scales: list[ScaleReport]) -> tuple[float | None, float]:
+def _average_persistence(state: FitState, scales: list[ScaleReport]) -> tuple[float | None, float]:
     """Average the scales' rho, and sum the variance of their shocks in one step."""
     if not scales:
         return None, 0.0
@@ -146,8 +78,8 @@ def _average_persistence(stages: Stages, scales: list[ScaleReport]) -> tuple[flo
     if "rho" in scales[0].parameters:
         gains = [scale.loss_gained for scale in scales]
         rho = float(np.average([scale.parameters["rho"] for scale in scales], weights=gains))
-    if stages.sequence.settings.published:
-        return rho, scales[0].dynamics.shock * stages.start.variance_unit
+    if state.options.settings.by_precision:  # Its parameters are the most likely ones.
+        return rho, scales[0].dynamics.shock * state.start.variance_unit
     shocks = (scale.variance * scale.dynamics.shock / scale.dynamics.prior[0] for scale in scales)
     return rho, sum(shocks)
 
@@ -174,34 +106,36 @@ def _measure_persistence(history: Forecaster) -> Dynamics | None:
 
 
 def _predict_held_out(
-    stages: Stages, fitted: Fitted, evidence: Evidence, glm_eta: np.ndarray, glm_dispersion: float
+    state: FitState, fitted: Fitted, glm_eta: np.ndarray, glm_dispersion: float
 ) -> HeldOut:
     """Give the validation sample both models' predictive moments."""
-    assert evidence.variances is not None
-    rows = stages.start.validation
+    rows = state.start.validation
     family = fitted.family
-    own = family.moments(evidence.errors.eta, *evidence.variances, rows.weight)
+    spread = state.calibration.spread
+    own = family.moments(spread.centre, *spread.variances, rows.weight)
     glm = family.moments(glm_eta, np.zeros(len(glm_eta)), glm_dispersion, rows.weight)
     return HeldOut(
-        xy=stages.sequence.layout.xy[rows.site],
-        step=fitted.field.steps[rows.occupied],
+        xy=state.layout.xy[rows.site],
+        step=fitted.steps[rows.occupied],
         observed=rows.observed,
         weight=rows.weight,
         mean=own.mean,
         variance=own.observation_variance,
         glm_mean=glm.mean,
         glm_variance=glm.observation_variance,
+        in_gap=rows.in_gap,
         position=rows.position.astype(np.int64),
     )
 
 
-def _flag_outliers(start: Start, evidence: Evidence) -> np.ndarray:
+def _flag_outliers(state: FitState) -> np.ndarray:
     """Find rows far from the finished fit or, since a fit bends towards them, from the GLM."""
-    if not evidence.errors.family.is_linear:
-        return np.empty(0, np.int64)
+    if not state.errors.family.is_linear:
+        # Only one that a neighbour confirmed can have stayed in.
+        return state.start.residuals.find_outliers(*state.errors.family.outlier_beyond)
     return np.union1d(
-        evidence.residuals.find_outliers(*_FLAG_BEYOND_FIT),
-        start.residuals.find_outliers(*_FLAG_BEYOND_GLM),
+        state.residuals.find_outliers(*_FLAG_BEYOND_FIT),
+        state.start.residuals.find_outliers(*_FLAG_BEYOND_GLM),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.formula.transforms import (
     STATEFUL,
     Basis,
@@ -24,11 +25,11 @@ from xcfstm.formula.transforms import (
 
 # What to write in place of functions that R has.
 _INSTEAD = {
-    "offset": "Name the offset's column with offset=.",
-    "s": "For a smooth term, use cr(x, df=4) or bs(x, df=4).",
+    "offset": spell("Name the offset's column with {offset}."),
+    "s": "For a smooth term, use cr(x, df=4).",
     "ns": "For a natural spline, use cr(x, df=4).",
     "factor": "For a category, use C(x).",
-    "cbind": "Give the share of successes as the response, and the trials as weights=.",
+    "cbind": spell("Give the share of successes as the response, and the trials as {weights}."),
     "lag": "It would depend on the order of the rows. Add the lagged values as a column.",
 }
 

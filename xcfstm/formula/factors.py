@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count
 from xcfstm.formula.code import count_stateful, run_expression
 from xcfstm.formula.number_text import advise_conversion, find_non_numbers, list_cells
@@ -158,7 +159,7 @@ class Factor:
         for alias, column in used.items():
             if isinstance(column, pd.Series) and find_kind(column) == "label":
                 name = self.inputs[alias]
-                return f"{name!r} holds text or categories.{_advise_if_numbers(name, column)}"
+                return f"{name!r} holds text or categories." + _advise_if_numbers(name, column)
             if isinstance(column, pd.Series):
                 return f"Turn {self.inputs[alias]!r} into numbers, or into a category with C(...)."
         return "Correct the formula."
@@ -211,7 +212,9 @@ class Factor:
                 f"{self.name} is a category with {count(len(seen), 'level')} in "
                 f"{count(codes.size, 'row')}, such as {min(seen, key=str)!r}. The limit is "
                 f"{MAX_COLUMNS}, and one for every two rows.",
-                "If it identifies sites, pass it as site= instead, or else merge its levels."
+                spell(
+                    "If it identifies sites, pass it as {site} instead, or else merge its levels."
+                )
                 + (_advise_if_numbers(column, seen) if column else ""),
             )
         if column is not None:
@@ -239,7 +242,7 @@ class Factor:
         if len(decimals) >= len(texts) / 2 and not isinstance(data.dtype, pd.CategoricalDtype):
             raise InputError(
                 f"{self.name} holds numbers as text, such as {decimals[0]!r}.",
-                f"If it is a category, put it inside C(...). {advise_conversion(column, levels)}",
+                "If it is a category, put it inside C(...). " + advise_conversion(column, levels),
             )
 
     def _make_codings(self, contrasts: Any, levels: list[Any]) -> tuple[Coding, Coding]:
@@ -299,4 +302,4 @@ def _advise_if_numbers(name: str, values: Any) -> str:
     """Give a further sentence for a hint, if most of a column's text spells numbers."""
     cells = list_cells(values)
     are_numbers = len(find_non_numbers(cells)) < len(cells) / 2
-    return f" {advise_conversion(name, cells)}" if are_numbers else ""
+    return " " + advise_conversion(name, cells) if are_numbers else ""

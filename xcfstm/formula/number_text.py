@@ -6,12 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from xcfstm._messages import Message, python_only, spell
 from xcfstm._missing import MISSING_VALUE
 from xcfstm._text import format_list
 
 LIMIT = "^[<>≤≥]=?"  # As a laboratory writes <2.0.
 _LIMIT_SIGNS = "<>≤≥= "
 _BELOW_LIMIT = "[<≤]"
+_MOST_DROPPED = 6  # Values that a hint spells out as flags.
 _THOUSANDS_BY_MARK = {".": "[, '](?=(?:[0-9]{2},)*[0-9]{3})", ",": "[. '](?=[0-9]{3})"}
 
 
@@ -28,12 +30,10 @@ PATTERN_BY_MARK = {".": _build_pattern(".", group=","), ",": _build_pattern(",",
 NUMBER = "|".join(f"(?:{pattern})" for pattern in PATTERN_BY_MARK.values())
 
 
-class ConversionHint(str):
-    """The hint for a column of text, with the facts from which the command words its own."""
+class ConversionHint(Message):
+    """The hint for a column of text. The command keeps quiet about one that --drop names."""
 
     column: Any
-    others: list[str]  # The distinct cells that are no plain number,
-    has_low_readings: bool  # and whether any lies below a detection limit.
 
 
 def list_cells(values: Any) -> pd.Series:
@@ -69,10 +69,22 @@ def advise_conversion(name: Any, values: Any) -> ConversionHint:
     if is_limit.any():
         numbers = f"pd.to_numeric(text.str.lstrip({_LIMIT_SIGNS!r}), errors='coerce')"
         line = f"text = {text}; {column} = {numbers} / (1 + text.str.match({_BELOW_LIMIT!r}))"
-    hint = ConversionHint(f"To {' and '.join(effects) or 'convert it'}, run: {line}")
-    hint.column, hint.has_low_readings = name, bool(is_below.any())
-    hint.others = cells[is_limit | ~is_number].tolist()
+    for_python = f"To {' and '.join(effects) or 'convert it'}, run: {line}"
+    for_command = _advise_dropping(name, cells[is_limit | ~is_number], is_below.any())
+    hint = ConversionHint(python_only(for_python, instead=for_command))
+    hint.column = name
     return hint
+
+
+def _advise_dropping(name: Any, others: pd.Series, has_low_readings: bool) -> str:
+    """Word the command's cure for the distinct cells that are no plain number."""
+    if others.empty:
+        return "Save them as plain numbers."
+    cure = "Correct those cells in the file"
+    if has_low_readings:
+        cure = "Write half the limit in the file, which is better for the map"
+    flags = [spell(" {drop}", drop=f"{name}={cell}") for cell in others.iloc[:_MOST_DROPPED]]
+    return Message(f"{cure}, or leave out their rows with", *flags)
 
 
 def _remove_marks(cells: pd.Series) -> tuple[pd.Series, str, list[str]]:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 
 _STRING = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"
@@ -144,8 +145,10 @@ def _insert_aliases(
             raise InputError(
                 f"Cannot use the formula {formula!r}. Parts with '|', such as random effects, are "
                 "not supported.",
-                "Use C(group) for a category, or site= for an effect of each site. The fit follows "
-                "the time without a term.",
+                spell(
+                    "Use C(group) for a category, or {site} for an effect of each site. The fit "
+                    "follows the time without a term."
+                ),
             )
         elif text.isspace():
             text = " "
@@ -243,7 +246,7 @@ def _parse_terms(right: str) -> tuple[tuple[str, ...], ...]:
     if parsed is None:
         raise InputError(
             f"Its interactions make more than {_MOST_PRODUCTS:,} products.",
-            "Name the interactions that you need, or let boost=True find them.",
+            spell("Name the interactions that you need, or let {boost} find them.", boost=True),
         )
     if not isinstance(parsed, SimpleFormula):
         raise InputError("It has several parts.", "Write one '~', and join the terms with +.")

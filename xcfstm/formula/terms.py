@@ -65,13 +65,18 @@ def check_widths(coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]) ->
         math.prod(len(c.suffixes) for c in _get_codings(coded_term, factors))
         for coded_term in coded_terms
     ]
-    if sum(widths) > MAX_COLUMNS:
+    if sum(widths) <= MAX_COLUMNS:
+        return
+    detail, hint = "counting any intercept", "Use fewer covariates."
+    if max(widths) > 1:
         widest = ":".join(factors[i].name for i, _ in coded_terms[int(np.argmax(widths))])
-        raise InputError(
-            f"The formula makes {count(sum(widths), 'column')}, {max(widths):,} of them for "
-            f"{widest}, and the limit is {MAX_COLUMNS}.",
-            "Merge levels or remove interactions.",
-        )
+        detail = f"{max(widths):,} of them for {widest}"
+        hint = "Merge levels, or remove interactions or covariates."
+    raise InputError(
+        f"The formula makes {count(sum(widths), 'column')}, {detail}, and the limit is "
+        f"{MAX_COLUMNS}.",
+        hint,
+    )
 
 
 def _get_codings(coded_term: CodedTerm, factors: Sequence[Factor]) -> list[Coding]:
@@ -98,6 +103,26 @@ def name_columns(coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]) ->
         or "Intercept"
         for parts in _list_columns(coded_terms, factors)
     ]
+
+
+def group_columns(
+    coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]
+) -> dict[str, list[int]]:
+    """Number the columns that go by each name: a column's own, or that of its whole term.
+
+    So "soil[T.clay]" is one column, and "soil" those of all its levels, even if written C(soil).
+    """
+    groups: dict[str, list[int]] = {}
+    for number, parts in enumerate(_list_columns(coded_terms, factors)):
+        for spellings in itertools.product(*(_list_spellings(factors[i]) for i, _, _ in parts)):
+            groups.setdefault(":".join(spellings), []).append(number)
+    groups.pop("", None)
+    return groups | {name: [i] for i, name in enumerate(name_columns(coded_terms, factors))}
+
+
+def _list_spellings(factor: Factor) -> list[str]:
+    is_one_category = factor.code.startswith("C(") and len(factor.inputs) == 1
+    return list(dict.fromkeys([factor.name, *(factor.inputs.values() if is_one_category else ())]))
 
 
 def build_matrix(

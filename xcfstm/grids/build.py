@@ -15,6 +15,7 @@ from affine import Affine
 from rasterio.features import geometry_mask
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._paths import PathLike
 from xcfstm._text import count, format_length
 from xcfstm.grids.check_strays import warn_of_strays
@@ -98,8 +99,10 @@ def make_grid(
         mask[row, column] = True
     if not mask.any():
         raise InputError(
-            f"No cell centre falls inside the polygons at resolution={resolution:g} "
-            f"({crs.axis_info[0].unit_name}).",
+            spell(
+                "No cell centre falls inside the polygons at {resolution} ", resolution=resolution
+            )
+            + f"({crs.axis_info[0].unit_name}).",
             "Use a finer one.",
         )
     return _build_dataset(mask, y, x, affine, crs)
@@ -154,7 +157,8 @@ def _choose_crs(
     crs = parse_crs(requested)
     if crs.is_geographic and resolution * unit_size(crs) > _COARSEST_DEGREES:
         raise InputError(
-            f"resolution={resolution:g} is in degrees, because the grid's CRS is {crs_name(crs)}.",
+            spell("{resolution} is in degrees, because the grid's CRS is ", resolution=resolution)
+            + f"{crs_name(crs)}.",
             "Give it in degrees (0.01 is about 1 km), or leave out crs for a grid in metres.",
         )
     return crs
@@ -266,8 +270,11 @@ def _lay_out_cells(
     check_cell_count(
         n_rows=high[1] - low[1],
         n_columns=high[0] - low[0],
-        hint=f"Raise resolution={resolution:g}, whose unit is the {crs.axis_info[0].unit_name}, or "
-        f"remove stray places: the area covers {describe_extent(*corners.T)}.",
+        hint=(
+            spell("Raise {resolution}, whose unit is the ", resolution=resolution)
+            + f"{crs.axis_info[0].unit_name}, or remove stray places: the area covers "
+            f"{describe_extent(*corners.T)}."
+        ),
     )
     x = (np.arange(low[0], high[0]) + 0.5) * resolution
     y = (np.arange(high[1], low[1], -1) - 0.5) * resolution

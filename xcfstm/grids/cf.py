@@ -34,6 +34,9 @@ def georeference(dataset: xr.Dataset, crs: Any) -> xr.Dataset:
     result = result.assign_coords({GRID_MAPPING: _build_grid_mapping(dataset, crs)})
 
     for dim, attrs in zip((y, x), _describe_axes(crs), strict=True):
+        # GDAL would take such an axis for a longitude, and subtract 360 from it.
+        if dim == x and not crs.is_geographic and (abs(dataset[x].values - 360) <= 180).all():
+            del attrs["axis"]
         result.variables[dim].attrs = attrs
         result.variables[dim].encoding = {"_FillValue": None}
     if "time" in result.coords:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import DataWarning, InputError
+from xcfstm._messages import python_only, spell
 from xcfstm._text import count, format_list
 from xcfstm.grids.grid import Grid
 from xcfstm.timeaxis.axis import TimeAxis
@@ -68,12 +69,13 @@ def describe_long_periods(grid: Grid, axis: TimeAxis, names: list[str]) -> str |
         except InputError:  # Irregular instants stand for no periods.
             return None
     every_step = axis.labels(np.arange(first_steps.min(), stop)[:MAX_STEPS])
+    filling = _spell_filling(grid, axis.labels(first_steps), every_step)
     return (
         f"The grid's {format_list(names)} has {spacing.describe()}, but the model has "
-        f"{axis.describe()}. So each of the {count(len(grid_times), 'map')} shows one step of the "
-        "model, and not the mean of its period. To map whole periods, fit with "
-        f"freq={spacing.label_attrs['frequency']!r}, or give the grid every step in Python: "
-        f"{_spell_filling(grid, axis.labels(first_steps), every_step)}"
+        f"{axis.describe()}. So each of the {count(len(grid_times), 'map')} shows one step of "
+        "the model, and not the mean of its period. "
+        + spell("To map whole periods, fit with {freq}", freq=spacing.label_attrs["frequency"])
+        + python_only(f", or give the grid every step in Python: {filling}")
     )
 
 

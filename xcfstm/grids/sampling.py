@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import python_only, spell
 from xcfstm._text import count, format_list
 from xcfstm.grids.check_overlap import check_overlap
 from xcfstm.grids.grid import MASK, Grid, read_grid
@@ -96,9 +97,10 @@ def add_columns(grid: Grid, observations: Any, names: list[str], time: Any, freq
     timed = [variable.name for variable in variables if variable.has_time]
     if time is False and any(variable.varies_in_time for variable in variables):
         raise InputError(
-            f"The grid's {format_list(timed)} changes over time, but with time=False the points "
-            "have none.",
-            "Choose one time in Python: " + grid.spell_call(f"isel({grid.time}=0)"),
+            f"The grid's {format_list(timed)} "
+            + spell("changes over time, but with {time} the points have none.", time=False),
+            "Choose one time"
+            + python_only(" in Python: " + grid.spell_call(f"isel({grid.time}=0)")),
         )
     time_positions = None
     time_hint = ""
@@ -194,8 +196,8 @@ def _match_some_times(times: pd.Index, grid: Grid, freq: Any, names: list[str]) 
         raise InputError(
             f"The points ({times[0]} to {times[-1]}) share no time with the grid's "
             f"{format_list(names)} ({grid_times.min()} to {grid_times.max()}).",
-            "Correct the grid's times or, if the values hold at all times, remove them in Python: "
-            + grid.spell_call(f"isel({grid.time}=0, drop=True)"),
+            "Correct the grid's times or, if the values hold at all times, remove them"
+            + python_only(" in Python: " + grid.spell_call(f"isel({grid.time}=0, drop=True)")),
         )
     return match
 
@@ -240,8 +242,8 @@ def _warn_of_missing(missing: Counter, names: list[str], time_hint: str) -> None
     if n_incomplete == n_rows and not (missing[_OFF_GRID] or missing[_OTHER_TIME]):
         hint = MISALIGNED_HINT
     if missing[_OTHER_TIME] and time_hint:
-        hint += f" Or carry its values forward in Python: {time_hint}"
+        hint += python_only(f" Or carry its values forward in Python: {time_hint}", instead="")
     warn(
         f"{n_incomplete:,} of {count(n_rows, 'point')} get no value from the grid for "
-        f"{format_list(names)} ({causes}), so a fit leaves them out. {hint}"
+        f"{format_list(names)} ({causes}), so a fit leaves them out. " + hint
     )

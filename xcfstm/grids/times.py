@@ -17,7 +17,10 @@ from xcfstm.grids.grid import Grid, read_grid
 from xcfstm.grids.periods import NO_TIME, match_long_periods, match_unique, spell_carrying_over
 from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.timeaxis.checks import MAX_STEPS, describe_stray_times
+from xcfstm.timeaxis.labels import format_iso_times
 from xcfstm.timeaxis.values import as_times
+
+MAPPED_PERIOD = "mapped_period"
 
 _ISO_PERIOD = re.compile(r"\d{4}(-\d\d){0,2}")  # A year, a month or a day.
 _FEWEST_FAR_STEPS = 12  # A forecast this far ahead is never taken for a mix-up.
@@ -30,14 +33,14 @@ def read_map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable 
     times = grid.times()
     if times is None:
         steps = np.arange(axis.n_steps)
-        return steps, xr.Variable("time", axis.labels(steps).to_numpy(), axis.label_attrs)
+        return steps, xr.Variable("time", axis.labels(steps).to_numpy(), _describe(axis, steps))
     if not 0 < len(times) <= MAX_STEPS:
         raise InputError(
             f"The grid has {count(len(times), 'time')}, but needs from 1 to {MAX_STEPS:,}.",
             f"Select others, or drop {grid.time!r} to map every step of the observations.",
         )
     steps = find_grid_steps(axis, times)
-    attrs = dict(axis.label_attrs)
+    attrs = _describe(axis, steps)
     labels = times if isinstance(times, xr.CFTimeIndex) else as_times(times)
     if isinstance(labels, pd.PeriodIndex):  # Neither periods nor zones can be written to a file.
         labels = labels.to_timestamp()
@@ -45,6 +48,14 @@ def read_map_times(grid: Grid, axis: TimeAxis) -> tuple[np.ndarray, xr.Variable 
         attrs.setdefault("time_zone", str(labels.tz))
         labels = labels.tz_convert(attrs["time_zone"]).tz_localize(None)
     return steps, xr.Variable("time", labels.to_numpy(), attrs)
+
+
+def _describe(axis: TimeAxis, steps: np.ndarray) -> dict[str, str]:
+    """Give the time's attributes. They outlast `resample`, and so tell of a partial mean."""
+    if axis.is_numeric:
+        return axis.label_attrs
+    ends = format_iso_times(axis.labels([steps.min(), steps.max() + 1]).to_numpy())
+    return axis.label_attrs | {MAPPED_PERIOD: "/".join(ends)}
 
 
 def describe_far_times(time: xr.Variable | None, steps: np.ndarray, axis: TimeAxis) -> str | None:

@@ -73,7 +73,7 @@ class UniqueLocations:
 
 
 @dataclass(frozen=True)
-class Batch:
+class RowBatch:
     """The rows of a part that are still in use."""
 
     counts: ScreeningCounts
@@ -86,7 +86,7 @@ class Batch:
     offset: np.ndarray | None
     weight: np.ndarray | None
 
-    def keep(self, rows: np.ndarray) -> Batch:
+    def keep(self, rows: np.ndarray) -> RowBatch:
         """Return the batch with only the rows that a mask marks."""
         if rows.all():
             return self
@@ -105,13 +105,15 @@ class Batch:
 class EvaluatedBatch:
     """A batch with the formula applied."""
 
-    batch: Batch
+    batch: RowBatch
     response: np.ndarray
     matrix: np.ndarray
     finite: np.ndarray  # Marks the rows whose response and terms are all finite.
 
     @classmethod
-    def from_arrays(cls, batch: Batch, response: np.ndarray, matrix: np.ndarray) -> EvaluatedBatch:
+    def from_arrays(
+        cls, batch: RowBatch, response: np.ndarray, matrix: np.ndarray
+    ) -> EvaluatedBatch:
         return cls(batch, response, matrix, np.isfinite(response) & find_finite_rows(matrix))
 
 
@@ -129,7 +131,7 @@ class PartitionSummary:
     value_outside: float  # and its value.
 
 
-def screen(frame: pd.DataFrame, spec: ColumnSpec) -> Batch:
+def screen(frame: pd.DataFrame, spec: ColumnSpec) -> RowBatch:
     """Read the columns, and leave out the rows that are incomplete or have no weight."""
     n_rows = len(frame)
     missing = MissingValueMask(n_rows)
@@ -182,7 +184,7 @@ def screen(frame: pd.DataFrame, spec: ColumnSpec) -> Batch:
         time_name=time_name,
     )
     table = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
-    batch = Batch(
+    batch = RowBatch(
         counts=counts,
         locations=locations,
         times=times,
@@ -209,11 +211,11 @@ def list_distinct(frame: pd.DataFrame, name: str) -> np.ndarray:
     return read_column(frame, name).dropna().drop_duplicates().to_numpy(object)
 
 
-def get_screening_counts(batch: Batch) -> ScreeningCounts:
+def get_screening_counts(batch: RowBatch) -> ScreeningCounts:
     return batch.counts
 
 
-def evaluate(batch: Batch, design: Design) -> EvaluatedBatch:
+def evaluate(batch: RowBatch, design: Design) -> EvaluatedBatch:
     """Apply a fitted design to the rows."""
     n_rows = len(batch.position)
     if n_rows == 0:
@@ -250,7 +252,7 @@ def take_non_finite(part: EvaluatedBatch, most: int) -> pd.DataFrame:
     return part.batch.data.take(np.flatnonzero(~part.finite)[:most])
 
 
-def drop_non_finite(part: EvaluatedBatch) -> Batch:
+def drop_non_finite(part: EvaluatedBatch) -> RowBatch:
     return part.batch.keep(part.finite)
 
 

@@ -39,7 +39,7 @@ from xcfstm.timeaxis.columns import find_times
 
 
 @dataclass(frozen=True)
-class Targets:
+class PointTargets:
     """Points to predict. All but `usable` describe the usable rows only."""
 
     usable: np.ndarray
@@ -49,6 +49,11 @@ class Targets:
     step: np.ndarray
     design: np.ndarray  # (rows, terms)
     offset: np.ndarray | None
+
+    @property
+    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The arguments by which the engine knows these rows."""
+        return self.locations, self.site_of_location, self.location, self.step, self.design
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,7 @@ class Encoder:
         """(xmin, ymin, xmax, ymax) of the sites in metres."""
         return self.sites.bounds
 
-    def encode(self, points: Any) -> Targets:
+    def encode(self, points: Any) -> PointTargets:
         """Check the points, and warn about those that cannot be predicted."""
         if isinstance(points, xr.Dataset | xr.DataArray):
             raise InputError(
@@ -119,11 +124,11 @@ class Encoder:
         location, locations, site_of_location = self._match_sites(
             points, usable, location, locations
         )
-        return Targets(usable, location, locations, site_of_location, step, matrix, offset)
+        return PointTargets(usable, location, locations, site_of_location, step, matrix, offset)
 
-    def _make_empty_targets(self, n_rows: int) -> Targets:
+    def _make_empty_targets(self, n_rows: int) -> PointTargets:
         no_rows = np.empty(0, np.int64)
-        return Targets(
+        return PointTargets(
             usable=np.zeros(n_rows, bool),
             location=no_rows,
             locations=np.empty((0, 2)),
@@ -180,7 +185,7 @@ class Encoder:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Move the rows at a fitted site onto it, and merge the locations that then coincide.
 
-        Returns `Targets.location`, `Targets.locations` and `Targets.site_of_location`.
+        Returns the `location`, `locations` and `site_of_location` of `PointTargets`.
         """
         if self.site is not None and has_column(points, self.site):
             id_number, ids = number_site_ids(read_column(points, self.site)[usable])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from xcfstm.engine.compute.runner import find_client
 from xcfstm.formula.design import Design
-from xcfstm.observations.batches import Batch, EvaluatedBatch, evaluate
+from xcfstm.observations.batches import EvaluatedBatch, RowBatch, evaluate
 
 SAMPLE_ROWS = 100_000  # The formula takes its knots, centres and scales from about so many.
 _MOST_LEVELS = 5_000  # More than a design matrix may have columns.
@@ -129,13 +129,13 @@ def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return concat(frames, uniform=True)
 
 
-def _mark_bad_rows(batch: Batch, sample: pd.DataFrame, formula: str) -> EvaluatedBatch:
+def _mark_bad_rows(batch: RowBatch, sample: pd.DataFrame, formula: str) -> EvaluatedBatch:
     """Fit the formula to this part too. With the sample beside it, no term is constant."""
     _, response, matrix = Design.fit(formula, stack([sample, batch.data]).reset_index(drop=True))
     return EvaluatedBatch.from_arrays(batch, response[len(sample) :], matrix[len(sample) :])
 
 
-def _sample(batch: Batch, share: float) -> pd.DataFrame:
+def _sample(batch: RowBatch, share: float) -> pd.DataFrame:
     """Draw a share of the rows, indexed by a sampling key from 0 to 1.
 
     The key is a hash of the row, so neither the order of rows nor the partitions change the draw.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell_argument
 from xcfstm._text import format_list
 from xcfstm.formula.number_text import advise_conversion
 
@@ -47,7 +48,7 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Any], reader: str, hold
     suggestion = f"Did you mean {format_list(similar)}? " if similar else ""
     as_columns = "it as a column" if len(absent) == 1 else "them as columns"
     raise InputError(
-        f"{reader} {format_list(absent)}, which {holder} lack.",
+        reader + f" {format_list(absent)}, which {holder} lack.",
         f"{suggestion}Add {as_columns}, or correct the name. "
         f"The columns are: {format_list(present, _MOST_LISTED) or 'none'}.",
     )
@@ -67,12 +68,14 @@ def read_numbers(frame: pd.DataFrame, name: Any, argument: str) -> np.ndarray:
     """Return a column as a new array of floats, NaN where it is missing."""
     values = read_column(frame, name)
     if values.dtype.kind in "mMc":
-        raise InputError(f"{argument}={name!r} must hold real numbers, not {values.dtype}.")
+        raise InputError(
+            spell_argument(argument, name) + f" must hold real numbers, not {values.dtype}."
+        )
     try:
         return values.to_numpy(float, copy=True, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{argument}={name!r} must hold numbers, but holds text.",
+            spell_argument(argument, name) + " must hold numbers, but holds text.",
             advise_conversion(name, values),
         ) from error
 

@@ -13,18 +13,18 @@ import pyproj
 
 from xcfstm import _errors
 from xcfstm._errors import InputError
+from xcfstm._messages import spell, spell_argument
 from xcfstm._text import count, format_list
 from xcfstm.engine.rows.table import Table
 from xcfstm.formula.design import Design, formula_columns
 from xcfstm.observations import batches
 from xcfstm.observations.batches import ColumnSpec, PartitionSummary, ScreeningCounts
-from xcfstm.observations.checks.copies import check_near_copies
 from xcfstm.observations.checks.heaps import check_heaps
 from xcfstm.observations.checks.levels import check_levels
 from xcfstm.observations.checks.locations import Warn
 from xcfstm.observations.checks.offsets import check_offset
-from xcfstm.observations.checks.repeats import check_repeats, suggest_dropping_repeats
-from xcfstm.observations.checks.row_sample import RowSampler
+from xcfstm.observations.checks.partial_steps import check_partial_steps
+from xcfstm.observations.checks.screen import screen_rows
 from xcfstm.observations.encoder import Encoder
 from xcfstm.observations.partitions import SAMPLE_ROWS, Parts, is_partitioned, stack
 from xcfstm.observations.point_columns import (
@@ -35,36 +35,13 @@ from xcfstm.observations.point_columns import (
 )
 from xcfstm.observations.site_identification import FEWEST_SITES, find_sites
 from xcfstm.observations.sites import number_site_ids
+from xcfstm.observations.user_frame import UserFrame
 from xcfstm.spatial.coordinates import frame_crs, shapes_message
 from xcfstm.spatial.crs import crs_name, parse_crs
 from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.timeaxis.columns import find_times
 
-_MOST_NAMED = 3
 SPARE_ROWS = 2  # Beyond the terms: one to hold out, and one to measure the noise.
-
-
-@dataclass(frozen=True)
-class _UserFrame:
-    """The user's frame, to trace a row back to it."""
-
-    parts: Parts
-    starts: np.ndarray  # The position of each part's first row.
-    spec: ColumnSpec
-
-    def describe(self, positions: Any) -> str:
-        """Name the first few rows at these positions, asking only the parts that hold them."""
-        positions = np.atleast_1d(np.asarray(positions, dtype=np.intp))
-        named = positions[:_MOST_NAMED]
-        part = np.searchsorted(self.starts, named, side="right") - 1
-        asked = np.unique(part)
-        each = [{"positions": named[part == i] - self.starts[i]} for i in asked]
-        answers = self.parts.select(asked).gather(batches.describe, each, spec=self.spec)
-        by_part = [text for texts in answers for text in texts]
-        rank_by_part = np.argsort(np.argsort(part, kind="stable"))
-        texts = [by_part[rank] for rank in rank_by_part]
-        rest = len(positions) - len(named)
-        return "; ".join(texts) + (f" and {rest:,} more" if rest else "")
 
 
 @dataclass(frozen=True)
@@ -74,7 +51,7 @@ class Observations:
     table: Table
     encoder: Encoder
     notes: list[str]  # What each warning found, without its hint, for the summary.
-    _source: _UserFrame = field(repr=False)
+    _source: UserFrame = field(repr=False)
     _rows: Parts = field(repr=False)
 
     def describe_rows(self, positions: Any) -> str:
@@ -138,7 +115,9 @@ def read_observations(
     source_crs = frame_crs(header)
     chosen_crs = _read_chosen_crs(crs)
     if time is False and freq is not None:
-        raise InputError("freq= has no meaning with time=False.", "Leave one of them out.")
+        raise InputError(
+            spell("{freq} has no meaning with {time}.", time=False), "Leave one of them out."
+        )
     spec = ColumnSpec(
         columns=_check_columns(header, formula, offset=offset, weights=weights, site=site),
         time=time,
@@ -155,12 +134,13 @@ def read_observations(
     screenings: list[ScreeningCounts] = screened.gather(batches.get_screening_counts)
     n_rows = _report_screening(screenings, spec, warn)
     starts = np.cumsum([0] + [counts.n_rows for counts in screenings[:-1]])
-    source = _UserFrame(frames, starts, spec)
+    time_name = next(counts.time_name for counts in screenings if counts.n_kept)
+    source = UserFrame(frames, starts, spec, header, time_name)
 
     design, evaluated, summaries = _apply_formula(screened, formula, family, n_rows, warn)
     _check_response(summaries, design, family, source)
     projection, sites, site_of_location = find_sites(summaries, source_crs, chosen_crs, site, warn)
-    axis, step_of_time, steps, rows_per_step = _find_steps(summaries, time, freq)
+    axis, step_of_time, rank_of_time, steps, rows_per_step = _find_steps(summaries, time, freq)
 
     filled = [i for i, summary in enumerate(summaries) if summary.rows_per_time.any()]
     each = [
@@ -186,18 +166,24 @@ def read_observations(
         axis=axis,
         design=design,
         sites=sites,
-        time=screenings[filled[0]].time_name,
+        time=time_name,
         offset=offset,
         site=site,
     )
 
     check_levels(design, warn)
-    check_heaps(design, evaluated, table.n_rows, family, offset, warn)
-    check_offset(offset, evaluated.select(filled), table.n_rows, family, warn)
-    sampler = RowSampler(evaluated.select(filled), each, table)
-    hint = suggest_dropping_repeats(header, spec, encoder.time)
-    check_repeats(sampler, source.describe, hint, warn)
-    table = replace(table, original_site=check_near_copies(sampler, source.describe, warn))
+    parts = evaluated.select(filled)
+    heaped = check_heaps(design, parts, table.n_rows, family, offset, warn)
+    check_offset(offset, parts, table.n_rows, family, warn)
+    with_rows = [summaries[i] for i in filled]
+    check_partial_steps(axis, with_rows, parts, each, sites.xy, family, warn)
+    each = [own | {"rank_of_time": rank_of_time[i]} for own, i in zip(each, filled, strict=True)]
+    rows_per_site = np.bincount(
+        np.concatenate(site_of_location).clip(0),
+        np.concatenate([summary.rows_per_location for summary in summaries]),
+    )
+    original = screen_rows(table, parts, each, rows_per_site, design, family, heaped, source, warn)
+    table = replace(table, original_site=original)
     return Observations(table, encoder, notes, source, rows)
 
 
@@ -207,8 +193,8 @@ def _read_chosen_crs(crs: Any) -> pyproj.CRS | None:
     crs = parse_crs(crs)
     if crs.is_geographic:
         raise InputError(
-            f"crs= is the projected CRS in which distances are measured, but {crs_name(crs)} is "
-            "in degrees.",
+            spell("{crs} is the projected CRS in which distances are measured, but ")
+            + f"{crs_name(crs)} is in degrees.",
             "Leave it out to get one that suits the points. To say which CRS the points are "
             "in, use points = points.set_crs(..., allow_override=True).",
         )
@@ -228,7 +214,7 @@ def _check_columns(header: pd.DataFrame, formula: str, **named: Any) -> list[str
                 f"Add the values first: points = points.assign({argument}=...), then pass "
                 f"{argument}='{argument}'.",
             )
-        require_columns(header, [name], f"{argument}= names", "the observations")
+        require_columns(header, [name], spell_argument(argument) + " names", "the observations")
     response, covariates = formula_columns(formula, data_columns(header))
     columns = list(dict.fromkeys([*response, *covariates]))
     if header.active_geometry_name in columns:
@@ -267,7 +253,8 @@ def _report_screening(screenings: list[ScreeningCounts], spec: ColumnSpec, warn:
     rows = count(n_rows, "row")
     if n_bad := total("n_bad_weights"):
         raise InputError(
-            f"weights={spec.weights!r} is negative or infinite in {n_bad:,} of {rows}.",
+            spell("{weights} is negative or infinite in ", weights=spec.weights)
+            + f"{n_bad:,} of {rows}.",
             "Weights are precisions (binomial: trials), so correct or drop those rows.",
         )
     dropped = []
@@ -324,7 +311,7 @@ def _apply_formula(
 
 
 def _check_response(
-    summaries: list[PartitionSummary], design: Design, family: Any, source: _UserFrame
+    summaries: list[PartitionSummary], design: Design, family: Any, source: UserFrame
 ) -> None:
     if n_outside := sum(summary.n_outside for summary in summaries):
         n_rows = sum(int(summary.rows_per_time.sum()) for summary in summaries)
@@ -332,29 +319,34 @@ def _check_response(
         example = source.describe(summaries[part].first_outside + source.starts[part])
         hint = "Correct or drop those rows, or choose another family."
         if summaries[part].value_outside == 0:
-            hint = "If the zeros are real, use family='tweedie': dropping them would bias the map."
+            hint = spell(
+                "If the zeros are real, use {family}: dropping them would bias the map.",
+                family="tweedie",
+            )
             hint += " If they are readings below a detection limit, replace them by half of it."
             hint += " If they mean no data, drop those rows."
         raise InputError(
-            f"family={family.name!r} needs {family.needs}, but {design.response_name!r} is outside "
-            f"that in {n_outside:,} of {count(n_rows, 'row')}, such as "
-            f"{summaries[part].value_outside:g} in {example}.",
+            spell("{family} needs ", family=family.name)
+            + f"{family.needs}, but {design.response_name!r} is outside that in {n_outside:,} of "
+            f"{count(n_rows, 'row')}, such as {summaries[part].value_outside:g} in {example}.",
             hint,
         )
 
 
 def _find_steps(
     summaries: list[PartitionSummary], time: Any, freq: Any
-) -> tuple[TimeAxis, list[np.ndarray], np.ndarray, np.ndarray]:
+) -> tuple[TimeAxis, list[np.ndarray], list[np.ndarray], np.ndarray, np.ndarray]:
     """Make the time axis.
 
-    Also returns the step of each part's times, the steps that have rows, and how many each has.
+    Also returns the step and the rank of each part's times, the steps that have rows, and how many
+    each has.
     """
     used = [summary.times[summary.rows_per_time > 0] for summary in summaries]
     first, *others = (times for times in used if len(times))
     times = first.append(others) if others else first
     n_rows = np.concatenate([summary.rows_per_time for summary in summaries])
-    step = np.zeros(len(n_rows), np.int32)
+    step, rank = np.zeros((2, len(n_rows)), np.int32)
+    rank[n_rows > 0] = pd.factorize(times, sort=True)[0]
     if time is False:
         axis = TimeAxis.timeless()
     else:
@@ -362,5 +354,5 @@ def _find_steps(
         step[n_rows > 0] = axis.steps(times)
     steps, which = np.unique(step[n_rows > 0], return_inverse=True)
     rows_per_step = np.bincount(which, n_rows[n_rows > 0]).astype(np.int64)
-    ends = np.cumsum([len(summary.times) for summary in summaries])
-    return axis, np.split(step, ends[:-1]), steps.astype(np.int64), rows_per_step
+    cuts = np.cumsum([len(summary.times) for summary in summaries])[:-1]
+    return axis, np.split(step, cuts), np.split(rank, cuts), steps.astype(np.int64), rows_per_step

@@ -7,6 +7,7 @@ import pandas as pd
 import pyproj
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count, format_length
 from xcfstm.observations.batches import PartitionSummary, UniqueLocations
 from xcfstm.observations.checks.locations import Warn, project_locations
@@ -76,7 +77,7 @@ def _check_enough(
         return
     if site_column is not None and len(sites) < FEWEST_SITES:
         found = f"have only {count(len(sites), 'distinct id')} in {site_column!r}"
-        hint = "Check that site= names the column that tells sites apart."
+        hint = spell("Check that {site} names the column that tells sites apart.")
     else:
         found = f"lie at only {count(n_locations, 'distinct place')}"
         hint = f"Add sites, or check the coordinates ({describe_extent(locations.x, locations.y)})."

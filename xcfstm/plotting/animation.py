@@ -13,13 +13,13 @@ from xcfstm._errors import InputError
 from xcfstm._paths import local_path, replacing
 from xcfstm._progress import progress_bar
 from xcfstm.plotting import figures, panels
-from xcfstm.plotting.colors import ColorOptions, ColorScale
+from xcfstm.plotting.colors import ColorScale
 from xcfstm.plotting.fonts import add_fallback_fonts
-from xcfstm.plotting.overlays import Overlays, Shapes
+from xcfstm.plotting.options import PictureOptions
+from xcfstm.plotting.overlays import Overlays
 from xcfstm.plotting.stack import Maps, MapStack
 
 if TYPE_CHECKING:
-    from matplotlib.colors import Colormap
     from PIL.Image import Image
 
 _DEFAULT_FRAMES = 120
@@ -33,20 +33,12 @@ _GREYS = 30  # For text and lines, with their smoothed edges.
 def animate(
     maps: Maps,
     path: str | os.PathLike[str],
-    variable: str = "prediction",
-    time: Any = None,
+    variable: str,
+    time: Any,
+    options: PictureOptions,
     *,
-    fps: float | None = None,
-    boundary: Shapes | None = None,
-    points: Shapes | None = None,
-    log: bool | None = None,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-    label: str | None = None,
-    title: str | None = None,
-    fade: bool = True,
-    progress: bool | None = None,
+    fps: float | None,
+    progress: bool | None,
 ) -> Path:
     """Write a looping GIF with a frame for each step, all on one colour bar."""
     path = local_path(path)
@@ -54,20 +46,19 @@ def animate(
         raise InputError(f"animate writes a GIF, so the path must end in .gif: {str(path)!r}.")
     if fps is not None and not 0.01 <= fps <= 50:
         raise InputError(f"A GIF can play 0.01 to 50 frames a second, but fps is {fps}.")
-    colors = ColorOptions(log=log, cmap=cmap, vmin=vmin, vmax=vmax)
-    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=fade)
+    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=options.fade)
     stack = stack.select_steps(time, _DEFAULT_FRAMES)
     stack.require_one_row("An animation")
     stack.require_at_most(_MOST_FRAMES, "frame")
     if not stack.has_time:
         raise InputError("This map has no time, so there is nothing to animate.", "Use plot.")
-    overlays = Overlays.place(stack, boundary, points)
+    overlays = Overlays.place(stack, options.boundary, options.points)
     if fps is None:
         fps = float(np.clip(stack.n_steps / _LOOP_SECONDS, 1, 10))
 
     with replacing(path) as temporary, progress_bar("Animating", stack.n_steps, progress) as bar:
         frames = []
-        for frame in _draw_frames(stack, colors, overlays, label=label, title=title):
+        for frame in _draw_frames(stack, options, overlays):
             frames.append(frame)
             bar.update(1)
         first, *others = frames
@@ -78,27 +69,20 @@ def animate(
     return path
 
 
-def _draw_frames(
-    stack: MapStack,
-    colors: ColorOptions,
-    overlays: Overlays,
-    *,
-    label: str | None,
-    title: str | None,
-) -> Iterator[Image]:
+def _draw_frames(stack: MapStack, options: PictureOptions, overlays: Overlays) -> Iterator[Image]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from PIL import Image
 
     (values,), (is_faded,) = stack.compute()
-    scale = colors.choose_scale(stack, values)
+    scale = options.choose_scale(stack, values)
     key = panels.describe_fading(scale) if is_faded.any() else {}
-    inches = panels.choose_figure_size((1, 1), stack.edges, n_notes=len(key) + bool(title))
+    inches = panels.choose_figure_size((1, 1), stack.edges, n_notes=len(key) + bool(options.title))
     figure = Figure(inches, dpi=100, layout="compressed")
     canvas = FigureCanvasAgg(figure)
     ax = figure.subplots()
-    panels.add_color_bar([ax], scale, stack.label if label is None else label)
-    figures.set_title([ax], title, owns_figure=True)
+    panels.add_color_bar([ax], scale, stack.label if options.label is None else options.label)
+    figures.set_title([ax], options.title, owns_figure=True)
     figures.add_key([ax], key, owns_figure=True)
     palette = None
     for step, name in enumerate(stack.step_names):

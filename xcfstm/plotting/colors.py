@@ -179,9 +179,10 @@ def is_skewed(values: Floats) -> bool:
 
 
 def _get_color_kind(name: str) -> str:
-    if name in MAP_VARIABLES:
-        return MAP_VARIABLES[name].colors
-    return "diverging" if name == "change" else "sequential"
+    variable = MAP_VARIABLES.get(name)
+    if name == "change" or (variable and variable.is_signed):
+        return "diverging"
+    return "uncertainty" if variable and variable.kind == "spread" else "sequential"
 
 
 def _is_share(name: str, values: Floats) -> bool:

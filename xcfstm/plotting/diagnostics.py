@@ -69,10 +69,6 @@ def plot_fit(
     axes : sequence of matplotlib.axes.Axes, optional
         Five axes to draw into, or four without time: loss by bandwidth, predicted against
         observed, calibration, residuals in time, residuals on a map.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     has_time = "time" in holdout
     n_panels = 5 if has_time else 4
@@ -92,21 +88,7 @@ def plot_fit(
 def plot_errors_by_step(
     by_step: pd.DataFrame, metric: str = "rmse", *, ax: Axes | None = None
 ) -> Axes:
-    """Draw a cross-validation score against time, beside that of the plain GLM.
-
-    Parameters
-    ----------
-    by_step : pandas.DataFrame
-        Scores indexed by time; the plain GLM's columns have the prefix ``glm_``.
-    metric : {"rmse", "mae", "r2", "crps", "deviance", "coverage"}, default "rmse"
-        The score to draw.
-    ax : matplotlib.axes.Axes, optional
-        The axes to draw into.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
+    """Do as `CrossValidation.plot` does, given its `by_step`."""
     if metric not in _METRICS:
         raise InputError(f"metric={metric!r} is unknown.", f"Choose from: {', '.join(_METRICS)}.")
     if ax is None:

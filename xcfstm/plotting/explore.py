@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from xcfstm._errors import InputError, warn
 from xcfstm.grids.grid import grid_crs
 from xcfstm.grids.lookup import OUTSIDE, CellAxis
-from xcfstm.plotting.colors import ColorOptions, ColorScale
-from xcfstm.plotting.overlays import Overlays, Shapes
+from xcfstm.plotting.colors import ColorScale
+from xcfstm.plotting.options import PictureOptions
+from xcfstm.plotting.overlays import Overlays
 from xcfstm.plotting.panels import FADING_TEXT, HATCH_COLOR
 from xcfstm.plotting.stack import CellEdges, Floats, Maps, MapStack
 from xcfstm.spatial.crs import transform
@@ -26,7 +27,6 @@ from xcfstm.spatial.longitudes import enclose_longitudes, full_turn, wrap_longit
 
 if TYPE_CHECKING:
     import folium
-    from matplotlib.colors import Colormap
 
 _DEFAULT_STEPS = 40
 _MOST_STEPS = 400
@@ -46,20 +46,13 @@ _DEGREE_DECIMALS = 5  # About a metre.
 
 def explore(
     maps: Maps,
-    variable: str = "prediction",
-    time: Any = None,
+    variable: str,
+    time: Any,
+    options: PictureOptions,
     *,
-    points: Shapes | None = None,
-    log: bool | None = None,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-    label: str | None = None,
-    title: str | None = None,
-    fade: bool = True,
-    opacity: float = 0.8,
-    tiles: Any = "OpenStreetMap",
-    m: folium.Map | None = None,
+    opacity: float,
+    tiles: Any,
+    m: folium.Map | None,
 ) -> folium.Map:
     """Show the maps on a web map, with a legend and a slider through time."""
     try:
@@ -69,17 +62,16 @@ def explore(
 
     if not 0 <= opacity <= 1:
         raise InputError(f"opacity must be from 0 to 1, not {opacity}.")
-    colors = ColorOptions(log=log, cmap=cmap, vmin=vmin, vmax=vmax)
-    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=fade)
+    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=options.fade)
     stack = stack.select_steps(time, _DEFAULT_STEPS)
     stack.require_one_row("A web map")
     stack.require_at_most(_MOST_STEPS, "step")
     view = _MercatorView.from_edges(stack.edges, grid_crs(maps))
     locations, locations_of_step = _list_points(
-        Overlays.place(stack, None, points), grid_crs(maps), view
+        Overlays.place(stack, None, options.points), grid_crs(maps), view
     )
     (values,), (is_faded,) = stack.compute()
-    scale = colors.choose_scale(stack, values)
+    scale = options.choose_scale(stack, values)
     images = [view.encode_image(*step, scale) for step in zip(values, is_faded, strict=True)]
 
     if m is None:
@@ -90,6 +82,7 @@ def explore(
         np.zeros((1, 1, 4), np.uint8), view.bounds, opacity=opacity, name="Maps"
     )
     overlay.add_to(m)
+    label = options.label
     if label is None:
         label = ", ".join(filter(None, [stack.label, *stack.row_names]))
     arguments = [  # In the order of explore.js.
@@ -97,7 +90,7 @@ def explore(
         *_describe_color_bar(scale),
         stack.step_names,
         images,
-        title or "",
+        options.title or "",
         FADING_TEXT if is_faded.any() else "",
         locations,
         locations_of_step,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,14 +10,13 @@ import numpy as np
 from xcfstm._errors import InputError
 from xcfstm._text import count
 from xcfstm.plotting import figures, panels
-from xcfstm.plotting.colors import ColorOptions
-from xcfstm.plotting.overlays import Overlays, Shapes
+from xcfstm.plotting.options import PictureOptions
+from xcfstm.plotting.overlays import Overlays
 from xcfstm.plotting.stack import COMMON_EFFECT, Maps, MapStack
 from xcfstm.plotting.steps import Positions, spread_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
 _DEFAULT_STEPS = 6
@@ -28,77 +26,34 @@ _MOST_PANELS = 120
 _MOST_CELLS_A_SIDE = 2000  # No panel has more pixels.
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Captions:
-    label: str | None  # Of the colour bar. None leaves it to the variable.
-    title: str | None
-    note: str | None
-
-
 def plot(
-    maps: Maps,
-    variable: str = "prediction",
-    time: Any = None,
-    *,
-    boundary: Shapes | None = None,
-    points: Shapes | None = None,
-    log: bool | None = None,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-    label: str | None = None,
-    title: str | None = None,
-    fade: bool = True,
-    ncols: int | None = None,
-    ax: Any = None,
+    maps: Maps, variable: str, time: Any, options: PictureOptions, *, ncols: int | None, ax: Any
 ) -> Figure:
     """Draw a map for each of a few steps, on one colour bar."""
-    colors = ColorOptions(log=log, cmap=cmap, vmin=vmin, vmax=vmax)
     axes = None if ax is None else figures.read_axes(ax)
-    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=fade)
+    stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=options.fade)
     stack, note = _select_panels(stack, time, scales=None, axes=axes)
-    return _draw_panels(
-        stack,
-        colors,
-        Overlays.place(stack, boundary, points),
-        _Captions(label=label, title=title, note=note),
-        ncols=ncols,
-        axes=axes,
-        shared=stack.row_dim != "term",  # Each slope has units of its own.
-    )
+    shared = stack.row_dim != "term"  # Each slope has units of its own.
+    return _draw_panels(stack, options, note, ncols=ncols, axes=axes, shared=shared)
 
 
 def plot_components(
     maps: Maps,
-    time: Any = None,
-    scales: int | Sequence[int] | None = None,
+    time: Any,
+    scales: int | Sequence[int] | None,
+    options: PictureOptions,
     *,
-    shared: bool | None = None,
-    boundary: Shapes | None = None,
-    points: Shapes | None = None,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-    label: str | None = None,
-    title: str | None = None,
-    fade: bool = True,
-    ncols: int | None = None,
-    ax: Any = None,
+    shared: bool | None,
+    ncols: int | None,
+    ax: Any,
 ) -> Figure:
     """Draw the scales, or their groups, coarse first: a row for each and a column for each step."""
-    colors = ColorOptions(cmap=cmap, vmin=vmin, vmax=vmax)
     axes = None if ax is None else figures.read_axes(ax)
-    stack = MapStack.from_maps(maps, "component", _MOST_CELLS_A_SIDE, fade=fade)
+    stack = MapStack.from_maps(maps, "component", _MOST_CELLS_A_SIDE, fade=options.fade)
     stack, note = _select_panels(stack, time, scales=scales, axes=axes)
-    return _draw_panels(
-        stack,
-        colors,
-        Overlays.place(stack, boundary, points),
-        _Captions(label=label, title=title, note=note),
-        ncols=ncols,
-        axes=axes,
-        shared=stack.n_steps == 1 if shared is None else shared,
-    )
+    if shared is None:
+        shared = stack.n_steps == 1
+    return _draw_panels(stack, options, note, ncols=ncols, axes=axes, shared=shared)
 
 
 def _select_panels(
@@ -158,15 +113,15 @@ def _read_scale_positions(scales: Any, n_scales: int) -> Positions:
 
 def _draw_panels(
     stack: MapStack,
-    colors: ColorOptions,
-    overlays: Overlays,
-    captions: _Captions,
+    options: PictureOptions,
+    note: str | None,
     *,
     ncols: int | None,
     axes: list[Axes] | None,
     shared: bool,
 ) -> Figure:
     """Draw every map of the stack, with one colour bar for each row unless it is `shared`."""
+    overlays = Overlays.place(stack, options.boundary, options.points)
     n_rows, n_steps = stack.n_rows, stack.n_steps
     n_panels = n_rows * n_steps
     is_table = n_rows > 1 and n_steps > 1
@@ -177,10 +132,10 @@ def _draw_panels(
     # All that can fail comes before the figure, so that an error leaves no empty one behind.
     values, is_faded = stack.compute()
     rows_of_bars = [slice(0, n_rows)] if shared else [slice(row, row + 1) for row in range(n_rows)]
-    scales = [colors.choose_scale(stack, values[rows]) for rows in rows_of_bars]
+    scales = [options.choose_scale(stack, values[rows]) for rows in rows_of_bars]
     key = panels.describe_fading(scales[0]) if is_faded.any() else {}
-    if captions.note is not None:
-        key[captions.note] = None
+    if note is not None:
+        key[note] = None
     owns_figure = axes is None
     if axes is None:
         inches = panels.choose_figure_size(
@@ -188,7 +143,7 @@ def _draw_panels(
             stack.edges,
             is_table=is_table,
             bar_per_panel=n_steps == 1 and len(scales) > 1,
-            n_notes=len(key) + bool(captions.title),
+            n_notes=len(key) + bool(options.title),
         )
         axes = list(
             figures.create_figure(inches, "compressed").subplots(*shape, squeeze=False).flat
@@ -214,10 +169,8 @@ def _draw_panels(
             panels.set_row_name(ax, stack.row_names[row])
     for rows, scale in zip(rows_of_bars, scales, strict=True):
         beside = axes[rows.start * n_steps : rows.stop * n_steps]
-        panels.add_color_bar(
-            beside, scale, stack.label if captions.label is None else captions.label
-        )
-    figures.set_title(axes, captions.title, owns_figure=owns_figure)
+        panels.add_color_bar(beside, scale, stack.label if options.label is None else options.label)
+    figures.set_title(axes, options.title, owns_figure=owns_figure)
     figures.add_key(axes, key, owns_figure=owns_figure)
     return figures.finish_figure(axes)
 

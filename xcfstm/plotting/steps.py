@@ -33,10 +33,6 @@ def spread_positions(size: int, most: int) -> Positions:
 def choose_steps(times: xr.DataArray, wanted: Any, most: int) -> Positions:
     """Find the positions of the steps that `wanted` names, or of `most` well-spread ones."""
     index = times.to_index()
-    if index.empty:
-        raise InputError(
-            "The maps have no time steps to draw.", "Check the selection that made them."
-        )
     in_order = np.argsort(index.to_numpy(), kind="stable")
     if wanted is None:
         return in_order[_spread_over_seasons(index[in_order], most)]

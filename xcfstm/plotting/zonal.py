@@ -29,7 +29,7 @@ _INDEX_BASE = 100
 
 
 @dataclass(frozen=True)
-class _Series:
+class _PolygonSeries:
     """One area's rows in the order of time, or one threshold's or scale's within an area."""
 
     name: str
@@ -123,7 +123,9 @@ def _find_variable(table: pd.DataFrame) -> str:
     return others[-1] if others else described[0]
 
 
-def _split_series(table: pd.DataFrame, column: str, variable: str, fade: bool) -> list[_Series]:
+def _split_series(
+    table: pd.DataFrame, column: str, variable: str, fade: bool
+) -> list[_PolygonSeries]:
     numeric = [name for name in table.select_dtypes("number") if name != "time"]
     if column not in numeric:
         raise InputError(
@@ -151,7 +153,7 @@ def _split_series(table: pd.DataFrame, column: str, variable: str, fade: bool) -
     for name, rows in _group_rows(table, times, variable):
         rows = rows[np.argsort(times[rows], kind="stable")]
         series.append(
-            _Series(
+            _PolygonSeries(
                 name=name,
                 times=times[rows],
                 values=values[rows],
@@ -217,7 +219,7 @@ def _create_axes() -> list[Axes]:
     return [figures.create_figure((7.5, 4.2)).subplots()]
 
 
-def _draw_together(series: list[_Series], label: str, axes: list[Axes] | None) -> _Drawn:
+def _draw_together(series: list[_PolygonSeries], label: str, axes: list[Axes] | None) -> _Drawn:
     axes = axes or _create_axes()
     key = {}
     for each, color in zip(series, _COLORS, strict=False):
@@ -228,7 +230,7 @@ def _draw_together(series: list[_Series], label: str, axes: list[Axes] | None) -
     return axes, key | _describe_marks(series)
 
 
-def _draw_panels(series: list[_Series], label: str) -> _Drawn:
+def _draw_panels(series: list[_PolygonSeries], label: str) -> _Drawn:
     columns = math.ceil(math.sqrt(len(series)))
     rows = math.ceil(len(series) / columns)
     figure = figures.create_figure((2.3 * columns + 0.8, 1.8 * rows + 0.8))
@@ -243,7 +245,7 @@ def _draw_panels(series: list[_Series], label: str) -> _Drawn:
     return axes, _describe_marks(series)
 
 
-def _draw_thin_lines(series: list[_Series], label: str, axes: list[Axes] | None) -> _Drawn:
+def _draw_thin_lines(series: list[_PolygonSeries], label: str, axes: list[Axes] | None) -> _Drawn:
     axes = axes or _create_axes()
     alpha = float(np.clip(20 / len(series), 0.1, 0.8))
     for each in series:
@@ -260,7 +262,7 @@ def _draw_thin_lines(series: list[_Series], label: str, axes: list[Axes] | None)
     return axes, key
 
 
-def _draw_rows(series: list[_Series], label: str, axes: list[Axes] | None) -> _Drawn:
+def _draw_rows(series: list[_PolygonSeries], label: str, axes: list[Axes] | None) -> _Drawn:
     """Draw a table of one time: a dot and an interval for each area, the largest on top."""
     height = 1.4 + 0.22 * min(len(series), _MOST_NAMED_ROWS)
     axes = axes or [figures.create_figure((7, height)).subplots()]
@@ -286,7 +288,7 @@ def _draw_rows(series: list[_Series], label: str, axes: list[Axes] | None) -> _D
     return axes, _describe_marks(series)
 
 
-def _draw_line(ax: Axes, series: _Series, color: str) -> Any:
+def _draw_line(ax: Axes, series: _PolygonSeries, color: str) -> Any:
     times, values = series.times, series.values
     if not np.isnan(series.lower).all():
         ax.fill_between(times, series.lower, series.upper, color=color, alpha=_BAND_ALPHA, lw=0)
@@ -299,17 +301,17 @@ def _draw_line(ax: Axes, series: _Series, color: str) -> Any:
     return line
 
 
-def _finish_axes(ax: Axes, series: list[_Series], label: str, most_ticks: int = 8) -> None:
+def _finish_axes(ax: Axes, series: list[_PolygonSeries], label: str, most_ticks: int = 8) -> None:
     charts.set_time_ticks(ax, series[0].times, most_ticks)
     ax.yaxis.set_major_formatter(charts.format_axis_tick)
     charts.label_chart(ax, "", "", label, legend_at=None)
 
 
-def _has_intervals(series: list[_Series]) -> bool:
+def _has_intervals(series: list[_PolygonSeries]) -> bool:
     return any(np.isfinite(each.lower).any() for each in series)
 
 
-def _describe_marks(series: list[_Series]) -> dict[str, Any]:
+def _describe_marks(series: list[_PolygonSeries]) -> dict[str, Any]:
     from matplotlib.patches import Patch
 
     key: dict[str, Any] = {}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import python_only
 from xcfstm._text import count, format_list
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.scaling import WIDEST_OFFSET
@@ -174,8 +175,11 @@ def _describe_problems(
         yield (
             f"The formula has no level for {len(unseen):,} of the maps' "
             f"{count(len(summary.levels), 'time')} ({format_list(unseen, _MOST_LEVELS_SHOWN)}), "
-            "which have no observations, so those maps are NaN. Use only the fitted times, or "
-            f"map just those in Python: maps = grid.cfstm.predict(model, time={list(fitted)})"
+            "which have no observations, so those maps are NaN. Use only the fitted times"
+            + python_only(
+                ", or map just those in Python: "
+                f"maps = grid.cfstm.predict(model, time={list(fitted)})"
+            )
         )
     elif unseen:
         n_unseen = sum(summary.levels[level] for level in unseen)

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcfstm._messages import format_float
 from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.terms.slopes import LocalSlope
 from xcfstm.observations.encoder import Encoder
 from xcfstm.predict.draws import DRAWS_PER_BATCH, make_batch_tasks
 from xcfstm.predict.options import PredictOptions
@@ -89,22 +91,18 @@ def _list_thresholds(options: PredictOptions, encoder: Encoder, fitted: Fitted) 
         return None
     attrs = {"long_name": f"threshold of {encoder.design.response_name}"}
     coords = {"threshold": xr.Variable("threshold", options.exceedance, attrs)}
-    return Items(options.exceedance.tolist(), coords, format_value=_format_threshold)
-
-
-def _format_threshold(threshold: float) -> str:
-    return repr(threshold).removesuffix(".0")
+    return Items(options.exceedance.tolist(), coords, format_value=format_float)
 
 
 def _list_terms(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> Items | None:
-    """List the slopes that vary in space, by their place among the model's."""
-    names = [encoder.design.terms[slope.term] for slope in fitted.spatial_slopes]
-    if not names:
+    """List the slopes that vary in space, by their columns of the design."""
+    columns = [slope.column for slope in fitted.select(LocalSlope)]
+    if not columns:
         return None
-    coordinate = xr.Variable("term", np.array(names, object), {"long_name": "term"})
-    return Items(
-        range(len(names)), {"term": coordinate}, len(names), format_value=names.__getitem__
-    )
+    names = encoder.design.terms
+    values = np.array([names[column] for column in columns], object)
+    coordinate = xr.Variable("term", values, {"long_name": "term"})
+    return Items(columns, {"term": coordinate}, len(columns), format_value=names.__getitem__)
 
 
 # Each function returns None if the variables along its dimension are to be left out.

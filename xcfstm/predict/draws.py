@@ -16,28 +16,29 @@ import pandas as pd
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.engine.compute.runner import fetch, find_runner, is_remote
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.simulation.draws import Simulator
-from xcfstm.observations.encoder import Encoder, Targets
+from xcfstm.observations.encoder import Encoder, PointTargets
 from xcfstm.predict.graph.layers import FuturesLayer
 
 DRAWS_PER_BATCH = 32  # More would share more of the work, but a chunk holds all of them.
 
 
-def require_adaptive(is_published: bool) -> None:
+def require_adaptive(method: str) -> None:
     """Refuse to draw under the paper's method."""
-    if is_published:
+    if method == "paper":
         raise InputError(
-            "method='paper' has no joint draws, because the paper defines none.",
+            spell("{method} has no joint draws, because the paper defines none.", method="paper"),
             "Fit with the default method, or leave out draws.",
         )
 
 
 def require_rows(fitted: Fitted, method: str) -> None:
     """Refuse a model that cannot draw."""
-    require_adaptive(method == "paper")
+    require_adaptive(method)
     if fitted.training is None:
         raise InputError(
             "Draws need a new fit: this model has none of its rows, because it was saved by "
@@ -76,7 +77,7 @@ def draw_points(
 
 
 def _draw_rows(
-    fitted: Fitted, targets: Targets, batches: list[range], observation: bool
+    fitted: Fitted, targets: PointTargets, batches: list[range], observation: bool
 ) -> list[np.ndarray]:
     """Draw each batch by (draw, usable row), where the model's rows are."""
     runner = find_runner(fitted.chunks[-1])
@@ -98,34 +99,23 @@ def _separate_handles(fitted: Fitted) -> tuple[Fitted, Sequence[list]]:
     """Take out of a model all that a cluster holds, which a task must be given as arguments."""
     if not any(map(is_remote, fitted.chunks[-1])):
         return fitted, []
-    return fitted.with_chunks([], [], []), fitted.chunks
+    return fitted.with_chunks(*([] for _ in fitted.chunks)), fitted.chunks
 
 
 def _prepare_simulator(fitted: Fitted, *chunks: list) -> Simulator:
     return Simulator.of(fitted.with_chunks(*chunks) if chunks else fitted)
 
 
-def _list_rows(
-    targets: Targets,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """List the arguments by which the engine knows some rows."""
-    return (
-        targets.locations,
-        targets.site_of_location,
-        targets.location,
-        targets.step,
-        targets.design,
-    )
-
-
-def _predict_rows(targets: Targets, simulator: Simulator) -> Prediction:
-    return simulator.experiment.fitted.predict_rows(*_list_rows(targets), targets.offset)
+def _predict_rows(targets: PointTargets, simulator: Simulator) -> Prediction:
+    return simulator.experiment.fitted.predict_rows(*targets.rows, targets.offset)
 
 
 def _draw_batch(
-    simulator: Simulator, prediction: Prediction, draws: range, targets: Targets, observation: bool
+    simulator: Simulator,
+    prediction: Prediction,
+    draws: range,
+    targets: PointTargets,
+    observation: bool,
 ) -> np.ndarray:
     fitted = simulator.experiment.fitted
-    return simulator.simulate(draws).draw_rows(
-        fitted, prediction, *_list_rows(targets), observation
-    )
+    return simulator.simulate(draws).draw_rows(fitted, prediction, *targets.rows, observation)

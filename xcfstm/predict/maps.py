@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -31,14 +30,6 @@ _GEOGRAPHIC_NAMES = {"lat", "lon", "latitude", "longitude"}
 _LONG_ATTRS = ("summary", "coefficients")
 
 
-@dataclass(frozen=True)
-class MapPlan:
-    """The maps that were asked for, checked as far as they can be without a fit."""
-
-    targets: GridTargets
-    options: PredictOptions
-
-
 def build_maps(
     grid: xr.Dataset | xr.DataArray, model: Model, options: PredictOptions
 ) -> xr.Dataset:
@@ -51,21 +42,20 @@ def build_maps(
     if options.draws:
         require_rows(model._fitted, model._method)
     checked = read_grid(grid, model._encoder.time)
-    return lazy_maps(plan_maps(checked, model._encoder, options), model)
+    return lazy_maps(plan_maps(checked, model._encoder, options), options, model)
 
 
-def plan_maps(grid: Grid, encoder: Encoder, options: PredictOptions) -> MapPlan:
+def plan_maps(grid: Grid, encoder: Encoder, options: PredictOptions) -> GridTargets:
     """Check a grid against the observations, so that a fault in it stops the work before a fit."""
     if options.time is not None:
         grid = assign_times(grid, options.time, encoder.axis)
     targets = read_targets(grid, encoder, times_chosen=options.time is not None)
-    choose_chunks(options.chunks, targets)
-    return MapPlan(targets, options)
+    choose_chunks(options, targets)
+    return targets
 
 
-def lazy_maps(plan: MapPlan, model: Model) -> xr.Dataset:
+def lazy_maps(targets: GridTargets, options: PredictOptions, model: Model) -> xr.Dataset:
     """Build the planned maps, and raise the warnings about their grid."""
-    targets = plan.targets
     notes = [
         *targets.notes,
         *check_offset(targets.covariates, model._encoder.offset, model._fitted.family),
@@ -75,11 +65,11 @@ def lazy_maps(plan: MapPlan, model: Model) -> xr.Dataset:
     support = describe_support(targets, model._fitted, model._encoder.projection)
     attrs = _add_cf_attrs(model._map_attrs(support, notes))
 
-    chunks = choose_chunks(plan.options.chunks, targets, model._fitted)
+    chunks = choose_chunks(options, targets, model._fitted)
     graph = MapGraph(targets, model._encoder, model._fitted, chunks)
     coords = _collect_grid_coords(targets)
     variables = {}
-    for variable, items in select_variables(plan.options, model._encoder, model._fitted):
+    for variable, items in select_variables(options, model._encoder, model._fitted):
         dims = ["time", targets.grid.y, targets.grid.x]
         if variable.dimension is not None and items is not None:
             dims.insert(0, variable.dimension)

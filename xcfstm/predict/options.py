@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError
-from xcfstm.predict.scales import group_coords  # noqa: F401
+from xcfstm._messages import spell
 
 _MOST_DRAWS = 100_000
 
@@ -48,7 +48,9 @@ def read_probabilities(quantiles: Any) -> np.ndarray:
 def read_draws(draws: Any, least: int = 0) -> int:
     """Return the number of draws."""
     if isinstance(draws, bool) or not isinstance(draws, Integral):
-        raise InputError(f"draws must be a whole number, not {draws!r}.", "Try draws=200.")
+        raise InputError(
+            f"draws must be a whole number, not {draws!r}.", spell("Try {draws}.", draws=200)
+        )
     if not least <= int(draws) <= _MOST_DRAWS:
         raise InputError(
             f"draws must lie between {least} and {_MOST_DRAWS:,}, not at {int(draws):,}.",

@@ -4,28 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
 
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.prediction import Prediction
-from xcfstm.observations.encoder import Encoder, Targets
+from xcfstm.observations.encoder import Encoder, PointTargets
 from xcfstm.predict.dimensions import select_variables
 from xcfstm.predict.options import PredictOptions
 
 
-def predict_targets(fitted: Fitted, targets: Targets) -> Prediction:
+def predict_targets(fitted: Fitted, targets: PointTargets) -> Prediction:
     """Run the engine on encoded points. Its arrays have an entry for each usable row."""
-    return fitted.predict_rows(
-        targets.locations,
-        targets.site_of_location,
-        targets.location,
-        targets.step,
-        targets.design,
-        targets.offset,
-    )
+    return fitted.predict_rows(*targets.rows, targets.offset)
 
 
 def predict_points(
@@ -50,18 +42,12 @@ def _list_columns(
     columns = {}
     for variable, items in select_variables(options, encoder, fitted):
         compute = variable.from_prediction
-        if not variable.at_points or compute is None:
+        if compute is None or variable.units == "link":
             continue
         if items is None:
             columns[variable.name] = compute
             continue
         for value in items.values:
             name = f"{variable.name}_{items.format_value(value)}"
-            columns[name] = partial(_compute_item, compute, value)
+            columns[name] = partial(compute, item=value)
     return columns
-
-
-def _compute_item(
-    compute: Callable[..., np.ndarray], item: Any, prediction: Prediction
-) -> np.ndarray:
-    return compute(prediction, item)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError
+from xcfstm._messages import python_only, spell
 from xcfstm._text import count
 from xcfstm.grids.check_overlap import FAR_FOR_A_SLICE, check_overlap, fill_box
 from xcfstm.grids.grid import Grid
@@ -54,9 +55,10 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     for variable in [*covariates, mask]:
         if time is None and variable is not None and variable.varies_in_time:
             raise InputError(
-                f"The grid's {variable.name!r} changes over time, but the model was fitted with "
-                "time=False.",
-                "Choose one time in Python: " + grid.spell_call(f"isel({grid.time}=0)"),
+                f"The grid's {variable.name!r} "
+                + spell("changes over time, but the model was fitted with {time}.", time=False),
+                "Choose one time"
+                + python_only(" in Python: " + grid.spell_call(f"isel({grid.time}=0)")),
             )
     notes = [far_grid, describe_far_times(time, steps, encoder.axis)]
     changing = [
@@ -69,7 +71,7 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     notes += check_covariates(encoder.design, covariates, mask, encoder.time)
     notes += [
         f"The grid's {variable.name!r} is the same at every step, so the maps leave out its change "
-        f"over time. {_advise_year_covariate(variable.name, encoder)}"
+        "over time. " + _advise_year_covariate(variable.name, encoder)
         for variable in covariates
         if steps.size > 1
         and not variable.varies_in_time
@@ -99,7 +101,8 @@ def _check_size(grid: Grid, n_steps: int) -> None:
         raise InputError(
             f"{count(n_cells, 'cell')} at {count(n_steps, 'step')} pass the limit of "
             f"{MAX_CELL_STEPS:,} values in a map variable.",
-            "Use a coarser grid or freq, or choose times with predict(model, time=[...]).",
+            "Use a coarser grid or freq"
+            + python_only(", or choose times with predict(model, time=[...])."),
         )
 
 
@@ -119,7 +122,10 @@ def _read_covariates(
         name = absent[0]
         raise InputError(
             f"The model needs its offset {name!r} in every cell, but the grid lacks it.",
-            f"If it is the log of an effort, 0 gives maps per unit of effort: grid[{name!r}] = 0",
+            "If it is the log of an effort, 0 gives maps per unit of effort: "
+            + python_only(
+                f"grid[{name!r}] = 0", instead=spell("{covariate}", covariate=f"{name}=0")
+            ),
         )
     if absent:
         raise missing_variables_error(grid, absent)
@@ -144,12 +150,14 @@ def _is_year_of_step(name: str, encoder: Encoder) -> bool:
 
 def _advise_year_covariate(name: str, encoder: Encoder) -> str:
     year = encoder.time if encoder.axis.is_numeric else f"{encoder.time}.dt.year"
-    in_formula = f"write {year} for it in the formula, or " if encoder.time else ""
-    return (
-        f"If it is the year of the observation, {in_formula}give the grid one for each step in "
-        "Python: "
+    condition = "If it is the year of the observation, "
+    in_python = (
+        "give the grid one for each step in Python: "
         f"grid = grid.assign_coords(time=years).assign({{{name!r}: ('time', years)}})"
     )
+    if not encoder.time:
+        return condition + in_python
+    return f"{condition}write {year} for it in the formula" + python_only(f", or {in_python}")
 
 
 def _make_time_covariate(

@@ -18,7 +18,7 @@ import numpy as np
 if TYPE_CHECKING:
     from xcfstm.engine.fitted.model import Fitted
     from xcfstm.engine.fitted.prediction import Prediction
-    from xcfstm.engine.simulation.draws import Batch
+    from xcfstm.engine.simulation.draws import DrawBatch
     from xcfstm.predict.graph.blocks import BlockInputs
 
 LITTLE_SUPPORT = 0.5  # A cell whose `support` is lower counts as extrapolated.
@@ -41,18 +41,17 @@ class MapVariable:
     kind : {"level", "spread", "share"}
         A level is a value of the response, or a part of one. A spread measures uncertainty. A share
         lies between 0 and 1.
-    colors : {"sequential", "uncertainty", "diverging"}
-        The kind of colour map that suits it. A diverging one is centred on zero.
+    is_signed : bool
+        Whether it is a departure from zero, on which its colours are then centred.
     from_prediction : callable, optional
         Computes it from the engine's `Prediction`, which such variables share. With a dimension, it
-        also takes one item along that, such as a probability. It returns an array in the shape of
-        the prediction: (step, cell) for maps, or (row,) for points.
+        also takes one `item` along that, such as a probability. It returns an array in the shape
+        of the prediction: (step, cell) for maps, or (row,) for points. `Model.predict` has all of
+        these but the parts of the linear predictor, in a column for each item.
     from_block : callable, optional
         Computes it in place of `from_prediction`, from a block's `BlockInputs`, and returns a
         (step, cell) array. With a dimension, it also takes the chunk's items along that, and
         returns an array for each.
-    at_points : bool
-        Whether `Model.predict` has it too, by `from_prediction`, in a column for each item.
     applies_to : callable, optional
         Tells whether a fit has this variable. By default all do.
     """
@@ -62,10 +61,9 @@ class MapVariable:
     dimension: str | None = None
     units: Literal["response", "link", "slope", "1"]
     kind: Literal["level", "spread", "share"]
-    colors: Literal["sequential", "uncertainty", "diverging"]
+    is_signed: bool = False
     from_prediction: Callable[..., np.ndarray] | None = None
     from_block: Callable[..., Any] | None = None
-    at_points: bool = False
     applies_to: Callable[[Fitted], bool] | None = None
 
 
@@ -77,35 +75,16 @@ def _fill_boosted(prediction: Prediction) -> np.ndarray:
     return prediction.boosted + np.zeros_like(prediction.eta)  # It is one zero without trees.
 
 
-def _draw(block: BlockInputs, batch: Batch, observation: bool) -> np.ndarray:
+def _draw(block: BlockInputs, batch: DrawBatch, observation: bool) -> np.ndarray:
     # Each batch predicts for itself. A shared prediction would stay in memory until the last one.
     return batch.draw_cells(
         block.fitted, block.predict(), block.locations.xy, block.steps, block.design, observation
     )
 
 
-def _get_coefficient(prediction: Prediction, slope: int) -> np.ndarray:
-    return prediction.slopes[slope].mean
-
-
-def _compute_coefficient_sd(prediction: Prediction, slope: int) -> np.ndarray:
-    return prediction.slopes[slope].sd
-
-
-def _compute_mean_quantile(prediction: Prediction, probability: float) -> np.ndarray:
-    return prediction.mean_quantile(probability)
-
-
-def _compute_observation_quantile(prediction: Prediction, probability: float) -> np.ndarray:
-    return prediction.observation_quantile(probability)
-
-
-def _compute_mean_exceedance(prediction: Prediction, threshold: float) -> np.ndarray:
-    return prediction.mean_exceedance(threshold)
-
-
-def _compute_observation_exceedance(prediction: Prediction, threshold: float) -> np.ndarray:
-    return prediction.observation_exceedance(threshold)
+def _ask(method: str, prediction: Prediction, item: Any) -> np.ndarray:
+    """Call a method by its name, so that reading this table loads none of the engine."""
+    return getattr(prediction, method)(item)
 
 
 _ROWS = (
@@ -114,52 +93,41 @@ _ROWS = (
         long_name="Predicted {response}",
         units="response",
         kind="level",
-        colors="sequential",
         from_prediction=attrgetter("mean"),
-        at_points=True,
     ),
     MapVariable(
         name="sd",
         long_name="Standard deviation of predicted {response}",
         units="response",
         kind="spread",
-        colors="uncertainty",
         from_prediction=attrgetter("sd"),
-        at_points=True,
     ),
     MapVariable(
         name="cv",
         long_name="Coefficient of variation of predicted {response}",
         units="1",
         kind="spread",
-        colors="uncertainty",
         from_prediction=attrgetter("cv"),
-        at_points=True,
     ),
     MapVariable(
         name="sd_observation",
         long_name="Standard deviation of a new observation of {response}",
         units="response",
         kind="spread",
-        colors="uncertainty",
         from_prediction=attrgetter("sd_observation"),
-        at_points=True,
     ),
     MapVariable(
         name="support",
         long_name="Support of the data for predicted {response}",
         units="1",
         kind="share",
-        colors="sequential",
         from_prediction=attrgetter("support"),
-        at_points=True,
     ),
     MapVariable(
         name="fixed",
         long_name="Effect of covariates and offset on {response}, link scale",
         units="link",
         kind="level",
-        colors="sequential",
         from_prediction=attrgetter("fixed"),
     ),
     MapVariable(
@@ -167,7 +135,7 @@ _ROWS = (
         long_name="Effect of boosted trees on {response}, link scale",
         units="link",
         kind="level",
-        colors="diverging",
+        is_signed=True,
         from_prediction=_fill_boosted,
         applies_to=attrgetter("is_boosted"),
     ),
@@ -177,7 +145,7 @@ _ROWS = (
         dimension="scale",
         units="link",
         kind="level",
-        colors="diverging",
+        is_signed=True,
         from_block=_sum_scales,
     ),
     MapVariable(
@@ -186,9 +154,7 @@ _ROWS = (
         dimension="term",
         units="slope",
         kind="level",
-        colors="sequential",
-        from_prediction=_get_coefficient,
-        at_points=True,
+        from_prediction=partial(_ask, "slope"),
     ),
     MapVariable(
         name="coefficient_sd",
@@ -196,9 +162,7 @@ _ROWS = (
         dimension="term",
         units="slope",
         kind="spread",
-        colors="uncertainty",
-        from_prediction=_compute_coefficient_sd,
-        at_points=True,
+        from_prediction=partial(_ask, "slope_sd"),
     ),
     MapVariable(
         name="prediction_quantile",
@@ -206,9 +170,7 @@ _ROWS = (
         dimension="probability",
         units="response",
         kind="level",
-        colors="sequential",
-        from_prediction=_compute_mean_quantile,
-        at_points=True,
+        from_prediction=partial(_ask, "mean_quantile"),
     ),
     MapVariable(
         name="observation_quantile",
@@ -216,9 +178,7 @@ _ROWS = (
         dimension="probability",
         units="response",
         kind="level",
-        colors="sequential",
-        from_prediction=_compute_observation_quantile,
-        at_points=True,
+        from_prediction=partial(_ask, "observation_quantile"),
     ),
     MapVariable(
         name="prediction_draw",
@@ -226,7 +186,6 @@ _ROWS = (
         dimension="draw",
         units="response",
         kind="level",
-        colors="sequential",
         from_block=partial(_draw, observation=False),
     ),
     MapVariable(
@@ -235,7 +194,6 @@ _ROWS = (
         dimension="draw",
         units="response",
         kind="level",
-        colors="sequential",
         from_block=partial(_draw, observation=True),
     ),
     MapVariable(
@@ -244,9 +202,7 @@ _ROWS = (
         dimension="threshold",
         units="1",
         kind="share",
-        colors="sequential",
-        from_prediction=_compute_mean_exceedance,
-        at_points=True,
+        from_prediction=partial(_ask, "mean_exceedance"),
     ),
     MapVariable(
         name="observation_exceedance",
@@ -254,9 +210,7 @@ _ROWS = (
         dimension="threshold",
         units="1",
         kind="share",
-        colors="sequential",
-        from_prediction=_compute_observation_exceedance,
-        at_points=True,
+        from_prediction=partial(_ask, "observation_exceedance"),
     ),
 )
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count
 from xcfstm.readers.cells import FIRST_CELLS, all_match, drop_missing, name_first_row
 from xcfstm.readers.column_names import (
@@ -97,13 +98,13 @@ def add_clock(
     """Add to each day its time of day. `without` is the `time` that would read the days alone."""
     text = _spell_as_clock(drop_missing(clock))
     parsed = {cell: parse_time_of_day(cell) for cell in text.unique()}
-    hint = f"or pass time={without!r} for the days alone."
+    hint = spell("or pass {time} for the days alone.", time=without)
     is_unread = text.isin([cell for cell, result in parsed.items() if result is None])
     if is_unread.any():
         raise InputError(
             f"Column {clock.name!r} is no time of day in {count(is_unread.sum(), 'row')}, such as "
             f"{str(clock[is_unread.idxmax()])!r} in {name_first_row(is_unread)}.",
-            f"Correct those, {hint}",
+            "Correct those, " + hint,
         )
     since_midnight = {cell: result[0] for cell, result in parsed.items() if result}
     if any(result[1] for result in parsed.values() if result):
@@ -120,7 +121,7 @@ def add_clock(
         warn(
             f"The time of day in {clock.name!r} is missing in {count(lacks_clock.sum(), 'row')}, "
             f"first in {name_first_row(lacks_clock)}, and a fit leaves out rows without a time. "
-            f"Fill those in, {hint}"
+            "Fill those in, " + hint
         )
     return times
 
@@ -252,7 +253,7 @@ def _parse_minutes(column: pd.Series, hint: str) -> pd.Series:
         raise InputError(
             f"Column {column.name!r} is no minute in {count(is_unread.sum(), 'row')}, first in "
             f"{name_first_row(is_unread)}.",
-            f"Correct those, {hint}",
+            "Correct those, " + hint,
         )
     return minutes.reindex(column.index)
 

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell, spell_argument
 from xcfstm._text import format_list
 
 MOST_NAMES = 20  # In a message that lists columns.
@@ -99,10 +100,12 @@ def look_up_column(names: Sequence[str], name: str, argument: str) -> str:
     match = _match(names, name)
     if match is None:
         closest = _find_closest(names, name)
-        suggestion = "" if closest is None else f"Perhaps {argument}={closest!r}? "
+        suggestion = (
+            "" if closest is None else "Perhaps " + spell_argument(argument, closest) + "? "
+        )
         raise InputError(
-            f"{argument}={name!r} is not a column.",
-            f"{suggestion}The columns are {format_list(names, MOST_NAMES)}.",
+            spell_argument(argument, name) + " is not a column.",
+            suggestion + f"The columns are {format_list(names, MOST_NAMES)}.",
         )
     return match
 
@@ -122,8 +125,10 @@ def suggest_coordinates(names: Sequence[str], x: str | None, y: str | None) -> P
 def advise_coordinates(suggestion: Pair | None) -> str:
     """Word the hint for coordinates that were not found."""
     if suggestion is None:
-        return "Name the coordinates with x= and y=."
-    return f"Perhaps x={suggestion[0]!r}, y={suggestion[1]!r}? Name the coordinates in that way."
+        return spell("Name the coordinates with {x} and {y}.")
+    return spell(
+        "Perhaps {x}, {y}? Name the coordinates in that way.", x=suggestion[0], y=suggestion[1]
+    )
 
 
 def resemble_degrees(x: str, y: str) -> bool:

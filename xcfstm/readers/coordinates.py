@@ -14,6 +14,7 @@ import pyproj
 import shapely
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.readers.cells import TEXT, is_missing, name_first_row, to_text
 from xcfstm.readers.column_names import (
@@ -66,15 +67,17 @@ def add_geometry(
     are_named_in_reverse = is_latitude(x) and is_longitude(y)
     # The values overrule the names only where those cannot be right.
     if are_named_in_reverse and not look_swapped(north, east):
-        raise InputError("x is the longitude and y the latitude.", f"Pass x={y!r} and y={x!r}.")
+        raise InputError(
+            "x is the longitude and y the latitude.", spell("Pass {x} and {y}.", x=y, y=x)
+        )
 
     are_named_as_degrees = are_named_in_reverse or (is_longitude(x) and is_latitude(y))
     extent = f"{x!r} runs {_describe_range(east)} and {y!r} {_describe_range(north)}"
     if crs is None and not (are_named_as_degrees or arc_seconds or resemble_degrees(x, y)):
         raise InputError(
             f"The coordinates have no CRS: {extent}.",
-            "Name it, as in crs='EPSG:32632', or crs='EPSG:4326' if they are longitude and "
-            "latitude.",
+            spell("Name it, as in {crs}", crs="EPSG:32632")
+            + spell(", or {crs} if they are longitude and latitude.", crs="EPSG:4326"),
         )
     crs = crs or parse_crs("EPSG:4326")
     could_be_degrees = not is_off_globe(east, north).any()
@@ -82,7 +85,7 @@ def add_geometry(
         if could_be_degrees or not crs.is_geographic:
             raise InputError(
                 f"The coordinates do not look like arc-seconds in {crs_name(crs)}: {extent}.",
-                "Leave out arc_seconds=True.",
+                spell("Leave out {arc_seconds}.", arc_seconds=True),
             )
         east = east / (_ARC_SECONDS_PER_DEGREE * unit_size(crs))
         north = north / (_ARC_SECONDS_PER_DEGREE * unit_size(crs))
@@ -91,7 +94,7 @@ def add_geometry(
     elif are_named_as_degrees and could_be_degrees:
         raise InputError(
             f"{crs_name(crs)} is projected, but the coordinates look like degrees: {extent}.",
-            "Leave out crs=, which describes the input and does not convert it.",
+            spell("Leave out {crs}, which describes the input and does not convert it."),
         )
 
     with _pausing_garbage_collection():
@@ -111,7 +114,8 @@ def assign_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
     if points.crs is None and given is None:
         raise InputError(
             "The file states no CRS (a Shapefile keeps it in its .prj file).",
-            "Name it, as in crs='EPSG:32632', or crs='EPSG:4326' for longitude and latitude.",
+            spell("Name it, as in {crs}", crs="EPSG:32632")
+            + spell(", or {crs} for longitude and latitude.", crs="EPSG:4326"),
         )
     if given is not None:
         # GeoJSON claims degrees whenever it states nothing.
@@ -119,7 +123,7 @@ def assign_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
         if has_own_crs and not same_crs(parse_crs(points.crs), given):
             raise InputError(
                 f"The file is in {crs_name(points.crs)}, not {crs_name(given)}.",
-                "Leave out crs=, which describes the input and does not convert it.",
+                spell("Leave out {crs}, which describes the input and does not convert it."),
             )
         points = points.set_crs(given, allow_override=True)
     if _reach_off_globe(points):
@@ -127,7 +131,9 @@ def assign_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
         raise InputError(
             f"{crs_name(points.crs)} is in degrees, but x runs from {west:.9g} to {east:.9g} and "
             f"y from {south:.9g} to {north:.9g}.",
-            "Name the true CRS with crs=, or if x is the latitude, swap the axes in the file.",
+            spell(
+                "Name the true CRS with {crs}, or if x is the latitude, swap the axes in the file."
+            ),
         )
     return points
 
@@ -140,7 +146,9 @@ def choose_coordinates(
         x = look_up_column(names, x, "x")
         y = look_up_column(names, y, "y")
         if x == y:
-            raise InputError(f"x= and y= both name {x!r}.", "Name two different columns.")
+            raise InputError(
+                spell("{x} and {y} both name ") + f"{x!r}.", "Name two different columns."
+            )
         return x, y
     geographic = find_geographic_pairs(names)
     projected = find_projected_pairs(names)
@@ -150,7 +158,7 @@ def choose_coordinates(
         x, y = pairs[0]
         raise CoordinateError(
             f"There are {len(pairs)} pairs of coordinates: {format_list(pairs, MOST_NAMES)}.",
-            f"Choose one, as in x={x!r} and y={y!r}.",
+            spell("Choose one, as in {x} and {y}.", x=x, y=y),
         )
     return pairs[0] if pairs else None
 
@@ -193,7 +201,7 @@ def _parse_coordinates(column: pd.Series, signs: dict[str, float]) -> pd.Series:
         )
     if values.isna().all():
         raise CoordinateError(
-            f"Column {column.name!r} is empty.", "Name the coordinates with x= and y=."
+            f"Column {column.name!r} is empty.", spell("Name the coordinates with {x} and {y}.")
         )
     return values.rename(column.name)
 
@@ -214,16 +222,17 @@ def _check_degrees(lon: pd.Series, lat: pd.Series, extent: str) -> None:
     if not is_off.any():
         return
     if look_swapped(lon, lat):
-        hint = f"They look swapped: if so, pass x={lat.name!r} and y={lon.name!r}."
+        hint = spell("They look swapped: if so, pass {x} and {y}.", x=lat.name, y=lon.name)
     elif is_off.sum() < 0.5 * lon.count():
         hint = "Correct or remove those."
     elif not is_off_globe(lon / _ARC_SECONDS_PER_DEGREE, lat / _ARC_SECONDS_PER_DEGREE).any():
-        hint = (
-            "If they are arc-seconds, pass arc_seconds=True. If they are metres or feet, name "
-            "their CRS with crs=."
+        hint = spell(
+            "If they are arc-seconds, pass {arc_seconds}. If they are metres or feet, name "
+            "their CRS with {crs}.",
+            arc_seconds=True,
         )
     else:
-        hint = "If they are metres or feet, name their CRS with crs=."
+        hint = spell("If they are metres or feet, name their CRS with {crs}.")
     raise CoordinateError(
         f"The coordinates are not degrees in {count(is_off.sum(), 'row')}, first in "
         f"{name_first_row(is_off)}: {extent}.",
@@ -252,7 +261,7 @@ def _parse_well_known(
         raise CoordinateError(
             f"Column {name!r} is not geometry such as 'POINT (7.6 50.5)' in "
             f"{count(is_unread.sum(), 'row')}, first in {name_first_row(is_unread)}.",
-            "Correct those, or name coordinate columns with x= and y=.",
+            spell("Correct those, or name coordinate columns with {x} and {y}."),
         )
     return assign_crs(gpd.GeoDataFrame(table.drop(columns=name), geometry=shapes), crs)
 

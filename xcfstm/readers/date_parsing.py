@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import Message, spell
 from xcfstm._text import count
 from xcfstm.readers.cells import all_match, drop_missing, name_first_row
 from xcfstm.readers.column_names import DATE_WORDS, YEAR_WORDS, is_named, split_words
@@ -35,7 +36,9 @@ def read_times(column: pd.Series, spelling: pd.Series, date_format: str | None) 
     `spelling` is the same column as the file spells it, with any leading and trailing zeros.
     """
     if column.isna().all():
-        raise InputError(f"Column {column.name!r} is empty.", "Name the times' column with time=.")
+        raise InputError(
+            f"Column {column.name!r} is empty.", spell("Name the times' column with {time}.")
+        )
     # A format overrules the order in which the sheet's ISO dates were read.
     must_reread = (
         date_format and types.is_datetime64_dtype(column) and types.is_string_dtype(spelling)
@@ -55,8 +58,8 @@ def read_times(column: pd.Series, spelling: pd.Series, date_format: str | None) 
     if date_format in (*_EPOCHS, "number"):
         if numbers is None:
             raise InputError(
-                f"date_format={date_format!r} reads numbers, but column {column.name!r} holds "
-                f"text such as {text.iloc[0]!r}.",
+                spell("{date_format} reads numbers, but column ", date_format=date_format)
+                + f"{column.name!r} holds text such as {text.iloc[0]!r}.",
                 "Leave it out, or give a format like '%d/%m/%Y'.",
             )
         return (
@@ -107,7 +110,7 @@ def _count_from_epoch(numbers: pd.Series, date_format: str) -> pd.Series:
         raise InputError(
             f"Column {numbers.name!r} reaches {numbers.abs().max():.12g}, too large for {unit} "
             f"since {epoch}.",
-            "Check date_format=.",
+            spell("Check {date_format}."),
         )
     return pd.Timestamp(epoch) + pd.to_timedelta(seconds.round(), unit="s")
 
@@ -131,8 +134,9 @@ def _check_not_dates(numbers: pd.Series, text: pd.Series) -> None:
         return
     raise InputError(
         f"Column {numbers.name!r} holds numbers such as {text.iloc[0]}, not dates.",
-        f"If that is {meaning}, pass date_format={date_format!r}; if it counts steps, "
-        "date_format='number'.",
+        f"If that is {meaning}, "
+        + spell("pass {date_format}", date_format=date_format)
+        + spell("; if it counts steps, {date_format}.", date_format="number"),
     )
 
 
@@ -141,7 +145,8 @@ def _parse_with_format(text: pd.Series, date_format: str) -> pd.Series:
         dates = _apply_format(_restore_zeros(text, date_format), date_format)
     except (ValueError, re.error) as error:
         raise InputError(
-            f"date_format={date_format!r} cannot read column {text.name!r} ({error}).",
+            spell("{date_format} cannot read column ", date_format=date_format)
+            + f"{text.name!r} ({error}).",
             "Give a format such as '%d/%m/%Y', or 'excel' or 'unix'.",
         ) from None
     is_unread = dates.isna()
@@ -160,7 +165,7 @@ def _parse_with_format(text: pd.Series, date_format: str) -> pd.Series:
         f"Column {text.name!r} does not follow {date_format!r} in "
         f"{count(is_unread.sum(), 'row')}, such as {text[is_unread].iloc[0]!r} in "
         f"{name_first_row(is_unread)}.",
-        "Correct those, or give another date_format=.",
+        spell("Correct those, or give another {date_format}."),
     )
 
 
@@ -213,11 +218,17 @@ def _parse_any_spelling(text: pd.Series) -> pd.Series:
 
 def _advise_format(text: pd.Series, formats: dict[str, str]) -> str:
     if formats:
-        choices = " or ".join(f"date_format={each!r}" for each in formats.values())
-        return f"Write them as 2020-01-31, or pass {choices}, whichever is right."
+        first, *others = (spell("{date_format}", date_format=each) for each in formats.values())
+        choices = Message(first, *(" or " + other for other in others))
+        return "Write them as 2020-01-31, or pass " + choices + ", whichever is right."
     if all_match(text, r"[A-Za-z]{3}[-/ ]\d\d"):  # As a spreadsheet saves 2021-03.
-        return f"If those are months and years, pass date_format='%b{text.iloc[0][3]}%y'."
-    return "Correct such values, write them as 2020-01-31, or give their format as date_format=."
+        return spell(
+            "If those are months and years, pass {date_format}.",
+            date_format=f"%b{text.iloc[0][3]}%y",
+        )
+    return spell(
+        "Correct such values, write them as 2020-01-31, or give their format as {date_format}."
+    )
 
 
 def _take_likely_order(text: pd.Series, formats: dict[str, str]) -> pd.Series | None:
@@ -236,8 +247,11 @@ def _take_likely_order(text: pd.Series, formats: dict[str, str]) -> pd.Series | 
     example = np.argmax(np.any(meanings, axis=0))
     warn(
         f"The dates in column {text.name!r} can be read in several orders. They were read in the "
-        f"likeliest, so that {text.iloc[example]!r} is {dates[example].date()}. Confirm it with "
-        f"date_format={formats[order]!r}, or give the format that is right."
+        f"likeliest, so that {text.iloc[example]!r} is {dates[example].date()}. "
+        + spell(
+            "Confirm it with {date_format}, or give the format that is right.",
+            date_format=formats[order],
+        )
     )
     return pd.Series(dates, index=text.index)
 

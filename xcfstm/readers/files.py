@@ -11,6 +11,7 @@ import geopandas as gpd
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.readers.coordinates import add_geometry, assign_crs
 from xcfstm.readers.formats import check_path, detect_format, read_unpacked
 from xcfstm.readers.sheets.delimited import read_delimited
@@ -98,16 +99,23 @@ def read_points(
     """
     path = check_path(path)
     if (x is None) != (y is None):
-        raise InputError("Name both coordinates, with x= and y=, or neither.")
+        raise InputError(spell("Name both coordinates, with {x} and {y}, or neither."))
     if isinstance(time, list | tuple) and not time:
-        raise InputError("time=[] names no column.", "To look for no times, pass time=False.")
+        raise InputError(
+            "time=[] names no column.", spell("To look for no times, pass {time}.", time=False)
+        )
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal={decimal!r} is no decimal mark.", "Use '.' or ','.")
+        raise InputError(spell("{decimal} is no decimal mark.", decimal=decimal), "Use '.' or ','.")
 
     table, text = _read_table(path, x=x, y=y, encoding=encoding, layer=layer, decimal=decimal)
     if isinstance(table, gpd.GeoDataFrame) and x is None and table.geometry.notna().any():
         if arc_seconds:
-            raise InputError("arc_seconds=True applies to columns: name them with x= and y=.")
+            raise InputError(
+                spell(
+                    "{arc_seconds} applies to columns: name them with {x} and {y}.",
+                    arc_seconds=True,
+                )
+            )
         points = assign_crs(table, crs)
     else:
         points = add_geometry(pd.DataFrame(table), x=x, y=y, crs=crs, arc_seconds=arc_seconds)
@@ -128,7 +136,7 @@ def _read_table(
     """Read the typed table, and its cells as the file spells them, where it has a spelling."""
     file_format = detect_format(path)
     if layer is not None and file_format in ("text", "parquet"):
-        raise InputError(f"{path.name} has no layers or sheets.", "Leave out layer=.")
+        raise InputError(f"{path.name} has no layers or sheets.", spell("Leave out {layer}."))
     if file_format == "text":
         return parse_sheet(read_delimited(read_unpacked(path), x, y, encoding), x, y, decimal)
     if file_format == "workbook":

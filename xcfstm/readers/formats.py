@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Literal
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import format_list
 
 Format = Literal["text", "workbook", "parquet", "vector"]
@@ -114,7 +115,9 @@ def choose_layer(names: list[str], layer: str | int) -> str:
         return names[layer]
     if str(layer) in names:
         return str(layer)
-    raise InputError(f"layer={layer!r} is not in the file, which has {format_list(names, 20)}.")
+    raise InputError(
+        spell("{layer} is not in the file, which has ", layer=layer) + f"{format_list(names, 20)}."
+    )
 
 
 def _detect_folder_format(path: Path) -> Format:

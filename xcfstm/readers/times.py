@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.readers.cells import FIRST_CELLS, all_match, drop_missing, name_first_row
 from xcfstm.readers.clocks import add_clock, choose_clock, holds_hours, looks_like_clock
@@ -65,11 +66,13 @@ def add_time(
         if date_format is not None:
             raise InputError(
                 f"Found no dates among {format_list(names, MOST_NAMES)}.",
-                "Name the column with time=.",
+                spell("Name the column with {time}."),
             )
         return points
 
     points = points.copy(deep=False)
+    while 1 < len(columns) <= len(_CALENDAR_FIELDS) and drop_missing(cells[columns[-1]]).empty:
+        columns = columns[:-1]  # Monthly rows, say, in a table that has room for days.
     first = columns[0]
     times = read_times(points[first], cells[first], date_format)
     n_date_columns = 1
@@ -138,8 +141,8 @@ def _find_time_column(table: pd.DataFrame, names: list[str]) -> str | None:
         return "time"
     if len(found) > 1:
         warn(
-            f"Any of {format_list(found, MOST_NAMES)} could be the time. Choose one, as in "
-            f"time={found[0]!r}."
+            f"Any of {format_list(found, MOST_NAMES)} could be the time. "
+            + spell("Choose one, as in {time}.", time=found[0])
         )
     return found[0] if len(found) == 1 else None
 
@@ -178,9 +181,9 @@ def _are_days(times: pd.Series) -> bool:
 
 def _warn_of_unused_clock(date_columns: list[str], clock_columns: list[str]) -> None:
     warn(
-        f"Column {clock_columns[0]!r} may hold the time of day, but the times are whole days. To "
-        f"join it, pass time={date_columns + clock_columns!r}; to confirm the days, "
-        f"time={date_columns!r}."
+        f"Column {clock_columns[0]!r} may hold the time of day, but the times are whole days. "
+        + spell("To join it, pass {time}", time=date_columns + clock_columns)
+        + spell("; to confirm the days, {time}.", time=date_columns)
     )
 
 
@@ -201,7 +204,15 @@ def _join_calendar(years: pd.Series, columns: list[pd.Series]) -> pd.Series:
     fields = dict(zip(_CALENDAR_FIELDS, [years, *map(_parse_field, columns)], strict=False))
     if is_named(columns[0].name, QUARTER_WORDS):
         fields["month"] = 3 * fields["month"] - 2
-    rows = pd.DataFrame({"day": 1, **fields}).astype(float).dropna()
+    rows = pd.DataFrame({"day": 1, **fields}).astype(float)
+    lacks_day = rows["day"].isna() & rows["year"].notna() & rows["month"].notna()
+    if lacks_day.any():
+        warn(
+            f"The day in {columns[-1].name!r} is missing in {count(lacks_day.sum(), 'row')}, first "
+            f"in {name_first_row(lacks_day)}. Each was put on the first of its month.",
+            "For steps shorter than a month, fill those in or drop them.",
+        )
+    rows = rows.fillna({"day": 1}).dropna()
     # pandas joins the fields as digits, so it would take month 101 for January of the next year.
     is_in_range = rows["year"].between(FIRST_YEAR, LAST_YEAR) & (rows % 1 == 0).all(axis=1)
     is_in_range &= rows["month"].between(1, 12) & rows["day"].between(1, 31)
@@ -210,7 +221,7 @@ def _join_calendar(years: pd.Series, columns: list[pd.Series]) -> pd.Series:
         raise InputError(
             f"The columns of {', '.join(fields)} give no date in "
             f"{count(dates.isna().sum(), 'row')}, first in {name_first_row(dates.isna())}.",
-            f"Correct those, or pass time={years.name!r} for the year alone.",
+            spell("Correct those, or pass {time} for the year alone.", time=years.name),
         )
     return dates.reindex(years.index)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from shapely.errors import ShapelyError
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import format_list
 from xcfstm.readers.column_names import MOST_NAMES
 from xcfstm.readers.formats import choose_layer, list_zip_members
@@ -36,7 +37,7 @@ def read_vector(
     except UnicodeError:
         raise InputError(
             f"The text in {path.name} is not {encoding or 'UTF-8'}.",
-            "Name its true encoding, as in encoding='cp1252'.",
+            spell("Name its true encoding, as in {encoding}.", encoding="cp1252"),
         ) from None
     except InputError:
         raise
@@ -83,7 +84,7 @@ def _choose_vector_layer(layers: pd.DataFrame, layer: str | int | None) -> str:
     if len(names) > 1:
         raise InputError(
             f"The file has {len(names)} layers: {format_list(names, MOST_NAMES)}.",
-            f"Choose one, as in layer={names[0]!r}.",
+            spell("Choose one, as in {layer}.", layer=names[0]),
         )
     return str(names[0])
 

@@ -18,12 +18,13 @@ from xcfstm.engine.time.interpolation import History
 from xcfstm.observations.encoder import Encoder
 from xcfstm.saving.kinds import Part, Reading, require
 from xcfstm.saving.schema import DOCUMENT, PARTS, Contents
-from xcfstm.saving.source import DOCUMENT_NAME, ArchiveSource, TooLargeError
+from xcfstm.saving.source import DOCUMENT_NAME, ArchiveSource, TooLargeError, limit_document
+from xcfstm.saving.upgrade import add_support, upgrade
 
 __all__ = ["Contents", "read_model", "write_model"]
 
 FORMAT = "xcfstm-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _LONGEST_CAUSE = 200  # Characters. It may quote the file.
 
@@ -38,7 +39,13 @@ def write_model(contents: Contents, path: PathLike) -> None:
             "is user-written, and no later release could vouch for it.",
             "Pickle the model instead, or refit with a built-in temporal model.",
         )
-    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with replacing(path) as temporary:
+        _write_archive(contents, temporary)
+        _require_readable(temporary)
+
+
+def _write_archive(contents: Contents, file: Path) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
 
         def store(array: np.ndarray) -> str:
             name = f"arrays/{len(archive.filelist)}.npy"
@@ -48,7 +55,26 @@ def write_model(contents: Contents, path: PathLike) -> None:
 
         header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": version("xcfstm")}
         text = json.dumps(header | _encode_members(contents, DOCUMENT, store), allow_nan=False)
-        archive.writestr(zipfile.ZipInfo(DOCUMENT_NAME), text, zipfile.ZIP_DEFLATED)
+        # Packed, very long names of sites would pass for a file that is made to fill the memory.
+        is_long = len(text) > limit_document(sum(info.file_size for info in archive.filelist))
+        compression = zipfile.ZIP_STORED if is_long else zipfile.ZIP_DEFLATED
+        archive.writestr(zipfile.ZipInfo(DOCUMENT_NAME), text, compression)
+
+
+def _require_readable(file: Path) -> None:
+    """Read a new file as `load` will, while the model is still at hand. Its formula is trusted."""
+    try:
+        with zipfile.ZipFile(file) as archive, np.errstate(all="ignore"):
+            source = ArchiveSource(archive, file.stat().st_size, trusted=False)
+            _read_contents(source, file, trusted=True)
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            "This model cannot be saved, because xcfstm.load would refuse the file "
+            f"({_describe_damage(error)}).",
+            "Pickle the model instead, or fit a simpler one.",
+        ) from error
 
 
 def _encode_members(instance: Any, part: Part, store: _StoreArray) -> dict[str, Any]:
@@ -129,9 +155,11 @@ def _read_contents(source: ArchiveSource, file: Path, trusted: bool) -> Contents
             f"to version {FORMAT_VERSION}.",
             "Upgrade xcfstm.",
         )
-    contents = DOCUMENT.read(document, Reading(source, file_version, trusted, PARTS))
-    rows = contents.report.held_out
-    return contents._replace(fitted=contents.fitted.with_support(rows.xy, rows.step))
+    upgrade(document, file_version, source.read_array)
+    contents = DOCUMENT.read(document, Reading(source, trusted, PARTS))
+    if file_version == 1:
+        return contents._replace(fitted=add_support(contents.fitted, contents.report.held_out))
+    return contents
 
 
 def _describe_damage(error: Exception) -> str:

@@ -6,20 +6,26 @@ import numpy as np
 
 from xcfstm.engine.boosting.booster import Booster
 from xcfstm.engine.boosting.features import N_RESPONSE_COLUMNS, SiteMeans
+from xcfstm.engine.evaluation.field import Field, Layer
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.error_shape import ErrorShape
-from xcfstm.engine.fitted.field import Field, Layer
 from xcfstm.engine.fitted.model import Fitted
-from xcfstm.engine.fitted.sandwich import Coefficients
-from xcfstm.engine.fitted.slopes import SpatialSlope
 from xcfstm.engine.fitted.training import Training, TrainingRows
-from xcfstm.engine.fitted.uncertainty import VarianceMap
-from xcfstm.engine.fitted.variance_function import VarianceFunction
 from xcfstm.engine.report import HeldOut
 from xcfstm.engine.search.knots import Knots
 from xcfstm.engine.space.centres import CELLS_IN_REACH, Kernel
+from xcfstm.engine.terms.coefficients import Coefficients
+from xcfstm.engine.terms.common_effect import CommonEffect
+from xcfstm.engine.terms.field import SpatialField
+from xcfstm.engine.terms.scales import ScaleSum
+from xcfstm.engine.terms.series import Series
+from xcfstm.engine.terms.site_effect import SiteEffect
+from xcfstm.engine.terms.slopes import LocalSlope
+from xcfstm.engine.terms.trees import BoostedTrees
 from xcfstm.engine.time.interpolation import Interpolator
 from xcfstm.engine.time.smoothing import Dynamics
+from xcfstm.engine.variance.variance_function import VarianceFunction
+from xcfstm.engine.variance.variance_map import VarianceMap
 from xcfstm.saving.kinds import (
     is_rising,
     require,
@@ -33,39 +39,59 @@ _MOST_TREES = 20_000  # Over twice what a fit can grow. Each costs time at every
 
 
 def check_fitted(fitted: Fitted) -> None:
-    field, sites = fitted.field, fitted.sites
-    n_sites = len(fitted.site_rank)
-    require(len(np.unique(fitted.site_rank)) == n_sites, "its sites are misnumbered")
-    require(np.array_equal(field.steps, sites.steps), "its fields have different steps")
+    roles = [term.role for term in fitted.terms]
+    require(roles == sorted(roles), "its terms are out of order")
+    for kind in (Coefficients, SpatialField):
+        require(len(fitted.select(kind)) == 1, "it lacks a term, or has one twice")
+    for other in (CommonEffect, BoostedTrees, SiteEffect):
+        require(len(fitted.select(other)) < 2, "it has a term twice")
+    columns = np.array([slope.column for slope in fitted.select(LocalSlope)])
+    require(is_rising(columns), "its slopes are out of order")
+    has_site_errors = fitted.uncertainty.at_sites is not None
+    require(has_site_errors == bool(fitted.select(SiteEffect)), "its sites and errors disagree")
+
+    fields = [term.field for term in fitted.select(ScaleSum)]
+    fields += filter(None, (trees.regional_change for trees in fitted.select(BoostedTrees)))
+    for field in fields:
+        require(np.array_equal(field.steps, fitted.steps), "its fields have different steps")
+        require(np.array_equal(field.edges, fitted.field.edges), "its fields have other chunks")
+    if fitted.training is not None:
+        _check_replay(fitted, fitted.training)
+
+
+def _check_replay(fitted: Fitted, training: Training) -> None:
+    for series in fitted.select(Series):
+        require(series.dynamics and 0 < len(series.turns) < 3, "a series lacks its smoother")
+    for term in fitted.select(ScaleSum):
+        is_whole = len(term.turns) == len(term.dynamics) <= len(term.field.layers)
+        require(is_whole, "its smoothers and scales disagree")
+    edges = fitted.field.edges
+    require(len(training.rows) == len(edges) - 1, "its rows and chunks disagree")
+    for rows, first, end in zip(training.rows, edges, edges[1:], strict=False):
+        ends = rows.run_step + np.diff(rows.run_start)
+        require(rows.run_step.min() >= first and ends.max() <= end, "a run leaves its chunk")
+
+
+def _check_centres(field: Field) -> None:
     require(all(layer.centres for layer in field.layers), "a scale has no centres")
-    require(not any(layer.centres for layer in sites.layers), "the site effect has centres")
-    require(
-        all(len(state) == n_sites for states in sites.states for state in states),
-        "its states and sites disagree",
-    )
-    require(all(series.term is not None for series in fitted.varying), "a series has no term")
-    slopes = fitted.spatial_slopes
-    require(is_rising(np.array([slope.term for slope in slopes])), "its slopes are out of order")
-    require(
-        all(np.array_equal(field.steps, slope.field.steps) for slope in slopes),
-        "a slope has different steps",
-    )
-    change = fitted.regional_change
-    require((change is None) == (fitted.booster is None), "its trees lack their field")
+
+
+def check_spatial_field(term: SpatialField) -> None:
+    _check_centres(term.field)
+
+
+def check_boosted_trees(trees: BoostedTrees) -> None:
+    change = trees.regional_change
+    require((change is None) == (trees.booster is None), "its trees lack their field")
     if change is not None:
-        require(np.array_equal(field.steps, change.steps), "its fields have different steps")
-        require(all(layer.centres for layer in change.layers), "a scale has no centres")
-    if (training := fitted.training) is not None:
-        n_scales, n_series = len(field.layers), (fitted.common is not None) + len(fitted.varying)
-        require(len(training.step_smoothers) == n_series, "its smoothers and series disagree")
-        require(
-            len(training.scale_dynamics) == n_scales + len(sites.layers)
-            and sorted(training.scale_order) == list(range(n_scales)),
-            "its smoothers and scales disagree",
-        )
-        for rows in training.rows:
-            ends = rows.run_step + np.diff(rows.run_start)
-            require((ends <= len(field.steps)).all(), "a run goes past the last step")
+        _check_centres(change)
+
+
+def check_site_effect(effect: SiteEffect) -> None:
+    field, n_sites = effect.field, len(effect.rank)
+    require(len(np.unique(effect.rank)) == n_sites, "its sites are misnumbered")
+    require([layer.centres for layer in field.layers] == [None], "the site effect has centres")
+    require(all(len(own[0]) == n_sites for own in field.states), "its states and sites disagree")
 
 
 def check_training(training: Training) -> None:
@@ -79,11 +105,12 @@ def check_training_rows(rows: TrainingRows) -> None:
     require(start[0] == 0 and start[-1] == len(rows.weight), "its runs and rows disagree")
 
 
-def check_spatial_slope(slope: SpatialSlope) -> None:
+def check_local_slope(slope: LocalSlope) -> None:
     layers = slope.field.layers
+    _check_centres(slope.field)
+    require(slope.sill >= slope.mean_variance, "a variance is negative")
     require(len(layers) == len(slope.local_means), "its scales and local means disagree")
     for layer, mean in zip(layers, slope.local_means, strict=True):
-        require(layer.centres, "a scale has no centres")
         require(len(mean.sums) == len(layer.centres or ()), "a local mean has other centres")
 
 

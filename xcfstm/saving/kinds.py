@@ -6,7 +6,6 @@ Every refusal here is a ValueError, which `archive` reports as damage.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections import ChainMap
 from collections.abc import Callable, Collection, Mapping, MutableMapping
@@ -15,7 +14,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-REQUIRED: Any = object()
 SHARED_DIMENSIONS = frozenset({"term", "site", "axis_step", "step"})
 
 _LARGEST_WHOLE = 2**53
@@ -42,7 +40,6 @@ class Reading:
     """What is known while one part of a file is read."""
 
     source: Source
-    version: int
     trusted: bool
     parts: Mapping[str, Part]
     shared_sizes: dict[str, int] = field(default_factory=dict)
@@ -68,15 +65,12 @@ class Member:
     kind : Kind
     attribute : str, optional
         Its name in the class, if that is not `key`.
-    in_version_1 : object, optional
-        For a member that format 1 lacks, the value that such a file gets.
     """
 
     key: str
     kind: Kind
     _: KW_ONLY
     attribute: str | None = None
-    in_version_1: Any = REQUIRED
 
     @property
     def name(self) -> str:
@@ -125,8 +119,6 @@ class Part:
 
 
 def _read_member(member: Member, data: dict[str, Any], reading: Reading) -> Any:
-    if reading.version == 1 and member.in_version_1 is not REQUIRED:
-        return copy.copy(member.in_version_1)
     try:
         require(member.key in data, "it is missing")
         return member.kind.read(data[member.key], reading)
@@ -135,16 +127,16 @@ def _read_member(member: Member, data: dict[str, Any], reading: Reading) -> Any:
         raise
 
 
-@dataclass(frozen=True)
 class Nested:
-    """An instance of one of the parts."""
+    """An instance of one of some parts."""
 
-    part: str
+    def __init__(self, *parts: str) -> None:
+        self._parts = parts
 
     def read(self, data: Any, reading: Reading) -> Any:
-        is_that_part = isinstance(data, dict) and data.get("$part") == self.part
-        require(is_that_part, f"it is no {self.part}")
-        return reading.parts[self.part].read(data, reading)
+        is_such_a_part = isinstance(data, dict) and data.get("$part") in self._parts
+        require(is_such_a_part, f"it is no {' or '.join(self._parts)}")
+        return reading.parts[data["$part"]].read(data, reading)
 
 
 @dataclass(frozen=True)
@@ -229,8 +221,10 @@ class Array:
         self._finite = finite
 
     def read(self, data: Any, reading: Reading) -> np.ndarray:
-        require(isinstance(data, dict) and "$array" in data, "it is no array")
-        array = reading.source.read_array(data["$array"])
+        array = data  # An upgrade may have read it already.
+        if not isinstance(data, np.ndarray):
+            require(isinstance(data, dict) and "$array" in data, "it is no array")
+            array = reading.source.read_array(data["$array"])
         require(array.dtype in self._dtypes, f"its type is {array.dtype}")
         require(array.ndim == len(self._shape), f"its shape is {array.shape}")
         for size, axis in zip(array.shape, self._shape, strict=True):

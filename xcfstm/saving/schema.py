@@ -1,9 +1,8 @@
 """What a saved model holds, member by member. docs/formats.md describes it, and is a promise.
 
-To save one more attribute, add a `Member` to its class's part, with the value that a file of
-version 1 gets: ``Member("trees", OrNone(Nested("trees")), in_version_1=None)``. To save a new
-class, add a `Part`. The members are spelt out, so that no change to a class alters the format
-unnoticed.
+To save one more attribute, add a `Member` to its class's part, and give older files its value in
+`upgrade`. To save a new class, add a `Part`. The members are spelt out, so that no change to a
+class alters the format unnoticed.
 
 Four dimensions have their size throughout a file: the design's "term", the fitted "site", the time
 axis's "axis_step", and "step", which counts the steps that have data.
@@ -19,24 +18,30 @@ import numpy as np
 from xcfstm.engine.boosting.booster import Booster
 from xcfstm.engine.boosting.features import N_LINEAR_FEATURES, SiteMeans
 from xcfstm.engine.boosting.trees import Trees
+from xcfstm.engine.evaluation.field import Field, Layer
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.distributions import FAMILIES
 from xcfstm.engine.families.error_shape import ErrorShape
-from xcfstm.engine.fitted.field import Field, Layer
 from xcfstm.engine.fitted.model import Fitted
-from xcfstm.engine.fitted.sandwich import Coefficients
-from xcfstm.engine.fitted.slopes import SpatialSlope
-from xcfstm.engine.fitted.steps import Series
-from xcfstm.engine.fitted.training import StepSmoother, Training, TrainingRows
-from xcfstm.engine.fitted.uncertainty import Uncertainty, VarianceMap
-from xcfstm.engine.fitted.variance_function import VarianceFunction
+from xcfstm.engine.fitted.training import Training, TrainingRows
 from xcfstm.engine.report import HeldOut, Report, ScaleReport, SlopeReport
 from xcfstm.engine.search.settings import METHOD_SETTINGS
 from xcfstm.engine.space.centres import Centres, Kernel
 from xcfstm.engine.space.local_mean import LocalMean
 from xcfstm.engine.space.local_sums import Blend
+from xcfstm.engine.terms.coefficients import Coefficients
+from xcfstm.engine.terms.common_effect import CommonEffect
+from xcfstm.engine.terms.field import SpatialField
+from xcfstm.engine.terms.site_effect import SiteEffect
+from xcfstm.engine.terms.slopes import LocalSlope
+from xcfstm.engine.terms.trees import BoostedTrees
+from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.engine.time.interpolation import Interpolator
 from xcfstm.engine.time.smoothing import Dynamics
+from xcfstm.engine.variance.published import PowerUncertainty
+from xcfstm.engine.variance.uncertainty import ErrorModel, GapUncertainty
+from xcfstm.engine.variance.variance_function import VarianceFunction
+from xcfstm.engine.variance.variance_map import VarianceMap
 from xcfstm.observations.encoder import Encoder
 from xcfstm.saving import consistency
 from xcfstm.saving.kinds import (
@@ -64,7 +69,7 @@ NON_NEGATIVE = Number(low=0)
 POSITIVE = Number(low=np.finfo(float).tiny)
 REPORTED = Number(finite=False)  # A figure that is only shown, and may be undefined.
 SOME_STEPS = Array(int, None, low=0, below="axis_step")
-NO_STEPS = np.empty(0, np.int64)
+RANKS = Array(int, "site", low=0, below="site")
 STATES = Array(np.float32, None, None, 2)  # Its part checks the centres and knots.
 
 
@@ -101,7 +106,7 @@ class _SavedEncoder:
 def _check_contents(contents: Contents) -> None:
     n_components = len(contents.fitted.bandwidths)
     require(len(contents.report.scales) == n_components, "its report is of other scales")
-    n_slopes = len(contents.fitted.spatial_slopes)
+    n_slopes = len(contents.fitted.select(LocalSlope))
     require(len(contents.report.slopes) == n_slopes, "its report is of other slopes")
 
 
@@ -119,31 +124,85 @@ DOCUMENT = Part(
     check=_check_contents,
 )
 
-PARTS: dict[str, Part] = {
+_PAST = Member("past", Nested("bridge"), attribute="forecaster")
+_TURNS = Member("turns", ListOf(Whole()))
+_SERIES = (
+    Member("mean", Array(float, "step")),
+    Member("variance", Array(float, "step", low=0)),
+    Member("dynamics", OrNone(Nested("dynamics"))),
+    _PAST,
+    _TURNS,
+)
+_SCALE_SUM = (
+    Member("field", Nested("field")),
+    Member("dynamics", ListOf(Nested("dynamics"))),
+    _PAST,
+    _TURNS,
+)
+_COVARIATE = (
+    Member("term", Whole(below="term"), attribute="column"),
+    Member("centre", Number()),
+    Member("sd", POSITIVE),
+)
+_ERROR_MODELS = (
+    Member("new", Nested("error_model")),
+    Member("at_sites", OrNone(Nested("error_model"))),
+    Member("roughness", OrNone(Nested("roughness")), attribute="variance_map"),
+)
+
+TERMS: dict[str, Part] = {
+    "common_effect": Part(CommonEffect, *_SERIES, Member("field_variance", NON_NEGATIVE)),
+    "varying_coefficient": Part(
+        VaryingCoefficient, *_SERIES, *_COVARIATE, Member("precision_factor", POSITIVE)
+    ),
+    "coefficients": Part(
+        Coefficients,
+        Member("estimate", Array(float, "term")),
+        Member("covariance", Array(float, "term", "term")),
+        Member("freedom", Number(low=0, finite=False), attribute="degrees_of_freedom"),
+        Member("average", Array(float, "term")),
+        check=consistency.check_coefficients,
+    ),
+    "spatial_slope": Part(
+        LocalSlope,
+        *_SCALE_SUM,
+        *_COVARIATE,
+        Member("local_means", ListOf(Nested("local_mean"))),
+        Member("sill", NON_NEGATIVE),
+        Member("power", NON_NEGATIVE),
+        Member("mean_variance", NON_NEGATIVE),
+        Member("average", Number()),
+        check=consistency.check_local_slope,
+    ),
+    "spatial_field": Part(SpatialField, *_SCALE_SUM, check=consistency.check_spatial_field),
+    "boosted_trees": Part(
+        BoostedTrees,
+        Member("booster", OrNone(Nested("booster"))),
+        Member("regional_change", OrNone(Nested("field"))),
+        Member("gain", REPORTED),
+        Member("bias_sd", NON_NEGATIVE),
+        check=consistency.check_boosted_trees,
+    ),
+    "site_effect": Part(
+        SiteEffect, *_SCALE_SUM, Member("rank", RANKS), check=consistency.check_site_effect
+    ),
+}
+
+PARTS: dict[str, Part] = TERMS | {
     "fitted": Part(
         Fitted,
         Member("family", Nested("family")),
-        Member("coefficients", Nested("coefficients")),
-        Member("common", OrNone(Nested("series"))),
-        Member("varying", ListOf(Nested("series"))),
-        Member("field", Nested("field")),
-        Member("field_past", Nested("bridge"), attribute="field_forecaster"),
-        Member("sites", Nested("field")),
-        Member("sites_past", Nested("bridge"), attribute="sites_forecaster"),
-        Member("site_rank", Array(int, "site", low=0, below="site")),
+        Member("terms", ListOf(Nested(*TERMS))),
         Member("link_unit", POSITIVE),
-        Member("uncertainty", Nested("uncertainty")),
-        Member("spatial_slopes", ListOf(Nested("spatial_slope")), in_version_1=()),
-        Member("is_boosted", Flag(), in_version_1=False),
-        Member("booster", OrNone(Nested("booster")), in_version_1=None),
-        Member("regional_change", OrNone(Nested("field")), in_version_1=None),
-        Member("training", OrNone(Nested("training")), in_version_1=None),
+        Member("uncertainty", Nested("uncertainty", "power_uncertainty")),
+        Member("training", OrNone(Nested("training"))),
         check=consistency.check_fitted,
     ),
     "training": Part(
         Training,
         Member("rows", ListOf(Nested("training_rows"))),
         Member("sites", Array(np.float64, "site", 2)),
+        Member("rank", RANKS),
         Member("diagonal", POSITIVE),
         Member("spacing", POSITIVE),
         Member("basis", Array(np.float64, "term", "term")),
@@ -151,10 +210,6 @@ PARTS: dict[str, Part] = {
         Member("ridge", POSITIVE),
         Member("dispersion", NON_NEGATIVE),
         Member("bias", Number()),
-        Member("tree_sd", NON_NEGATIVE),
-        Member("step_smoothers", ListOf(Nested("step_smoother"))),
-        Member("scale_dynamics", ListOf(Nested("dynamics"))),
-        Member("scale_order", Array(int, None)),
         Member("seed", Whole()),
         check=consistency.check_training,
     ),
@@ -168,24 +223,6 @@ PARTS: dict[str, Part] = {
         Member("weight", Array(np.float32, "slot", low=0)),
         Member("design", Array(np.float32, "term", "slot")),
         check=consistency.check_training_rows,
-    ),
-    "step_smoother": Part(
-        StepSmoother,
-        Member("dynamics", Nested("dynamics")),
-        Member("trust", POSITIVE),
-        Member("sd", POSITIVE),
-    ),
-    "spatial_slope": Part(
-        SpatialSlope,
-        Member("term", Whole(below="term")),
-        Member("centre", Number()),
-        Member("sd", POSITIVE),
-        Member("field", Nested("field")),
-        Member("local_means", ListOf(Nested("local_mean"))),
-        Member("past", Nested("bridge"), attribute="forecaster"),
-        Member("far", NON_NEGATIVE),
-        Member("power", NON_NEGATIVE),
-        check=consistency.check_spatial_slope,
     ),
     "local_mean": Part(LocalMean, Member("sums", Array(np.float32, None, 1, 2))),
     "booster": Part(
@@ -222,25 +259,10 @@ PARTS: dict[str, Part] = {
         Member("shape", OrNone(Number())),
         Member("shape_given", Flag()),
         Member("growth", Number(low=0, high=10)),
-        Member("mean_correction", OrNone(Number(low=0, high=1)), in_version_1=None),
-        Member("dispersion_factor", Number(low=0.01, high=1), in_version_1=1.0),
+        Member("mean_correction", OrNone(Number(low=0, high=1))),
+        Member("dispersion_factor", Number(low=0.01, high=1)),
         build=_build_family,
         check=consistency.check_family,
-    ),
-    "coefficients": Part(
-        Coefficients,
-        Member("estimate", Array(float, "term")),
-        Member("covariance", Array(float, "term", "term")),
-        Member("freedom", Number(low=0, finite=False), attribute="degrees_of_freedom"),
-        check=consistency.check_coefficients,
-    ),
-    "series": Part(
-        Series,
-        Member("term", OrNone(Whole(below="term"))),
-        Member("centre", Number()),
-        Member("mean", Array(float, "step")),
-        Member("variance", Array(float, "step", low=0)),
-        Member("past", Nested("bridge"), attribute="forecaster"),
     ),
     "field": Part(
         Field,
@@ -258,6 +280,7 @@ PARTS: dict[str, Part] = {
         Member("prior", NON_NEGATIVE),
         Member("edge", NON_NEGATIVE),
         Member("share", NON_NEGATIVE),
+        Member("reach", OrNone(Text(("step", "lasting")))),
         check=consistency.check_layer,
     ),
     "centres": Part(
@@ -288,8 +311,9 @@ PARTS: dict[str, Part] = {
         Member("distance", Array(float, "distance", low=0)),
         Member("scale", Array(float, "distance", low=0)),
         Member("inner_scale", NON_NEGATIVE),
-        Member("extreme_steps", SOME_STEPS, in_version_1=NO_STEPS),
-        Member("recent_ratio", POSITIVE, in_version_1=1.0),
+        Member("extreme_steps", SOME_STEPS),
+        Member("recent_ratio", POSITIVE),
+        Member("memory", Whole(low=2, below=257)),
         check=consistency.check_interpolator,
     ),
     "dynamics": Part(
@@ -301,23 +325,28 @@ PARTS: dict[str, Part] = {
         Member("level", Array(float, 1, low=0)),
         check=consistency.check_dynamics,
     ),
-    "uncertainty": Part(
-        Uncertainty,
-        Member("far", NON_NEGATIVE),
+    "power_uncertainty": Part(
+        PowerUncertainty,
+        *_ERROR_MODELS,
         Member("power", NON_NEGATIVE),
-        Member("dispersion", NON_NEGATIVE),
-        Member("average", Array(float, "term")),
+        Member("step_ratio", OrNone(Array(float, "step", low=0))),
+    ),
+    "uncertainty": Part(
+        GapUncertainty,
+        *_ERROR_MODELS,
+        Member("usual", NON_NEGATIVE),
+        Member("usual_lasting", NON_NEGATIVE),
+        Member("far_slope_share", NON_NEGATIVE),
+        Member("site_ceiling", NON_NEGATIVE),
+    ),
+    "error_model": Part(
+        ErrorModel,
+        Member("sill", POSITIVE),
+        Member("nugget", NON_NEGATIVE),
         Member("slope_share", NON_NEGATIVE),
-        Member("step_ratio", Array(float, "step", low=0)),
-        Member("roughness", OrNone(Nested("roughness")), attribute="variance_map"),
-        Member("site_scale", NON_NEGATIVE),
-        Member("site_slope_share", NON_NEGATIVE),
-        Member("site_dispersion", NON_NEGATIVE),
-        Member("near_share", OrNone(Number(low=0, high=1)), in_version_1=None),
-        Member("variance_function", OrNone(Nested("variance_function")), in_version_1=None),
-        Member("site_variance_function", OrNone(Nested("variance_function")), in_version_1=None),
-        Member("error_shape", OrNone(Nested("error_shape")), in_version_1=None),
-        Member("site_error_shape", OrNone(Nested("error_shape")), in_version_1=None),
+        Member("dispersion", NON_NEGATIVE),
+        Member("variance_function", OrNone(Nested("variance_function"))),
+        Member("error_shape", OrNone(Nested("error_shape")), attribute="shape"),
     ),
     "variance_function": Part(
         VarianceFunction,
@@ -344,11 +373,11 @@ PARTS: dict[str, Part] = {
         Report,
         Member("n_rows", Whole(low=1)),
         Member("n_sites", Whole(low=1)),
-        Member("lowest_response", REPORTED, in_version_1=np.nan),
+        Member("lowest_response", REPORTED),
         Member("temporal", Text()),
         Member("user_written", Flag()),
         Member("scales", ListOf(Nested("scale"))),
-        Member("slopes", ListOf(Nested("slope")), in_version_1=()),
+        Member("slopes", ListOf(Nested("slope"))),
         Member("tried", Array(float, None, 3, finite=False)),
         Member("exhausted", Flag()),
         Member("rho", OrNone(REPORTED)),
@@ -360,9 +389,8 @@ PARTS: dict[str, Part] = {
         Member("separated", Array(int, None, low=0, below="term")),
         Member("wild", Array(int, None, low=0), attribute="excluded_outliers"),
         Member("suspect", Array(int, None, low=0), attribute="flagged_outliers"),
-        Member("boost_gain", REPORTED, in_version_1=0.0),
-        Member("nonlinearity", OrNone(Array(float, "term", finite=False)), in_version_1=None),
-        Member("confounded_steps", SOME_STEPS, in_version_1=NO_STEPS),
+        Member("nonlinearity", OrNone(Array(float, "term", finite=False))),
+        Member("confounded_steps", SOME_STEPS),
     ),
     "scale": Part(
         ScaleReport,
@@ -388,7 +416,8 @@ PARTS: dict[str, Part] = {
         Member("variance", Array(float, "row", finite=False)),
         Member("glm_mean", Array(float, "row", finite=False)),
         Member("glm_variance", Array(float, "row", finite=False)),
-        Member("position", OrNone(Array(int, "row", low=0)), in_version_1=None),
+        Member("in_gap", OrNone(Array(np.bool_, "row"))),
+        Member("position", OrNone(Array(int, "row", low=0))),
         check=consistency.check_held_out,
     ),
 }

@@ -34,6 +34,11 @@ class TooLargeError(Exception):
     """A file needs more memory than a model of its size does."""
 
 
+def limit_document(array_bytes: int) -> int:
+    """Give the bytes that the document may gain by being unpacked, beside arrays of this size."""
+    return _DOCUMENT_ALLOWANCE + _DOCUMENT_MULTIPLE * array_bytes
+
+
 class ArchiveSource:
     """An open archive of `n_bytes`, whose members are each read once."""
 
@@ -55,7 +60,8 @@ class ArchiveSource:
         """Parse the JSON document."""
         info = self._take(DOCUMENT_NAME)
         of_arrays = sum(other.compress_size for other in self._unread.values())
-        limit = _DOCUMENT_ALLOWANCE + _DOCUMENT_MULTIPLE * min(of_arrays, self._n_bytes)
+        limit = limit_document(min(of_arrays, self._n_bytes))
+        limit += min(info.compress_size, self._n_bytes)
         if info.file_size > self._factor * limit:
             raise TooLargeError(_describe_excess(DOCUMENT_NAME, self._factor * limit))
         with self._archive.open(info) as member:

@@ -150,7 +150,8 @@ def local_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = WGS84) -> pyproj.C
 
     It is the plane of a fit. Grids get `local_grid_crs`, since GDAL 3.6 cannot invert this one.
     """
-    return _make_equidistant(*_find_centre(lon, lat), _find_geographic_base(parse_crs(datum_of)))
+    base = _find_geographic_base(parse_crs(datum_of))
+    return _make_centred(AzimuthalEquidistantConversion, _LOCAL_NAME, *_find_centre(lon, lat), base)
 
 
 def local_grid_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = WGS84) -> pyproj.CRS:
@@ -159,13 +160,9 @@ def local_grid_crs(lon: ArrayLike, lat: ArrayLike, datum_of: Any = WGS84) -> pyp
     Old and new versions of GDAL, PROJ and the CF conventions all know it, and its cells have their
     stated area on the ground, so that sums over them are right.
     """
-    centre_lon, centre_lat = _find_centre(lon, lat)
-    conversion = LambertAzimuthalEqualAreaConversion(
-        latitude_natural_origin=centre_lat, longitude_natural_origin=centre_lon
-    )
-    name = f"Lambert azimuthal equal-area at longitude {centre_lon:g}, latitude {centre_lat:g}"
     base = _find_geographic_base(parse_crs(datum_of))
-    return pyproj.CRS.from_wkt(ProjectedCRS(conversion, name=name, geodetic_crs=base).to_wkt())
+    name = "Lambert azimuthal equal-area at"
+    return _make_centred(LambertAzimuthalEqualAreaConversion, name, *_find_centre(lon, lat), base)
 
 
 def _find_centre(lon: ArrayLike, lat: ArrayLike) -> tuple[float, float]:
@@ -197,13 +194,10 @@ def is_local(crs: pyproj.CRS) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _make_equidistant(lon: float, lat: float, base: pyproj.CRS) -> pyproj.CRS:
-    projected = ProjectedCRS(
-        AzimuthalEquidistantConversion(latitude_natural_origin=lat, longitude_natural_origin=lon),
-        name=f"{_LOCAL_NAME} longitude {lon:g}, latitude {lat:g}",
-        geodetic_crs=base,
-    )
-    return pyproj.CRS.from_wkt(projected.to_wkt())
+def _make_centred(kind: Any, name: str, lon: float, lat: float, base: pyproj.CRS) -> pyproj.CRS:
+    conversion = kind(latitude_natural_origin=lat, longitude_natural_origin=lon)
+    name = f"{name} longitude {lon:g}, latitude {lat:g}"
+    return pyproj.CRS.from_wkt(ProjectedCRS(conversion, name=name, geodetic_crs=base).to_wkt())
 
 
 def metric_crs(x: ArrayLike, y: ArrayLike, crs: Any) -> pyproj.CRS:

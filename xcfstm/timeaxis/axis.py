@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count
 from xcfstm.timeaxis import checks
 from xcfstm.timeaxis.frequency import LARGEST_INTEGER, Frequency, format_frequency, read_frequency
@@ -85,7 +86,9 @@ class TimeAxis:
         has_freq = frequency is not None
         distinct = as_times(times).unique().dropna().sort_values()
         if distinct.empty:
-            raise InputError("No row has a time.", "Fill them in, or pass time=False.")
+            raise InputError(
+                "No row has a time.", spell("Fill them in, or pass {time}.", time=False)
+            )
         if _need_unpacking(distinct, frequency):
             distinct = unpack_dates(distinct)
 

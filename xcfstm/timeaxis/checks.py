@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.timeaxis.labels import format_number, format_timestamp
 from xcfstm.timeaxis.packed import are_packed_dates
@@ -116,10 +117,10 @@ def check_extent(
     extent = f"From {first} to {last} there are {n_steps:,} {steps_name}"
     span = np.ptp(values)
     example = suggest_step(span) if is_numeric else suggest_period(span)
-    hint = f"Give a longer step as freq, such as freq={example!r}."
+    hint = spell("Give a longer step as freq, such as {freq}.", freq=example)
     if n_steps > MAX_STEPS:
         raise InputError(f"{extent}, and the limit is {MAX_STEPS:,}.", hint)
-    warn(f"{extent}, of which only {values.size:,} have observations. {hint}")
+    warn(f"{extent}, of which only {values.size:,} have observations. " + hint)
 
 
 def describe_stray_times(times: Any, steps: np.ndarray, n_steps: int, fitted: str) -> str | None:

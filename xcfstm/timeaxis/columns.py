@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import format_list
 from xcfstm.timeaxis.values import as_times, holds_dates
 
@@ -71,14 +72,17 @@ def _find_default_times(frame: pd.DataFrame) -> tuple[str | None, Any]:
     found = _find_time_levels(index)
     if len(found) > 1:
         names = " and ".join(repr(index.names[position]) for position in found)
-        raise InputError(f"The index levels {names} all hold times.", "Choose one with time=.")
+        raise InputError(
+            f"The index levels {names} all hold times.", spell("Choose one with {time}.")
+        )
     if found:
         return index.names[found[0]], index.get_level_values(found[0])
     if "time" in frame.columns:
         return "time", _get_named_times(frame, "time")
     raise InputError(
         "The points have no times: no index of dates, and no column or index level 'time'.",
-        "Name the column with time=, or pass time=False to fit space alone. "
+        spell("Name the column with {time}")
+        + spell(", or pass {time} to fit space alone. ", time=False)
         + _suggest_column(frame),
     )
 
@@ -88,5 +92,5 @@ def _suggest_column(frame: pd.DataFrame) -> str:
     likely = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
     likely += [name for name in names if any(word in str(name).lower() for word in _WORDS_FOR_TIME)]
     if likely:
-        return f"Perhaps time={likely[0]!r}?"
+        return spell("Perhaps {time}?", time=likely[0])
     return f"The columns are {format_list(names, 12)}."

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.timeaxis.units import DAY, PERIODS, WEEK, Period, Unit, find_period
 
 LARGEST_INTEGER = 2**62  # Sums and differences of two such numbers still fit in an int64.
@@ -47,7 +48,7 @@ def read_frequency(freq: Any) -> Frequency:
         frequency = _read_text(freq.freqstr)
     if frequency is None:
         raise InputError(
-            f"freq={freq!r} is not a length of time.",
+            spell("{freq} is not a length of time.", freq=freq),
             "Give a pandas period such as 'Y', 'Q', 'M', 'W', 'D', '6h' or '15min', or a number "
             "above zero if the times are numbers.",
         )

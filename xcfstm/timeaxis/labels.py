@@ -15,6 +15,7 @@ from pandas.tseries.frequencies import to_offset
 from xcfstm._errors import InputError
 from xcfstm._text import count
 from xcfstm.timeaxis.frequency import read_frequency
+from xcfstm.timeaxis.packed import are_packed_dates, unpack_dates
 from xcfstm.timeaxis.units import DAY, Period, find_period
 from xcfstm.timeaxis.values import holds_dates
 
@@ -99,6 +100,14 @@ def format_short_times(values: np.ndarray, frequency: Any = None) -> list[str]:
     period, _ = _split_frequency(frequency)
     pattern = _FILE_NAME_FORMATS[_find_precision(times, period)]
     return [time.strftime(pattern) for time in times]
+
+
+def parse_short_times(texts: list[str]) -> pd.Index:
+    """Read what `format_short_times` writes, and dates such as 19980301. The rest is NaT."""
+    numbers = pd.to_numeric(pd.Index(texts), errors="coerce")
+    if numbers.hasnans:
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    return unpack_dates(numbers) if are_packed_dates(numbers) else numbers
 
 
 def name_times(times: pd.Index, frequency: Any = None, zone: str | None = None) -> list[str]:

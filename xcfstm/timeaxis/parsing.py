@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xcfstm._errors import InputError
+from xcfstm._errors import InputError, warn
 from xcfstm._missing import is_missing_word
 from xcfstm._text import count, format_list
 from xcfstm.timeaxis.packed import PACKED_DATE
@@ -70,6 +70,10 @@ _TIME_OF_DAY = re.compile(
     rf"\s*(?P<zone>{'|'.join(_OFFSET_BY_ZONE)})?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
 )
+# Unix and Java put the year after the clock, and JavaScript ends with the zone's name.
+_YEAR_AFTER_CLOCK = re.compile(r"^(\D+\d\d?\D*?)(\s\d\d?:\d\d.*)(\s\d{4})$")
+_ZONE_IN_BRACKETS = re.compile(r"(?<=[+-]\d{4}) \([^)]*\)$")
+_ZONE_LETTERS = re.compile(r"(?:(?<=:\d\d)|(?<=[AP]M)) (?![AP]M|UHR)([A-Z]{3,5})(?=(?: \d{4})?$)")
 _ERA = re.compile(rf"(?P<era>{'|'.join(_ERA_YEAR_ZERO)})\s*(?P<year>\d\d?|元)(?=[年./-])")
 _QUARTERS = (
     re.compile(r"(?P<year>\d{4})[\s/-]*q(?P<quarter>[1-4])"),
@@ -166,6 +170,7 @@ def _parse_distinct(texts: list[str], preferred_order: str | None) -> pd.Datetim
     if all(map(_ISO_DATE.fullmatch, texts)):
         with contextlib.suppress(ValueError):  # The slower route names the value at fault.
             return pd.DatetimeIndex(np.array(texts, dtype="datetime64[us]"))
+    texts = _drop_unknown_zones(texts)
     meanings = {text: _parse_datetime(text) for text in texts}
     unread = sorted(text for text in texts if not meanings[text])
     if unread:
@@ -177,6 +182,21 @@ def _parse_distinct(texts: list[str], preferred_order: str | None) -> pd.Datetim
         )
     order = _find_order(meanings, preferred_order)
     return unify_zones([meanings[text][order] for text in texts])
+
+
+def _drop_unknown_zones(texts: list[str]) -> list[str]:
+    """Keep just the wall clock if some zone's letters have no one meaning, as with CST or IST."""
+    letters = {match[1] for text in texts if (match := _ZONE_LETTERS.search(text))}
+    if all(name.lower() in _OFFSET_BY_ZONE for name in letters):
+        return texts
+    clocks = {clock for text in texts for clock in re.findall(r"\d\d?:\d\d", text)}
+    if len(letters) > 1 and len(clocks) > 1:
+        warn(
+            f"Not all of the zones {format_list(sorted(letters))} have one meaning, so the times "
+            "were read as each clock showed them.",
+            "If the hours between the zones matter, write offsets such as -06:00 in their place.",
+        )
+    return [_ZONE_LETTERS.sub("", text) for text in texts]
 
 
 def _find_order(meanings: dict[str, _Meanings], preferred: str | None) -> str:
@@ -232,6 +252,7 @@ def _infer_format(text: str, order: str) -> str:
 def _parse_datetime(text: str) -> _Meanings:
     """Give all that one text can mean, which is nothing if it is no date."""
     text = _separate_packed_fields(_normalize(text))
+    text = _YEAR_AFTER_CLOCK.sub(r"\1\3\2", _ZONE_IN_BRACKETS.sub("", text))
     since_midnight = dt.timedelta()
     zone = None
     try:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.timeaxis.frequency import (
     LARGEST_INTEGER,
     Frequency,
@@ -80,7 +81,7 @@ def align_step(first: int, frequency: Frequency) -> Step:
     if unit == "number":
         whole = max(1, round(period))
         raise InputError(
-            f"freq={period:g} has no unit, but the times are dates.",
+            spell("{freq} has no unit, but the times are dates.", freq=period),
             f"Give a period such as '{whole}D', '{whole}M' or '{whole}Y'.",
         )
     start = int(to_months(first) if unit == "month" else first)
@@ -186,7 +187,7 @@ def _find_fractional_step(values: np.ndarray) -> Step:
     raise InputError(
         f"The {values.size:,} distinct times ({first:g}, {values[1]:g}, ... {values[-1]:g}) lie "
         "on no regular step.",
-        f"Choose one with freq, such as freq={suggest_step(span)}.",
+        spell("Choose one with freq, such as {freq}.", freq=suggest_step(span)),
     )
 
 

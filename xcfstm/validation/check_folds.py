@@ -9,6 +9,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._fit import FEWEST_VARYING_STEPS
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.engine.fitting import Options
 from xcfstm.engine.rows.table import Rows
@@ -49,7 +50,7 @@ def check_folds(
         if obstacle:
             raise InputError(
                 f"Fold {split.number} cannot be fitted: {obstacle}.",
-                "Leave it more rows to train on, by changing folds= or by=.",
+                spell("Leave it more rows to train on, by changing {folds} or {by}."),
             )
         if unpredictable.any():
             ever_unpredictable |= unpredictable
@@ -69,11 +70,11 @@ def check_folds(
     why = "; ".join(causes[:_MOST_NAMED])
     if len(causes) > _MOST_NAMED:
         why += f"; and {count(len(causes) - _MOST_NAMED, 'more fold')}"
-    hint = "Merge rare levels, drop the term, or change by=."
+    hint = spell("Merge rare levels, drop the term, or change {by}.")
     if not folds:
         raise InputError(f"No held-out row can be predicted: {why}.", hint)
     lost = count(int(ever_unpredictable.sum()), "held-out row")
-    return folds, [f"{lost} cannot be predicted, so NaN and in no score: {why}. {hint}"]
+    return folds, [f"{lost} cannot be predicted, so NaN and in no score: {why}. " + hint]
 
 
 def _find_estimable(basis: np.ndarray, split: Split) -> tuple[np.ndarray, np.ndarray]:

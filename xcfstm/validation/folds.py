@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count
 from xcfstm.engine.rows.table import Rows, Table
+from xcfstm.engine.space.sites import Layout
 
 _SCHEMES = {
     "site": "by site",
@@ -47,12 +49,13 @@ class Scheme:
             raise InputError(f"folds must be a whole number from 2, not {folds!r}.")
         if not isinstance(by, str):
             if not (_is_splitter(by) or isinstance(by, Iterable)):
-                raise _refuse_scheme(f"by= is a {type(by).__name__}")
+                raise _refuse_scheme(spell("{by} is a ") + type(by).__name__)
         elif by not in _SCHEMES:
-            raise _refuse_scheme(f"by={by!r} is unknown")
+            raise _refuse_scheme(spell("{by} is unknown", by=by))
         elif by == "time" and time is False:
             raise InputError(
-                "by='time' has no meaning with time=False.", "Use by='site' or 'block'."
+                spell("{by} has no meaning with {time}.", by="time", time=False),
+                spell("Use {by} or 'block'.", by="site"),
             )
         return cls(int(folds), by)
 
@@ -69,12 +72,16 @@ class Scheme:
         (rows,) = table.parts
         sites = table.sites
         is_copied = np.zeros(len(rows.site), bool)
-        if table.original_site is not None:
-            # From here on a site and its near-copies are one site.
-            originals, group = np.unique(table.original_site, return_inverse=True)
+        layout = Layout.of(sites, table.original_site)
+        if layout.original is not None:
+            # From here on a site, its near-copies and its near neighbours are one site.
+            original_site = layout.order[layout.original[layout.rank]]
+            originals, group = np.unique(original_site, return_inverse=True)
             sites = sites[originals]
             rows = replace(rows, site=group[rows.site])
-            is_copied = (np.bincount(group) > 1)[rows.site]
+        if table.original_site is not None:
+            copies = np.bincount(table.original_site)[table.original_site]
+            is_copied = copies[table.parts[0].site] > 1
         if not isinstance(self.by, str):
             pairs = (
                 _run_splitter(self.by, rows, sites, n_input) if _is_splitter(self.by) else self.by
@@ -89,7 +96,9 @@ class Scheme:
         n_units = int(unit_of_row.max()) + 1
         if n_folds > n_units:
             units = count(n_units, "row" if self.by == "row" else "site")
-            raise InputError(f"folds={n_folds:,} is more than the {units}.", "Use fewer folds.")
+            raise InputError(
+                spell("{folds} is more than the ", folds=n_folds) + f"{units}.", "Use fewer folds."
+            )
         if self.by == "block":
             # Millimetres, so that the rounding errors of a projection break no ties.
             fold_of_unit = _cut_blocks(sites.round(3), n_folds)
@@ -105,7 +114,7 @@ def _is_splitter(value: Any) -> bool:
 
 def _refuse_scheme(problem: str) -> InputError:
     return InputError(
-        f"{problem}.",
+        problem + ".",
         f"Use one of {list(_SCHEMES)}, a scikit-learn splitter such as KFold(5), or pairs of "
         "training and test positions.",
     )
@@ -160,11 +169,16 @@ def _split_by_rolling_origin(step: np.ndarray, n_folds: int) -> list[Split]:
     steps = np.unique(step)
     size = len(steps) // (n_folds + 1)
     if size == 0:
-        instead = f"Use folds={len(steps) - 1} or" if len(steps) > 2 else "Use by='site' or"
+        instead = (
+            spell("Use {folds} or", folds=len(steps) - 1)
+            if len(steps) > 2
+            else spell("Use {by} or", by="site")
+        )
         raise InputError(
-            f"by='time' with {n_folds:,} folds needs {n_folds + 1:,} steps with data, but there "
-            f"are only {len(steps):,}.",
-            f"{instead} a finer freq=.",
+            spell("{by} with ", by="time")
+            + f"{n_folds:,} folds needs {n_folds + 1:,} steps with data, but there are only "
+            f"{len(steps):,}.",
+            instead + spell(" a finer {freq}."),
         )
     windows = steps[-size * n_folds :].reshape(n_folds, size)
     return [
@@ -196,7 +210,9 @@ def _read_splits(pairs: Iterable[Any], usable: np.ndarray, n_input: int) -> list
     splits = []
     for number, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise _refuse_scheme(f"by= holds a {type(pair).__name__} that is not a pair")
+            raise _refuse_scheme(
+                spell("{by} holds a ") + f"{type(pair).__name__} that is not a pair"
+            )
         train, test = (_read_mask(side, n_input, number) for side in pair)
         if n_both := int(np.count_nonzero(train & test)):
             raise InputError(
@@ -208,7 +224,7 @@ def _read_splits(pairs: Iterable[Any], usable: np.ndarray, n_input: int) -> list
             splits.append(Split(number, train[usable], test[usable]))
     if not splits:
         raise InputError(
-            "by= holds out no usable row.",
+            spell("{by} holds out no usable row."),
             "If it is a generator that was used before, make it again.",
         )
     return splits
@@ -230,6 +246,6 @@ def _read_mask(side: Any, n_input: int, number: int) -> np.ndarray:
     if np.count_nonzero(mask) < given.size:
         raise InputError(
             f"Fold {number} lists {count(given.size - int(mask.sum()), 'row')} again.",
-            "Give each row once; to make some count for more, use weights=.",
+            spell("Give each row once; to make some count for more, use {weights}."),
         )
     return mask

@@ -11,7 +11,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._text import count
-from xcfstm.diagnostics.layout import Heading, Summary, Table
+from xcfstm.diagnostics.layout import Heading, Summary, SummaryTable
 from xcfstm.diagnostics.scores import average_scores, compare_with_glm
 from xcfstm.diagnostics.summary import label_scores
 from xcfstm.plotting.diagnostics import plot_errors_by_step
@@ -134,14 +134,18 @@ def collect_result(
     size = f"On {len(once_each):,} held-out of {count(len(observations), 'row')}"
     if len(held_out) > len(once_each):
         size += f", in {count(len(held_out), 'prediction')}"
-    blocks = (heading, Table(label_scores(scores), caption=f"{size}:"), _tabulate_folds(by_fold))
+    blocks = (
+        heading,
+        SummaryTable(label_scores(scores), caption=f"{size}:"),
+        _tabulate_folds(by_fold),
+    )
     summary = Summary.compose(blocks, problems, reports_checks=False)
     return CrossValidation(predictions, scores, by_fold, by_step, summary)
 
 
-def _tabulate_folds(by_fold: pd.DataFrame) -> Table:
+def _tabulate_folds(by_fold: pd.DataFrame) -> SummaryTable:
     names = {"rows": "rows", "rmse": "RMSE", "glm_rmse": "GLM's RMSE", "coverage": "95% coverage"}
     shown = by_fold[list(names)].head(_MOST_FOLDS).rename(columns=names, index="fold {}".format)
     n_more = len(by_fold) - len(shown)
     footnotes = (f"and {count(n_more, 'more fold')}: see by_fold",) if n_more else ()
-    return Table(shown, footnotes=footnotes)
+    return SummaryTable(shown, footnotes=footnotes)

@@ -18,6 +18,8 @@ from dask.task_spec import DataNode
 from xcfstm.writers.blocks import Region, choose_blocks, iterate_regions
 
 _BATCH_BYTES = 32 * 2**20
+# A block holds 32 draws, so with many threads a block for each would fill the memory.
+MOST_DRAW_BYTES = 2 * _BATCH_BYTES
 
 Key = Any  # The name of a task in a dask graph.
 Graph = dict[Key, Any]
@@ -35,7 +37,7 @@ class Block:
 
 
 @dataclass
-class Batch:
+class BlockBatch:
     """Blocks that are computed together."""
 
     blocks: list[Block]
@@ -59,16 +61,22 @@ def build_graph(maps: xr.Dataset, names: Sequence[str]) -> tuple[Graph, list[Blo
 
 
 def plan_batches(
-    graph: Graph, blocks: list[Block], space: tuple[str, str], n_threads: int
-) -> list[Batch]:
+    graph: Graph, blocks: list[Block], space: tuple[str, str], n_threads: int, caps_draws: bool
+) -> list[BlockBatch]:
     """Put blocks into batches, in the order to run them.
 
-    They go place by place or step by step, whichever keeps fewer results between batches.
+    They go by place, by step or by draw, whichever keeps fewest results between batches.
+    With `caps_draws`, threads are rather left idle than given more draws than a few blocks hold.
     """
     dependencies = {key: get_dependencies(graph, key) for key in graph}
     plans = []
-    for order in ((*space, "time"), ("time", *space)):
-        batches = _group_blocks(blocks, order, n_threads)
+    orders = [(*space, "time", "draw"), ("time", *space, "draw")]
+    if any(block.start.get("draw") for block in blocks):
+        orders = [("draw", *order[:-1]) for order in orders] + orders
+    for order in orders:
+        batches = _group_blocks(
+            blocks, order, n_threads, MOST_DRAW_BYTES if caps_draws else math.inf
+        )
         _assign_tasks(dependencies, batches)
         plans.append(batches)
     # The graph holds its constants anyway, so keeping them costs nothing.
@@ -87,25 +95,31 @@ def _list_blocks(variables: Mapping[str, xr.Variable]) -> list[Block]:
     return blocks
 
 
-def _group_blocks(blocks: list[Block], order: Sequence[str], n_threads: int) -> list[Batch]:
-    """Fill batches with blocks. Those at one place and time share their work, so go together."""
+def _group_blocks(
+    blocks: list[Block], order: Sequence[str], n_threads: int, most_draw_bytes: float
+) -> list[BlockBatch]:
+    """Fill batches with blocks. Those at one position share their work, so go together."""
     by_position = defaultdict(list)
     for block in blocks:
         by_position[tuple(block.start.get(dim, 0) for dim in order)].append(block)
-    batches: list[Batch] = []
-    n_bytes = n_positions = 0
+    batches: list[BlockBatch] = []
+    n_bytes = n_draw_bytes = n_positions = 0
     for position in sorted(by_position):
-        keeps_threads_busy = n_positions % n_threads == 0
-        if not batches or (n_bytes >= _BATCH_BYTES and keeps_threads_busy):
-            batches.append(Batch(blocks=[]))
-            n_bytes = n_positions = 0
-        batches[-1].blocks += by_position[position]
-        n_bytes += sum(block.n_bytes for block in by_position[position])
+        # One position with many scales has work enough for all threads.
+        keeps_threads_busy = n_positions % n_threads == 0 or n_bytes >= n_threads * _BATCH_BYTES
+        is_full = n_bytes >= _BATCH_BYTES and keeps_threads_busy
+        if not batches or is_full or n_draw_bytes >= most_draw_bytes:
+            batches.append(BlockBatch(blocks=[]))
+            n_bytes = n_draw_bytes = n_positions = 0
+        here = by_position[position]
+        batches[-1].blocks += here
+        n_bytes += sum(block.n_bytes for block in here)
+        n_draw_bytes += sum(block.n_bytes for block in here if "draw" in block.start)
         n_positions += 1
     return batches
 
 
-def _assign_tasks(dependencies: Mapping[Key, Any], batches: list[Batch]) -> None:
+def _assign_tasks(dependencies: Mapping[Key, Any], batches: list[BlockBatch]) -> None:
     """Give each task to the first batch that needs it, and record what passes between batches."""
     owner: dict[Key, int] = {}
     for number, batch in enumerate(batches):
@@ -123,7 +137,7 @@ def _assign_tasks(dependencies: Mapping[Key, Any], batches: list[Batch]) -> None
                 batches[owner[key]].kept_until[key] = number
 
 
-def _count_most_kept(constants: set[Key], batches: list[Batch]) -> int:
+def _count_most_kept(constants: set[Key], batches: list[BlockBatch]) -> int:
     """Count the results that are kept for later batches, at the moment when they are most."""
     changes = np.zeros(len(batches), dtype=int)
     for number, batch in enumerate(batches):

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from dask.array.core import normalize_chunks
 
 from xcfstm.grids.grid import spatial_dims
 
@@ -24,10 +25,8 @@ def default_chunks(maps: xr.Dataset, variable: xr.Variable) -> Chunks:
     if variable.chunks:
         return variable.chunks
     space = spatial_dims(maps)
-    return tuple(
-        split_evenly(size, _BLOCK_SIDE if dim in space else 1)
-        for dim, size in variable.sizes.items()
-    )
+    sides = tuple(_BLOCK_SIDE if dim in space else 1 for dim in variable.dims)
+    return normalize_chunks(sides, variable.shape)
 
 
 def choose_blocks(maps: xr.Dataset, variable: xr.Variable) -> Chunks:
@@ -38,7 +37,7 @@ def choose_blocks(maps: xr.Dataset, variable: xr.Variable) -> Chunks:
         n_steps = max(1, *chunks["time"])
         n_together = _ENOUGH_CELLS // (n_cells * n_steps)
         if n_together > 1:
-            chunks["time"] = split_evenly(variable.sizes["time"], n_together * n_steps)
+            chunks["time"] = normalize_chunks(n_together * n_steps, (variable.sizes["time"],))[0]
     return tuple(chunks.values())
 
 
@@ -54,11 +53,6 @@ def align_to_tiles(maps: xr.Dataset) -> xr.Dataset:
             chunks[dim] = _round_to_tiles(chunks[dim])
         variable.data = variable.data.rechunk(tuple(chunks.values()))
     return aligned
-
-
-def split_evenly(size: int, chunk: int) -> tuple[int, ...]:
-    """Cut a length into pieces of `chunk`, and a remainder."""
-    return tuple(min(chunk, size - start) for start in range(0, size, chunk)) or (0,)
 
 
 def iterate_regions(chunks: Chunks) -> Iterator[tuple[tuple[int, ...], Region]]:

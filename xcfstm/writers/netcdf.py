@@ -24,7 +24,7 @@ from xcfstm.writers.metadata import (
     require_plain_names,
 )
 from xcfstm.writers.stream import stream
-from xcfstm.writers.tiles import Tiling, choose_tile_sides, shuffle_bytes
+from xcfstm.writers.tiles import Tiling, choose_tile_sides
 
 # Booleans are bytes, as xarray stores them.
 _STORED_DTYPES = {"bool": "int8", "float16": "float32"}
@@ -46,7 +46,8 @@ def to_netcdf(
 
     with replacing(target) as temporary, closing(_NetcdfFile(temporary, target, tilings)) as file:
         file.create(all_but_maps, dataset[names])
-        stream(dataset[names], file.write, tilings, f"Writing {target.name}", progress)
+        encoders = {name: tiling.compress for name, tiling in tilings.items()}
+        stream(dataset[names], file.write, encoders, f"Writing {target.name}", progress)
         file.finish()
     return target
 
@@ -63,7 +64,7 @@ def _choose_tiling(maps: xr.Dataset, name: str) -> Tiling:
         n_steps = math.gcd(*steps[:-1]) or steps[0]  # So that every block starts a tile.
         if 0 < n_steps * n_cells <= _MOST_VALUES_IN_TILE:
             shape[-3] = n_steps
-    return Tiling(tuple(shape), np.dtype(_STORED_DTYPES.get(dtype.name, dtype)), shuffle_bytes)
+    return Tiling(tuple(shape), np.dtype(_STORED_DTYPES.get(dtype.name, dtype)))
 
 
 class _NetcdfFile:

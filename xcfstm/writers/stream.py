@@ -29,27 +29,27 @@ from xcfstm._progress import progress_bar
 from xcfstm._threads import count_threads
 from xcfstm.engine.compute.runner import find_client
 from xcfstm.grids.grid import spatial_dims
-from xcfstm.writers.batches import Batch, Block, Graph, Key, build_graph, plan_batches
+from xcfstm.writers.batches import Block, BlockBatch, Graph, Key, build_graph, plan_batches
 from xcfstm.writers.blocks import Region, choose_blocks, iterate_regions
-from xcfstm.writers.tiles import Tiling
 
-Receiver = Callable[[str, Region, list[bytes]], None]
+Encoders = Mapping[str, Callable[[np.ndarray], Any]]  # By variable.
+Receiver = Callable[[str, Region, Any], None]
 _Blocks = Generator[tuple[str, Region, np.ndarray], None, None]
-_Compressed = Generator[tuple[str, Region, list[bytes]], None, None]
+_Encoded = Generator[tuple[str, Region, Any], None, None]
 
 
 def stream(
     maps: xr.Dataset,
     receive: Receiver,
-    tilings: Mapping[str, Tiling],
+    encoders: Encoders,
     description: str,
     progress: bool | None,
 ) -> None:
-    """Call ``receive(name, region, tiles)`` for every block of every data variable.
+    """Call ``receive(name, region, content)`` for every block of every data variable.
 
-    `region` has a slice for each of the variable's dimensions, and `tiles` are the block as the
-    variable's tiling compresses it. The calls are made in this thread, while the next blocks are
-    computed. `description` labels the progress bar.
+    `region` has a slice for each of the variable's dimensions, and `content` is what its encoder
+    made of the block, where that was computed. The calls are made in this thread, while the next
+    blocks are computed. `description` labels the progress bar.
     """
     names = [str(name) for name in maps.data_vars if maps[name].size]
     lazy = [name for name in names if maps[name].chunks]
@@ -57,12 +57,12 @@ def stream(
     n_values = sum(maps[name].size for name in names)
     with progress_bar(description, n_values, progress) as bar:
         for blocks in (
-            _compress_stored(maps, stored, tilings),
-            _compress_lazy(maps, lazy, tilings),
+            _encode_stored(maps, stored, encoders),
+            _encode_lazy(maps, lazy, encoders),
         ):
             with closing(blocks):
-                for name, region, tiles in blocks:
-                    receive(name, region, tiles)
+                for name, region, content in blocks:
+                    receive(name, region, content)
                     bar.update(math.prod(part.stop - part.start for part in region))
 
 
@@ -76,45 +76,42 @@ def read_blocks(maps: xr.Dataset, names: list[str]) -> _Blocks:
                 yield name, region, reader.submit(variable[region].to_numpy).result()
 
 
-def _compress_stored(
-    maps: xr.Dataset, names: list[str], tilings: Mapping[str, Tiling]
-) -> _Compressed:
-    """Compress blocks that need no computing in this process, one a thread."""
+def _encode_stored(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _Encoded:
+    """Encode blocks that need no computing in this process, one a thread."""
     n_threads = count_threads()
     with closing(read_blocks(maps, names)) as blocks, ThreadPoolExecutor(n_threads) as pool:
         while some := list(itertools.islice(blocks, n_threads)):
-            jobs = [pool.submit(tilings[name].compress, values) for name, _, values in some]
+            jobs = [pool.submit(encoders[name], values) for name, _, values in some]
             for (name, region, _), job in zip(some, jobs, strict=True):
                 yield name, region, job.result()
 
 
-def _compress_lazy(
-    maps: xr.Dataset, names: list[str], tilings: Mapping[str, Tiling]
-) -> _Compressed:
-    """Compress the blocks of dask-backed variables wherever they are computed."""
+def _encode_lazy(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _Encoded:
+    """Encode the blocks of dask-backed variables wherever they are computed."""
     if not names:
         return
     graph, blocks = build_graph(maps, names)
-    label = f"compress-{uuid4().hex}"
-    compressed = [replace(block, key=(label, number)) for number, block in enumerate(blocks)]
-    for block, result in zip(blocks, compressed, strict=True):
-        graph[result.key] = Task(result.key, tilings[block.name].compress, TaskRef(block.key))
-    with closing(run_graph(graph, compressed, spatial_dims(maps))) as results:
-        for block, tiles in results:
-            yield block.name, block.region, tiles
+    label = f"encode-{uuid4().hex}"
+    encoded = [replace(block, key=(label, number)) for number, block in enumerate(blocks)]
+    for block, result in zip(blocks, encoded, strict=True):
+        graph[result.key] = Task(result.key, encoders[block.name], TaskRef(block.key))
+    with closing(run_graph(graph, encoded, spatial_dims(maps), caps_draws=True)) as results:
+        for block, content in results:
+            yield block.name, block.region, content
 
 
 def run_graph(
-    graph: Graph, blocks: list[Block], space: tuple[str, str]
+    graph: Graph, blocks: list[Block], space: tuple[str, str], *, caps_draws: bool = False
 ) -> Generator[tuple[Block, Any], None, None]:
     """Yield each block with the result of its key, while the next batch is being computed."""
     client = find_client()
-    with closing(_LocalRunner() if client is None else _ClusterRunner(client)) as runner:
-        batches = plan_batches(graph, blocks, space, runner.n_threads)
+    with closing(_LocalBatchRunner() if client is None else _ClusterBatchRunner(client)) as runner:
+        caps_draws &= client is None  # A cluster's threads bring their own memory.
+        batches = plan_batches(graph, blocks, space, runner.n_threads, caps_draws)
         kept: dict[Key, Any] = {}
         kept_until: dict[Key, int] = {}
 
-        def submit(batch: Batch) -> Any:
+        def submit(batch: BlockBatch) -> Any:
             tasks = {key: graph[key] for key in batch.tasks}
             tasks |= {key: runner.make_node(key, kept[key]) for key in batch.inputs}
             wanted = [block.key for block in batch.blocks]
@@ -131,7 +128,7 @@ def run_graph(
             yield from zip(batch.blocks, values, strict=True)
 
 
-class _LocalRunner:
+class _LocalBatchRunner:
     """Runs batches with one of dask's local schedulers, in the background."""
 
     def __init__(self) -> None:
@@ -156,7 +153,7 @@ class _LocalRunner:
         self._driver.shutdown()
 
 
-class _ClusterRunner:
+class _ClusterBatchRunner:
     """Runs batches on a distributed Client. What later batches need stays on the workers."""
 
     def __init__(self, client: Any) -> None:

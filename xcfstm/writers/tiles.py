@@ -1,6 +1,6 @@
-"""Cut blocks of maps into tiles, and compress those as NetCDF and GeoTIFF readers expect.
+"""Cut blocks of maps into tiles, and compress those as NetCDF readers expect.
 
-Compressing is most of the work of writing. HDF5 and GDAL would do it in the one thread that holds
+Compressing is most of the work of writing. HDF5 would do it in the one thread that holds
 the file, and take longer than the maps took to compute. So each block is compressed by the thread
 or worker that computed it, with ISA-L, whose output is ordinary deflate. The file gets only bytes.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,18 +30,15 @@ class Tiling:
         Of a tile, with a size for each of the variable's dimensions. Blocks start at a tile's edge.
     dtype : numpy.dtype
         In the file.
-    arrange : callable
-        Takes tiles (tile, row, column), and returns for each the bytes to compress.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    arrange: Callable[[np.ndarray], np.ndarray]
 
     def compress(self, block: np.ndarray) -> list[bytes]:
         """Return the compressed tiles of a block, in the order of `locate`."""
         tiles = self._cut(np.asarray(block))
-        return [isal_zlib.compress(content, _LEVEL) for content in self.arrange(tiles)]
+        return [isal_zlib.compress(content, _LEVEL) for content in _shuffle_bytes(tiles)]
 
     def locate(self, region: Region) -> Iterator[tuple[int, ...]]:
         """Yield the position of the first value of each of a block's tiles."""
@@ -74,23 +71,7 @@ def choose_tile_sides(blocks: Chunks, multiple: int = 1) -> tuple[int, int]:
     return choose_side(blocks[-2]), choose_side(blocks[-1])
 
 
-def shuffle_bytes(tiles: np.ndarray) -> np.ndarray:
+def _shuffle_bytes(tiles: np.ndarray) -> np.ndarray:
     """Apply HDF5's shuffle filter: the first byte of every value, then every second byte, ..."""
     by_value = tiles.view(np.uint8).reshape(len(tiles), -1, tiles.itemsize)
     return np.ascontiguousarray(by_value.transpose(0, 2, 1))
-
-
-def difference_floats(tiles: np.ndarray) -> np.ndarray:
-    """Apply TIFF's floating-point predictor.
-
-    It shuffles the bytes of each row, most significant first, and stores each byte's difference
-    from the one before.
-    """
-    by_value = tiles.view(np.uint8).reshape(*tiles.shape, tiles.itemsize)
-    if np.little_endian:
-        by_value = by_value[..., ::-1]
-    rows = np.ascontiguousarray(by_value.swapaxes(-1, -2)).reshape(*tiles.shape[:2], -1)
-    differences = np.empty_like(rows)
-    differences[..., 0] = rows[..., 0]
-    np.subtract(rows[..., 1:], rows[..., :-1], out=differences[..., 1:])
-    return differences

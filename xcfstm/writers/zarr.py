@@ -14,8 +14,10 @@ from typing import Any
 import xarray as xr
 
 from xcfstm._errors import InputError
-from xcfstm._paths import STAGING_PREFIX, PathLike, local_path, publish, staging
+from xcfstm._paths import STAGING_PREFIX, PathLike, local_path, locking, publish, staging
 from xcfstm._text import format_list
+from xcfstm._threads import count_threads
+from xcfstm.writers.batches import MOST_DRAW_BYTES
 from xcfstm.writers.blocks import choose_blocks
 from xcfstm.writers.metadata import (
     FORMAT_ATTR,
@@ -69,7 +71,8 @@ def to_zarr(
     target = local_path(path)
     dataset = prepare_for_storage(maps)
     require_plain_names(dataset, "Zarr")
-    earlier = _inspect_store(target)
+    with locking(target):
+        earlier = _inspect_store(target)
     array_names = [str(name) for name in dataset.variables]
     _require_nothing_lost(earlier, array_names, target)
 
@@ -90,15 +93,30 @@ def to_zarr(
             show_progress(staged, n_chunks, f"Writing {target.name}", progress),
         ):
             # A reader takes a missing chunk of integers or booleans as undefined, not as zero.
-            chunked.to_zarr(
-                store, zarr_format=zarr_format, consolidated=True, write_empty_chunks=True
+            writing = chunked.to_zarr(
+                store,
+                zarr_format=zarr_format,
+                consolidated=True,
+                write_empty_chunks=True,
+                compute=False,
             )
+            writing.compute(num_workers=_count_writing_threads(chunked))
         written = [entry.name for entry in staged.iterdir()]
-        publish(staged, written, target, remove=[*earlier.arrays, *_METADATA_FILES])
-    if earlier.groups:
-        with warnings.catch_warnings(action="ignore"):  # Of that, and of the user's other files.
-            zarr.consolidate_metadata(str(target), zarr_format=zarr_format)
+        with locking(target):
+            earlier = _inspect_store(target)  # Another writer may have come in between.
+            _require_nothing_lost(earlier, array_names, target)
+            publish(staged, written, target, remove=[*earlier.arrays, *_METADATA_FILES])
+            if earlier.groups:
+                warnings.simplefilter("ignore")  # Zarr warns of the user's other files too.
+                zarr.consolidate_metadata(str(target), zarr_format=zarr_format)
     return target
+
+
+def _count_writing_threads(maps: xr.Dataset) -> int:
+    """Allow no more threads than a few blocks of draws need. A cluster takes no notice of this."""
+    drawn = [each for each in maps.data_vars.values() if "draw" in each.dims and each.chunks]
+    largest = max((each.data.blocks[(0,) * each.ndim].nbytes for each in drawn), default=1)
+    return min(count_threads(), math.ceil(MOST_DRAW_BYTES / largest))
 
 
 def _chunk_evenly(maps: xr.Dataset, name: str) -> xr.Variable:

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
 from xcfstm._progress import progress_bar
@@ -21,11 +22,19 @@ class _ExistingFolderStore(LocalStore):
     """A store that never makes its own folder.
 
     A plain one would, and so a worker on another machine would write its chunks where nobody finds
-    them. So would the tasks that dask leaves running after a failure.
+    them. So would the tasks that dask leaves running after a failure, and zarr's own thread
+    after Ctrl-C.
     """
+
+    async def _open(self, **options: Any) -> None:
+        await Store._open(self)
 
     async def set(self, key: str, value: Any) -> None:
         await asyncio.to_thread(self._write, self.root / key, value.as_numpy_array())
+
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
 
     def _write(self, path: Path, content: Any) -> None:
         try:

@@ -12,6 +12,7 @@ from scipy.special import expit
 import xcfstm
 from xcfstm.engine.boosting import stage, training
 from xcfstm.engine.boosting.trees import Trees
+from xcfstm.engine.terms.trees import BoostedTrees
 
 
 def effect(a, b, bend=1.0):
@@ -115,7 +116,7 @@ def test_the_trees_see_the_same_at_a_place_whatever_else_is_predicted(options, m
     if "spatial_varying" in options:
         rows["v"] += rows["b"] * np.sin(rows.geometry.x / 4000)
     model = xcfstm.fit(rows, "v ~ a + b", offset="effort", boost=True, **options)
-    assert model._fitted.booster is not None
+    assert model._fitted.select(BoostedTrees)[0].booster is not None
     # In place of the trees, a function that makes a large difference out of any small one.
     monkeypatch.setattr(Trees, "predict", lambda _, each: each.view(np.uint32).sum(axis=1) % 7 / 7)
 
@@ -167,7 +168,7 @@ def test_the_order_of_rows_does_not_change_the_trees():
 def test_a_sample_of_the_rows_trains_the_trees_of_a_large_fit(monkeypatch):
     monkeypatch.setattr(stage, "MAX_TRAINING_ROWS", 1000)
     model, new = xcfstm.fit(sales(), "v ~ a + b", offset="effort", boost=True), sales(seed=1)
-    assert len(model._fitted.booster.sites.xy) < 1000
+    assert len(model._fitted.select(BoostedTrees)[0].booster.sites.xy) < 1000
     assert np.std(model.predict(new).prediction - new.truth - new.effort) < 0.4
 
 
@@ -182,17 +183,6 @@ def test_a_bend_in_the_last_percent_of_a_covariate_is_noticed():
     rows = sales(bend=0.0)
     rows["v"] -= 1.5 * (rows["a"] > rows["a"].quantile(0.98))
     assert "still depend on 'a'" in xcfstm.fit(rows, "v ~ a + b", offset="effort").summary()
-
-
-def test_computing_boosted_maps_shows_progress_in_a_terminal(monkeypatch, capsys):
-    boosted, plain = (grid().cfstm.predict(fit(boost=boost)) for boost in (True, False))
-    monkeypatch.setattr("xcfstm._progress._DELAY_SECONDS", 0)
-    monkeypatch.setattr("xcfstm._progress._in_terminal", lambda: True)
-    plain["prediction"].compute()
-    assert capsys.readouterr().err == ""
-    for maps in boosted, boosted["prediction"][0], boosted["sd"].mean():
-        maps.compute()
-        assert "Mapping" in capsys.readouterr().err
 
 
 def test_trees_leave_a_regions_own_growth_as_the_field_has_it():

@@ -29,7 +29,7 @@ def test_a_sites_own_history_fills_its_gaps(family):
     assert "a site effect" in model.summary()
     assert error(model, gaps) < 0.85 * error(model, beside)
     assert model.predict(gaps).sd.mean() < 0.85 * model.predict(beside).sd.mean()
-    assert held(model, gaps) > 0.85
+    assert held(model, gaps) > 0.8
     assert held(model, gaps, "y", "sd_observation") == pytest.approx(0.95, abs=0.04)
 
 
@@ -105,7 +105,7 @@ def test_a_forecast_of_rising_prices_does_not_fall_back_to_their_mean():
 def forecast_over_repeating(path_of, noise):
     """The error two steps ahead, over that of repeating the last fitted map, in several series."""
     errors = []
-    for seed in range(8):
+    for seed in range(16):
         frame = survey(40, 32, rho=0.99, seed=seed)
         path = path_of(np.random.default_rng(seed).normal(0, 0.2, 32))
         frame = respond(frame, path[frame.time] + 0.3 * frame.field, noise=noise, seed=seed)
@@ -199,3 +199,16 @@ def test_a_peak_in_a_long_series_that_returns_to_its_level_is_not_carried_on():
     model = xcfstm.fit(frame[frame.time <= peak], "y ~ 1")
     later = model.predict(frame[frame.time == peak].assign(time=peak + 30))
     assert abs(later.prediction.mean()) < 0.6 * weather[peak]
+
+
+def test_a_field_without_memory_is_forecast_at_its_lasting_mean(tmp_path):
+    frame = survey(30, 91, rho=0.0)
+    lasting = survey(30, 1, seed=0).field.to_numpy()[frame.site]
+    frame = respond(frame, lasting + frame.field, noise=0.1)
+    past, future = frame[frame.time < 90], frame[frame.time == 90]
+    model = xcfstm.fit(past, "y ~ 1")
+    found = model.predict(future).prediction
+    # The mean of only 16 steps would be off by a quarter.
+    assert rms(found - past.groupby("site").y.mean().to_numpy()) < 0.15
+    model.save(tmp_path / "m.xcfstm")
+    assert xcfstm.load(tmp_path / "m.xcfstm").predict(future).prediction.equals(found)

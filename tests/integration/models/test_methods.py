@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from made_up_fits import VARIABLES, error, observed, split
+from made_up_fits import VARIABLES, error, observed, respond, split, survey
 
 import xcfstm
 from xcfstm import InputError, Method
@@ -30,21 +30,13 @@ def test_a_name_equals_its_default_settings(name):
 @both_methods
 def test_the_scales_gains_add_up_to_the_fall_in_deviance(name):
     model = fit(name)
-    deviance = model.validation.deviance
     assert (model.scales.loss_gained > 0).all()
+    # The search weighs its gaps unlike the scores, which leave them out.
+    deviance = model.validation.deviance
     fall = 1 - deviance["cfstm"] / deviance["glm"]
-    assert model.scales.loss_gained.sum() == pytest.approx(fall, abs=0.02)
-
-
-def test_the_paper_method_follows_the_published_schedule():
-    scales = fit("paper").scales
-    west, south, east, north = ROWS.total_bounds
-    diagonal = np.hypot(east - west, north - south)
-    number = np.log(scales.bandwidth / (0.3 * diagonal)) / np.log(0.9)
-    np.testing.assert_allclose(number, number.round(), atol=1e-6)
-    wanted = (1.5 * diagonal**2 / scales.bandwidth**2).round().clip(8, ROWS.site.nunique())
-    np.testing.assert_allclose(scales.centres, wanted, atol=1)
-    assert scales.rho.nunique() == scales.variance.nunique() == 1
+    assert model.scales.loss_gained.sum() == pytest.approx(
+        fall, abs=0.02 if name == "paper" else 0.05
+    )
 
 
 @both_methods
@@ -65,7 +57,7 @@ def test_gaussian_kernel(name):
 
 @both_methods
 def test_holdout_share(name):
-    assert fit(name, holdout_share=0.4).validation.attrs["rows"] == 0.4 * len(ROWS)
+    assert len(fit(name, holdout_share=0.4).residuals) == 0.4 * len(ROWS)
 
 
 @both_methods
@@ -74,8 +66,9 @@ def test_holdout_sites_are_the_ones_scored(name, site):
     chosen = ROWS[ROWS.site % 4 == 1]
     labels = chosen.site.unique() if site else chosen.index[chosen.time == 0]
     model = fit(name, site=site, holdout_sites=labels)
+    assert len(model.residuals) == len(chosen)
+    rest, chosen = ROWS.drop(chosen.index), chosen[~model.residuals.in_gap.to_numpy()]
     assert model.validation.attrs["rows"] == len(chosen)
-    rest = ROWS.drop(chosen.index)
     plain = np.polyval(np.polyfit(rest.x, rest.y, 1), chosen.x)
     assert model.validation.mae["glm"] == pytest.approx(np.abs(chosen.y - plain).mean(), rel=0.01)
 
@@ -132,3 +125,10 @@ def test_reported_parameters_give_the_same_fit_when_fixed(name):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         xcfstm.fit(ROWS, "y ~ x", site="site", method=Method(**settings))
+
+
+@pytest.mark.parametrize("n_steps", [1, 3])
+def test_the_paper_method_finds_a_field_that_its_first_scale_is_too_broad_to_see(n_steps):
+    frame = survey(500, n_steps, reach=4000.0)
+    rows, new = split(respond(frame, frame.field))
+    assert error(fit("paper", rows), new) < 1.15 * error(fit("adaptive", rows), new)

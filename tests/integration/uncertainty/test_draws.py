@@ -125,6 +125,13 @@ def test_the_seed_fixes_draws_and_units_and_row_order_do_not():
     assert rms(xcfstm.fit(rows, "y ~ x", seed=1).draw(new, 3).to_numpy() - draws.to_numpy()) > 0.05
 
 
+def test_models_of_two_responses_at_the_same_sites_share_no_random_numbers():
+    rows, new = split(observed("gaussian", 80, 4))
+    other = rows.y + np.random.default_rng(0).normal(0, 0.3, len(rows))
+    first, second = (xcfstm.fit(rows.assign(y=y), "y ~ x").draw(new, 64) for y in (rows.y, other))
+    assert abs(first.corrwith(second, axis=1).mean()) < 0.15
+
+
 def test_sites_keep_their_own_part():
     frame = survey(100, 10)
     own = np.random.default_rng(5).standard_normal(100)[frame.site]
@@ -229,3 +236,10 @@ def test_draws_of_a_patchy_stock_average_to_each_years_total(shared_data):
     maps = grid.cfstm.predict(model, time=np.unique(tows["time"]), draws=400)
     totals = maps[["prediction", "prediction_draw"]].sum(["y", "x"])
     assert_allclose(totals["prediction_draw"].mean("draw"), totals["prediction"], rtol=0.2)
+
+
+def test_a_drawn_year_of_rain_has_a_record_like_the_real_one(shared_data):
+    rain = xcfstm.read_points(shared_data / "noaa_precip.parquet").query("time >= '1993-01-01'")
+    model = xcfstm.fit(rain, "precip_in ~ 1", family="tweedie")
+    records = model.draw(rain, 8, observation=True).max()
+    assert 0.6 < records.median() / rain.precip_in.max() < 1.7

@@ -40,12 +40,12 @@ def test_a_covariate_that_changes_only_in_time_gets_an_honest_error():
 
 
 @pytest.mark.parametrize("moving", [False, True])
-def test_a_coefficient_for_each_step_has_an_error_near_that_of_its_steps_mean(moving):
+def test_a_coefficient_for_each_step_is_the_change_of_the_whole_map_within_its_error(moving):
     rows = observed("gaussian", 150, 6, moving=moving)
-    found = xcfstm.fit(rows, "y ~ C(time) + x").coefficients.se.filter(like="C(time)")
-    between_steps = np.sqrt(2) * rows.groupby("time").field.mean().std()
-    assert found.between(0.2 * between_steps, 2.5 * between_steps).all()
-    assert found.max() < 2 * found.min()
+    found = xcfstm.fit(rows, "y ~ C(time) + x").coefficients.filter(like="C(time)", axis=0)
+    level = 0.7 * rows.groupby("time").field.mean().to_numpy()
+    assert (abs(found.estimate - (level[1:] - level[0])) < 2.5 * found.se).all()
+    assert found.se.between(0.3 * np.sqrt(2 / 150), 0.3).all()  # The noise alone gives the least.
 
 
 def test_the_paper_methods_errors_are_equation_13():
@@ -113,7 +113,7 @@ def test_maps_use_the_varying_coefficient():
 
 @pytest.mark.parametrize(
     ("varying", "n_steps", "message"),
-    [(["z"], 4, r"\['z'\].*\['x'\]"), (["Intercept"], 4, "intercept"), (["x"], 2, "3 steps")],
+    [(["z"], 4, r"\['z'\].*are 'x'"), (["Intercept"], 4, "intercept"), (["x"], 2, "3 steps")],
 )
 def test_what_cannot_vary_is_refused(varying, n_steps, message):
     with pytest.raises(InputError, match=message):

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._threads import map_on_threads
 from xcfstm.engine.boosting.booster import Booster
 from xcfstm.engine.boosting.features import (
@@ -57,7 +58,7 @@ def import_lightgbm() -> Any:
         import lightgbm
     except (ImportError, OSError) as error:  # The second is a missing OpenMP library.
         raise InputError(
-            f"boost=True needs LightGBM, which cannot be imported ({error}).",
+            spell("{boost} needs LightGBM, which cannot be imported ", boost=True) + f"({error}).",
             "Install it with `pip install lightgbm`, or install xcfstm with the extra `boost`.",
         ) from None
     return lightgbm

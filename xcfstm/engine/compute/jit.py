@@ -18,7 +18,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import config, njit
+
+from xcfstm._errors import InputError
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -31,6 +33,8 @@ _IMPORT = re.compile(rb"^\s*from (xcfstm\.engine[\w.]*) import (\([^)]*\)|.*)", 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that Python calls."""
+    if config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _refuse_to_interpret
     options = _OPTIONS | {"_nrt": False} | options
     name = function.__qualname__
     try:
@@ -41,6 +45,13 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return njit(**options)(function)
     finally:
         function.__qualname__ = name
+
+
+def _refuse_to_interpret(*arguments: Any, **keywords: Any) -> None:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but fits and predictions run only as compiled code.",
+        "Unset it, and start Python again.",
+    )
 
 
 def reduction(function: Callable[..., Any]) -> Callable[..., Any]:

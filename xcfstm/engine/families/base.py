@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from xcfstm.engine.families import sampling
-from xcfstm.engine.families.links import LINKS
+from xcfstm.engine.families.links import LINKS, Link
 from xcfstm.engine.families.normal import Normal
 
 _CRPS_NODES = 24  # Of the Gauss-Legendre rule over probabilities.
@@ -52,7 +52,8 @@ class Distribution:
         Counts vary more than Poisson ones, by a multiple of this power of the mean.
     mean_correction : float or None
         Under a log link, the c that makes exp(eta + c v / 2) the predictive mean, where v is the
-        variance of the true mean's logarithm. With None the prediction is exp(eta), as in eq. 14.
+        variance of the true mean's logarithm. A probability's is 0. With None the prediction is
+        that of eq. 14, and the median of the true mean.
     dispersion_factor : float
         The share of a Tweedie observation's variance that shapes its distribution. The rest comes
         from a few huge values, which the family could match only by having far too many zeros.
@@ -173,7 +174,16 @@ class Distribution:
         """Compute the link of the predictive mean. See `mean_correction`."""
         if not self.mean_correction:
             return eta
-        return eta + self.mean_correction / 2 * np.log1p(link_variance)
+        return eta + self.shift_mean(link_variance, 0.0)
+
+    @property
+    def has_mean_shift(self) -> bool:
+        """Whether the predictive mean rises with the variances."""
+        return bool(self.mean_correction)
+
+    def shift_mean(self, link_variance: Any, dispersion: Any) -> Any:
+        """Compute what the variances add to the logarithm of the predictive mean."""
+        return (self.mean_correction or 0.0) / 2 * np.log1p(link_variance)
 
     def moments(
         self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any, weight: Any = 1.0
@@ -186,26 +196,27 @@ class Distribution:
 
     def _locate_true_mean(
         self, eta: np.ndarray, link_variance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the centre and sd of the true mean on the link scale, where it is normal."""
+    ) -> tuple[Link, np.ndarray, np.ndarray]:
+        """Give the link under which the true mean is normal, and its centre and sd there."""
+        link = LINKS[self.link]
         if self.mean_correction is None:
-            return eta, np.sqrt(link_variance)
+            return link, eta, np.sqrt(link_variance)
         variance = np.log1p(link_variance)  # This lognormal has the mean and variance of `moments`.
-        return self.correct_eta(eta, link_variance) - variance / 2, np.sqrt(variance)
+        return link, self.correct_eta(eta, link_variance) - variance / 2, np.sqrt(variance)
 
     def mean_quantile(
         self, probability: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> np.ndarray:
         """Compute a quantile of the true mean."""
-        centre, sd = self._locate_true_mean(eta, link_variance)
-        return self.mean(centre + special.ndtri(probability) * sd)
+        link, centre, sd = self._locate_true_mean(eta, link_variance)
+        return link.mean(centre + special.ndtri(probability) * sd)
 
     def mean_exceedance(
         self, threshold: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> np.ndarray:
         """Compute the probability that the true mean lies above a threshold."""
-        centre, sd = self._locate_true_mean(eta, link_variance)
-        return special.ndtr((centre - LINKS[self.link].link_anywhere(threshold)) / sd)
+        link, centre, sd = self._locate_true_mean(eta, link_variance)
+        return special.ndtr((centre - link.link_anywhere(threshold)) / sd)
 
     def predictive(self, mean: np.ndarray, variance: np.ndarray) -> Any:
         """Return the member of the family with these moments. It has `cdf`, `sf` and `ppf`."""

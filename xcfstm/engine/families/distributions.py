@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 from xcfstm.engine.families import sampling
 from xcfstm.engine.families.base import Distribution, Moments
-from xcfstm.engine.families.links import LINKS
+from xcfstm.engine.families.links import LINKS, Link
 from xcfstm.engine.families.normal import Normal
 from xcfstm.engine.families.tweedie import (
     TweedieDistribution,
@@ -64,6 +64,7 @@ class Lognormal(Distribution):
     links = ("identity",)
     needs = "values above zero"
     is_positive = True
+    has_mean_shift = True
     outlier_beyond = (3.0, 12.0)
 
     def is_outside(self, y: np.ndarray) -> np.ndarray:
@@ -71,6 +72,9 @@ class Lognormal(Distribution):
 
     def modelled(self, y: np.ndarray) -> np.ndarray:
         return np.log(y)
+
+    def shift_mean(self, link_variance: Any, dispersion: Any) -> Any:
+        return (link_variance + dispersion) / 2
 
     def moments(
         self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any, weight: Any = 1.0
@@ -264,8 +268,8 @@ class Tweedie(Distribution):
         p: Any = self.shape
         # This is the average of the true mean's p-th power, for the true mean is lognormal.
         average = moments.mean**p * (moments.mean_square / moments.mean**2) ** (p * (p - 1) / 2)
-        noise = np.maximum(self.dispersion_factor * moments.noise, 1e-12 * moments.mean_square)
-        dispersion = noise / average
+        noise = np.minimum(self.dispersion_factor * moments.observation_variance, moments.noise)
+        dispersion = np.maximum(noise, 1e-12 * moments.mean_square) / average
         of_count, of_size = sampling.split_normal(normal, 2 - p, keys)
         count = sampling.to_poisson(of_count, mean ** (2 - p) / (dispersion * (2 - p)))
         total = sampling.to_gamma(of_size, count * (2 - p) / (p - 1), keys)
@@ -299,11 +303,21 @@ class Binomial(Distribution):
         spread = np.minimum(self.slope(eta) ** 2 * link_variance, 0.99 * single)
         return Moments(mean, spread, spread + (single - spread) / weight)
 
+    def _locate_true_mean(
+        self, eta: np.ndarray, link_variance: np.ndarray
+    ) -> tuple[Link, np.ndarray, np.ndarray]:
+        if self.mean_correction is None:
+            return super()._locate_true_mean(eta, link_variance)
+        # Normal errors about eta would lift the average of a rare event far above its prediction.
+        mean, variance, _ = self.moments(eta, link_variance, 0.0)
+        return LINKS["probit"], *sampling.locate_probit(mean, variance)
+
     def predictive(self, mean: np.ndarray, variance: np.ndarray) -> Any:
         return scipy.stats.bernoulli(mean)
 
     def draw_mean(self, normal: np.ndarray, moments: Moments) -> np.ndarray:
-        return sampling.to_share(normal, moments.mean, moments.mean_variance)
+        centre, sd = sampling.locate_probit(moments.mean, moments.mean_variance)
+        return LINKS["probit"].mean(centre + sd * normal)
 
     def draw_observation(
         self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray

@@ -34,6 +34,7 @@ class ErrorShape:
 
     def to_actual(self, normal: Any, strength: Any = 1.0) -> np.ndarray:
         """Find the score whose probability is that of a standard normal value."""
+        normal = np.clip(normal, -_BEYOND, _BEYOND)
         return normal + strength * (np.interp(normal, self.normal, self.actual) - normal)
 
     def to_normal(self, actual: np.ndarray, strength: Any = 1.0) -> np.ndarray:

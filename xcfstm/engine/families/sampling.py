@@ -11,13 +11,12 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri, owens_t
+from scipy.special import ndtri
 
 from xcfstm.engine.compute.hashing import GOLDEN, scramble, to_uniform
 from xcfstm.engine.compute.jit import allocating
 
 _LARGE_COUNT = 100.0  # From this mean on, a skewed normal distribution is as good as Poisson.
-_BISECTIONS = 12
 _LEAST_VARIANCE = 1e-8  # Of a gamma factor, whose shape must be finite.
 
 
@@ -30,28 +29,14 @@ def to_lognormal(normal: np.ndarray, mean: Any, variance: Any) -> np.ndarray:
     return mean * np.exp(log_sd * normal - shift)
 
 
-def to_share(normal: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Give values from 0 to 1 with some mean and variance, which are normal on the probit scale."""
-    mean = np.asarray(mean, float)
-    threshold = ndtri(mean)
+def locate_probit(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the centre and sd of a normal probit, whose share has this mean exactly.
 
-    def find_excess(angle: np.ndarray) -> np.ndarray:
-        """How much too large the variance is, if the probit's own is tan(angle)²."""
-        slope = np.cos(angle) / np.sqrt(1 + np.sin(angle) ** 2)
-        return mean * (1 - mean) - 2 * owens_t(threshold, slope) - variance
-
-    # The variance grows at least as quickly as it does at first, which bounds the angle.
-    density = np.exp(-(threshold**2) / 2) / np.sqrt(2 * np.pi)
-    high = np.arcsin(np.minimum(np.sqrt(variance) / density, 0.9999))
-    low = np.zeros_like(high)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_short = find_excess(middle) < 0
-        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-    # A last linear step makes the result continuous, so that rounding cannot move it by a notch.
-    below, above = find_excess(low), find_excess(high)
-    angle = low + (high - low) * np.clip(-below / np.maximum(above - below, 1e-300), 0, 1)
-    return ndtr(threshold / np.cos(angle) + np.tan(angle) * normal)
+    `variance` is the share's by the delta method, which carries it back to the probit.
+    """
+    threshold = ndtri(np.asarray(mean, float))
+    spread = variance * 2 * np.pi * np.exp(threshold**2)
+    return threshold * np.sqrt(1 + spread), np.sqrt(spread)
 
 
 def to_gamma(normal: np.ndarray, shape: Any, keys: np.ndarray) -> np.ndarray:

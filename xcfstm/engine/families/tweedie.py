@@ -13,6 +13,7 @@ from scipy.special import gammainc, gammaln, logsumexp
 _TERMS = 48  # Of the series over the number of amounts.
 _ROWS_AT_ONCE = 8192  # Each row holds all its terms, so a map's would fill the memory.
 _MANY = 2000.0  # With this many amounts expected, the sum is as good as gamma.
+_MOST = 1e10  # With more, as in data without noise, rounding swamps their Poisson probabilities.
 
 
 def _counts_near(middle: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +120,7 @@ class TweedieDistribution:
 
     def cdf(self, y: np.ndarray | float) -> np.ndarray:
         ratio = np.maximum(y, 0) / self.mean
-        rate = self._rate
+        rate = np.minimum(self._rate, _MOST)
         below = np.empty(len(rate))
         for first in range(0, len(rate), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)

@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from xcfstm.engine.boosting.booster import Booster
-from xcfstm.engine.boosting.features import RowInputs
 from xcfstm.engine.compute.runner import SizedForCluster, fetch, is_remote
+from xcfstm.engine.evaluation.field import Field
+from xcfstm.engine.evaluation.steps import TargetSteps
+from xcfstm.engine.evaluation.targets import TargetCells, TargetRows, TargetSet, evaluate_cells
 from xcfstm.engine.families.base import Distribution
-from xcfstm.engine.fitted.field import Field
-from xcfstm.engine.fitted.field_values import FieldValues, evaluate_cells, evaluate_rows
 from xcfstm.engine.fitted.prediction import Prediction
-from xcfstm.engine.fitted.sandwich import Coefficients
-from xcfstm.engine.fitted.slopes import SlopeValues, SpatialSlope, widen_covariance
-from xcfstm.engine.fitted.steps import Series, TargetSteps
 from xcfstm.engine.fitted.training import Training
-from xcfstm.engine.fitted.uncertainty import Uncertainty, discount_added_variance
 from xcfstm.engine.space.cells import Tiles
-from xcfstm.engine.time.interpolation import Forecaster
-
-_SUPPORT_ROWS = 2000  # Enough for a median.
+from xcfstm.engine.terms.base import Kind, Role, Summands, Term, find_term, select_terms
+from xcfstm.engine.terms.coefficients import Coefficients
+from xcfstm.engine.terms.common_effect import CommonEffect
+from xcfstm.engine.terms.field import SpatialField
+from xcfstm.engine.terms.scales import ScaleSum
+from xcfstm.engine.variance.uncertainty import Sources, Uncertainty
 
 
 @dataclass(frozen=True)
@@ -36,49 +34,49 @@ class Locations(SizedForCluster):
     ratio: Any  # The error variance at each cell over the usual one.
 
 
-class _Terms(NamedTuple):
-    """The parts of a prediction besides the field, the site effect and the trees."""
-
-    fixed: np.ndarray  # The offset and the covariates' effects.
-    common: Any
-    added_variance: Any  # What an empty step adds to the variance of those two.
-    slope_variance: np.ndarray
-    slopes: list[SlopeValues]
-
-
-_EvaluateField = Callable[[Field, Forecaster], FieldValues]  # At the rows or cells in hand.
-
-
 @dataclass(frozen=True)
 class Fitted:
     """The fitted terms of eq. 2, and what gives their variance."""
 
     family: Distribution
-    coefficients: Coefficients
-    common: Series | None
-    varying: list[Series]
-    field: Field
-    field_forecaster: Forecaster
-    sites: Field  # The site effect. It has no layer unless it was kept.
-    sites_forecaster: Forecaster
-    site_rank: np.ndarray  # Each site's row in the site effect's states.
-    link_unit: float  # One unit of the states, on the user's link scale.
+    terms: Sequence[Term]  # In the order of their roles.
+    link_unit: float  # One unit of a field's states, on the user's link scale.
     uncertainty: Uncertainty
-    spatial_slopes: Sequence[SpatialSlope] = ()
-    is_boosted: bool = False  # Whether trees were asked for,
-    booster: Booster | None = None  # and those that were kept.
-    regional_change: Field | None = None  # The part of the field that the trees never see.
     training: Training | None = None  # Only draws need it.
+
+    def select(self, kind: type[Kind]) -> list[Kind]:
+        return select_terms(self.terms, kind)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return find_term(self.terms, Coefficients)
+
+    @property
+    def spatial(self) -> SpatialField:
+        return find_term(self.terms, SpatialField)
+
+    @property
+    def field(self) -> Field:
+        return self.spatial.field
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The occupied steps."""
+        return self.field.steps
 
     @property
     def bandwidths(self) -> np.ndarray:
         """Each component's bandwidth in metres. The common effect's is infinite."""
-        spatial = [layer.centres.kernel.bandwidth for layer in self.field.layers if layer.centres]
-        return np.array([np.inf] * (self.common is not None) + spatial)
+        return np.array([np.inf] * len(self.select(CommonEffect)) + self.field.bandwidths)
+
+    @property
+    def is_boosted(self) -> bool:
+        """Whether trees were asked for."""
+        return any(term.role == Role.BOOSTED for term in self.terms)
 
     def when(self, steps: np.ndarray) -> TargetSteps:
         """Place some steps among the occupied ones."""
-        return TargetSteps.among(self.field.steps, steps)
+        return TargetSteps.among(self.steps, steps)
 
     def predict_rows(
         self,
@@ -99,93 +97,26 @@ class Fitted:
             The number of the fitted site there, or -1.
         location, step : ndarray, shape (row,)
             Each row's index into `locations`, and its step.
-        design : ndarray, shape (row, term)
+        design : ndarray, shape (row, column)
         offset : ndarray, shape (row,), or None
         """
-        uncertainty = self.uncertainty
+        rows = self._place_rows(locations, location, step)
+        rows = replace(rows, site=site_of_location, design=design, offset=offset)
+        variance_map = self.uncertainty.variance_map
+        ratio = 1.0 if variance_map is None else variance_map.at_locations(locations)[location]
+        return self._predict(rows, ratio)
+
+    def _place_rows(self, xy: np.ndarray, location: np.ndarray, step: np.ndarray) -> TargetRows:
         steps, step_index = _find_distinct(step)
-        when = self.when(steps)
-
-        def evaluate(field: Field, forecaster: Forecaster) -> FieldValues:
-            return evaluate_rows(
-                field, forecaster, locations, location, when, step_index, self.link_unit
-            )
-
-        terms = self._evaluate_terms(when, step_index, design, offset, evaluate)
-        field = evaluate(self.field, self.field_forecaster)
-        eta = terms.fixed + terms.common + field.mean
-        boosted = self._evaluate_trees(
-            locations, location, step, design, offset, field.mean, eta, evaluate
+        return TargetRows(
+            when=self.when(steps),
+            step_index=step_index,
+            xy=xy,
+            location=location,
+            design=np.empty((len(step), 0)),
+            offset=None,
+            link_unit=self.link_unit,
         )
-        eta += boosted
-        step_ratio = uncertainty.step_ratio[when.nearest][step_index]
-        ratio = step_ratio
-        if uncertainty.variance_map is not None:
-            ratio = step_ratio * uncertainty.variance_map.at_locations(locations)[location]
-        link_variance, dispersion = uncertainty.at_new_locations(
-            eta, field.unexplained, terms.slope_variance, ratio
-        )
-        added = discount_added_variance(field.added_variance, field.unexplained)
-        link_variance += added
-
-        unexplained = field.unexplained
-        at_site = site_of_location[location] >= 0
-        has_site_effects = bool(self.sites.layers and at_site.any())
-        if has_site_effects:
-            own = evaluate_rows(
-                self.sites,
-                self.sites_forecaster,
-                self.site_rank[site_of_location],
-                location[at_site],
-                when,
-                step_index[at_site],
-                self.link_unit,
-            )
-            others = terms.fixed + terms.common + boosted
-            eta[at_site] = others[at_site] + (field.mean[at_site] + own.mean)
-            own_variance, dispersion[at_site] = uncertainty.at_fitted_sites(
-                eta[at_site], own.unexplained, terms.slope_variance[at_site], step_ratio[at_site]
-            )
-            field_added = field.added_variance[at_site]
-            link_variance[at_site] = own_variance + own.added_variance + field_added
-            added[at_site] = own.added_variance + field_added
-            unexplained = unexplained.copy()
-            unexplained[at_site] = own.unexplained
-        return Prediction(
-            family=self.family,
-            uncertainty=uncertainty,
-            fixed=terms.fixed,
-            eta=eta,
-            link_variance=link_variance + terms.added_variance,
-            dispersion=dispersion,
-            field_unexplained=field.unexplained if self.field.layers else None,
-            field_added_variance=field.added_variance,
-            unexplained=unexplained,
-            empty_step_variance=added + terms.added_variance,
-            at_site=at_site if has_site_effects else None,
-            boosted=boosted,
-            slopes=terms.slopes,
-        )
-
-    def measure_support(self, xy: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Compute `Prediction.support` alone, for coordinates (row, 2) and steps (row,)."""
-        steps, step_index = _find_distinct(step)
-        location = np.arange(len(step))
-        when = self.when(steps)
-        field = evaluate_rows(
-            self.field, self.field_forecaster, xy, location, when, step_index, self.link_unit
-        )
-        unexplained = field.unexplained if self.field.layers else None
-        return np.broadcast_to(self.uncertainty.support(unexplained, field.added_variance), len(xy))
-
-    def with_support(self, xy: np.ndarray, step: np.ndarray) -> Fitted:
-        """Give support to a model that was saved without it, from some fitted rows (row, 2)."""
-        if self.uncertainty.near_share is not None:
-            return self
-        some = slice(None, None, len(step) // _SUPPORT_ROWS + 1)
-        occupied = self.when(step[some]).nearest
-        _, unexplained = self.field.at_rows(xy[some], np.arange(len(occupied)), occupied)
-        return replace(self, uncertainty=self.uncertainty.with_near_share(unexplained))
 
     def locate(self, xy: np.ndarray) -> Locations:
         """Prepare a map's cells (cell, 2). It is quickest if every 16 in a row lie together."""
@@ -197,157 +128,118 @@ class Fitted:
     def predict_cells(
         self, locations: Locations, steps: np.ndarray, design: np.ndarray, offset: np.ndarray | None
     ) -> Prediction:
-        """Predict by (step, cell), for `design` (step or 1, cell, term) and a like `offset`."""
-        uncertainty = self.uncertainty
-        when = self.when(steps)
-
-        def evaluate(field: Field, forecaster: Forecaster) -> FieldValues:
-            if self.booster is None:
-                at_steps = partial(field.at_tiles, locations.tiles, layers=range(len(field.layers)))
-            else:
-                # A cell's last digit depends on its tile, and a split could fall on that digit.
-                at_steps = partial(field.at_locations, locations.xy)
-            return evaluate_cells(field, forecaster, at_steps, when, self.link_unit)
-
-        terms = self._evaluate_terms(when, np.s_[:, None], design, offset, evaluate)
-        field = evaluate(self.field, self.field_forecaster)
-        eta = terms.fixed + terms.common + field.mean
-        boosted: Any = 0.0
-        if self.booster is not None:
-            cell, step = np.arange(eta.shape[1]), when.steps[:, None]
-            boosted = self._evaluate_trees(
-                locations.xy, cell, step, design, offset, field.mean, eta, evaluate
-            )
-            eta += boosted
-        ratio = uncertainty.step_ratio[when.nearest, None].astype(np.float32) * locations.ratio
-        link_variance, dispersion = uncertainty.at_new_locations(
-            eta, field.unexplained, terms.slope_variance, ratio
+        """Predict by (step, cell), for `design` (step or 1, cell, column) and a like `offset`."""
+        # A cell's last digit depends on its tile, and a tree's split could fall on that digit.
+        is_exact = any(term.needs_exact_digits for term in self.terms)
+        cells = TargetCells(
+            when=self.when(steps),
+            step_index=np.arange(len(steps))[:, None],
+            xy=locations.xy,
+            location=np.arange(len(locations.xy)),
+            design=design,
+            offset=offset,
+            link_unit=self.link_unit,
+            tiles=None if is_exact else locations.tiles,
         )
-        added = 0.0
-        if len(when.empty):
-            field_added = discount_added_variance(field.added_variance, field.unexplained)
-            link_variance = link_variance + terms.added_variance + field_added
-            added = terms.added_variance + field_added
+        return self._predict(cells, locations.ratio)
+
+    def _predict(self, targets: TargetSet, ratio: Any) -> Prediction:
+        """Sum the terms. `ratio` is the error variance at each location over the usual one."""
+        summands = Summands()
+        for term in self.terms:
+            summands.add(term, targets)
+        eta, uncertainty = summands.eta, self.uncertainty
+        fixed, field, site = (summands[role] for role in (Role.FIXED, Role.FIELD, Role.SITE))
+
+        at_site = None if site.unexplained is None else np.isfinite(site.unexplained)
+        added = None
+        if len(targets.when.empty):
+            added = uncertainty.discount(field.added_variance, field.unexplained)
+            if at_site is not None:
+                added = np.where(at_site, site.added_variance + field.added_variance, added)
+            added = added + fixed.added_variance + summands[Role.TIME].added_variance
+        sources = Sources(
+            eta=eta,
+            unexplained=field.unexplained,
+            lasting=field.lasting,
+            slope_variance=fixed.slope_variance,
+            occupied=targets.when.nearest[targets.step_index],
+            ratio=ratio,
+            site_unexplained=site.unexplained,
+        )
+        spread = uncertainty.evaluate(sources, self.family, added)
         return Prediction(
             family=self.family,
             uncertainty=uncertainty,
-            fixed=np.broadcast_to(terms.fixed, eta.shape),
+            fixed=np.broadcast_to(fixed.mean, eta.shape),
             eta=eta,
-            link_variance=link_variance + 0 * eta,  # What has no prediction has no variance either.
-            dispersion=dispersion,
+            centre=spread.centre,
+            link_variance=spread.link_variance + 0 * eta,  # No prediction has no variance either.
+            dispersion=spread.dispersion,
             field_unexplained=field.unexplained if self.field.layers else None,
             field_added_variance=field.added_variance,
-            unexplained=field.unexplained,
-            empty_step_variance=added,
-            boosted=boosted,
-            slopes=terms.slopes,
+            unexplained=spread.share,
+            empty_step_variance=0.0 if added is None else added,
+            at_site=at_site,
+            boosted=summands[Role.BOOSTED].mean,
+            slopes=fixed.slopes,
         )
+
+    def measure_support(self, xy: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Compute `Prediction.support` alone, for coordinates (row, 2) and steps (row,)."""
+        rows = self._place_rows(xy, np.arange(len(step)), step)
+        field = rows.evaluate(self.field, self.spatial.forecaster)
+        unexplained = field.unexplained if self.field.layers else None
+        return np.broadcast_to(self.uncertainty.support(unexplained, field.added_variance), len(xy))
 
     def sum_scales(
         self, locations: Locations, steps: np.ndarray, scales: Sequence[int]
     ) -> np.ndarray:
         """Sum some components, numbered as in `bandwidths`, by (step, cell)."""
-        when = self.when(steps)
-        first_spatial = int(self.common is not None)
-        layers = [scale - first_spatial for scale in scales if scale >= first_spatial]
+        when, common = self.when(steps), self.select(CommonEffect)
+        layers = [scale - len(common) for scale in scales if scale >= len(common)]
         at_steps = partial(self.field.at_tiles, locations.tiles, layers=layers)
-        total = evaluate_cells(
-            self.field, self.field_forecaster, at_steps, when, self.link_unit
-        ).mean
-        if self.common is not None and 0 in scales:
-            common, _ = self.common.at(self.field.steps, when)
-            total += common[:, None]
+        forecaster = self.spatial.forecaster
+        total = evaluate_cells(self.field, forecaster, at_steps, when, self.link_unit).mean
+        if common and 0 in scales:
+            total += common[0].at(when)[0][:, None]
         return total
 
-    def _evaluate_terms(
-        self,
-        when: TargetSteps,
-        step_index: Any,
-        design: np.ndarray,
-        offset: np.ndarray | None,
-        evaluate: _EvaluateField,
-    ) -> _Terms:
-        """Evaluate the terms. `step_index` spreads values by step over rows or cells."""
-        occupied = self.field.steps
-        fixed = np.einsum("...p,p->...", design, self.coefficients.estimate)
-        if offset is not None:
-            fixed = fixed + offset
-        covariance = widen_covariance(self.coefficients.covariance, self.spatial_slopes)
-        slope_variance = self.uncertainty.slope_variance(design, covariance)
-        common: Any = 0.0
-        added: Any = 0.0
-        if self.common is not None:
-            common, added = (values[step_index] for values in self.common.at(occupied, when))
-        paths = {}
-        for series in self.varying:
-            departure, variance = (values[step_index] for values in series.at(occupied, when))
-            column = design[..., series.term] - series.centre
-            fixed = fixed + departure * column
-            added = added + variance * column**2
-            slope_variance = slope_variance + series.variance[when.nearest][step_index] * column**2
-            paths[series.term] = departure, variance + series.variance[when.nearest][step_index]
-        slopes = []
-        for slope in self.spatial_slopes:
-            own = evaluate(slope.field, slope.forecaster)
-            if slope.field.layers:
-                column = (design[..., slope.term] - slope.centre) / slope.sd
-                fixed = fixed + own.mean * column - evaluate(slope.centring, slope.forecaster).mean
-            path, path_variance = paths.get(slope.term, (0.0, 0.0))
-            whole = self.coefficients.estimate[slope.term] + path + own.mean / slope.sd
-            variance = path_variance + own.added_variance / slope.sd**2
-            slopes.append(SlopeValues(slope, whole, own.unexplained, variance))
-        return _Terms(fixed, common, added, slope_variance, slopes)
-
-    def _evaluate_trees(
-        self,
-        xy: np.ndarray,
-        location: np.ndarray,
-        step: np.ndarray,
-        design: np.ndarray,
-        offset: np.ndarray | None,
-        field: np.ndarray,
-        eta: np.ndarray,
-        evaluate: _EvaluateField,
-    ) -> Any:
-        """Evaluate the trees' part, in the shape of `eta`, to which all but `xy` broadcast."""
-        if self.booster is None or self.regional_change is None:
-            return 0.0
-        change = evaluate(self.regional_change, self.field_forecaster).mean
-        field, eta = field - change, eta - change
-        n_terms = design.shape[-1]
-        rows = RowInputs(
-            location=np.broadcast_to(location, eta.shape).ravel(),
-            step=np.broadcast_to(step, eta.shape).ravel(),
-            design=np.broadcast_to(design, (*eta.shape, n_terms)).reshape(eta.size, n_terms),
-            field=field.ravel() / self.link_unit,
-            eta=(eta if offset is None else eta - offset).ravel() / self.link_unit,
-        )
-        return self.link_unit * self.booster.predict(xy, rows).reshape(eta.shape)
-
     @property
-    def _is_remote(self) -> bool:
-        return any(map(is_remote, self.field.states))
+    def chunks(self) -> list[list]:
+        """All that a cluster may hold: the states of each term with a field, and then the rows."""
+        states = [term.field.states for term in self.select(ScaleSum)]
+        return [*states, self.training.rows if self.training else []]
+
+    def with_chunks(self, *chunks: list) -> Fitted:
+        """Put other handles, or their values, in the place of `chunks`."""
+        states = iter(chunks)
+        terms = [
+            term.with_states(next(states)) if isinstance(term, ScaleSum) else term
+            for term in self.terms
+        ]
+        training = replace(self.training, rows=chunks[-1]) if self.training else None
+        return replace(self, terms=terms, training=training)
 
     def remote_states(self, steps: np.ndarray) -> dict[int, Any]:
         """List by chunk the futures that maps of some steps need. There are none off a cluster."""
-        if not self._is_remote:
+        if not any(map(is_remote, self.field.states)):
             return {}
-        needed, _ = self.when(steps).find_sources(self.field, self.field_forecaster)
+        needed, _ = self.when(steps).find_sources(self.field, self.spatial.forecaster)
         chunks = np.unique(self.field.chunk_of(needed))
         return {int(chunk): self.field.states[chunk] for chunk in chunks}
 
     def without_states(self) -> Fitted:
         """Drop the futures, so that a task depends only on those that `with_states` gives it."""
-        if not self._is_remote:
-            return self
-        nothing = [None] * len(self.field.states)
-        field = replace(self.field, states=nothing)
-        return replace(self, field=field, sites=replace(self.sites, states=nothing))
+        local = ([None if is_remote(own) else own for own in each] for each in self.chunks)
+        return self.with_chunks(*local)
 
     def with_states(self, states: dict[int, Any]) -> Fitted:
         """Put in the spatial field's states for some chunks."""
+        spatial = self.spatial
         merged = [states.get(chunk, own) for chunk, own in enumerate(self.field.states)]
-        return replace(self, field=replace(self.field, states=merged))
+        terms = [spatial.with_states(merged) if term is spatial else term for term in self.terms]
+        return replace(self, terms=terms)
 
     def gathered(self) -> Fitted:
         """Bring all states and rows into this process."""
@@ -356,20 +248,6 @@ class Fitted:
     def without_rows(self) -> Fitted:
         """Drop all that only draws need."""
         return replace(self, training=None)
-
-    @property
-    def chunks(self) -> tuple[list, list, list]:
-        """All that a cluster may hold: the states of the field and of the sites, and the rows."""
-        return self.field.states, self.sites.states, self.training.rows if self.training else []
-
-    def with_chunks(self, field_states: list, site_states: list, rows: list) -> Fitted:
-        """Put other handles, or their values, in the place of `chunks`."""
-        return replace(
-            self,
-            field=replace(self.field, states=field_states),
-            sites=replace(self.sites, states=site_states),
-            training=replace(self.training, rows=rows) if self.training else None,
-        )
 
 
 def _find_distinct(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,11 +12,11 @@ from scipy.special import ndtr, ndtri
 
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.error_shape import ErrorShape
-from xcfstm.engine.fitted.slopes import SlopeValues
-from xcfstm.engine.fitted.uncertainty import Uncertainty
+from xcfstm.engine.terms.base import Slope
+from xcfstm.engine.variance.uncertainty import Uncertainty
 
 
-class _Group(NamedTuple):
+class _ShapeGroup(NamedTuple):
     """Rows or cells whose errors have one shape. The arrays are flat, in double floats."""
 
     mask: np.ndarray
@@ -38,40 +38,43 @@ class Prediction:
         The part of `eta` from the offset and the covariates.
     eta, link_variance : ndarray
         The linear predictor, and the variance of its error.
+    centre : ndarray
+        See `Spread`.
     dispersion : ndarray or float
     field_unexplained : ndarray or None
         The spatial field's unexplained share, if the model has such a field.
     field_added_variance : ndarray
         What an empty step adds to its variance where the data explain it.
     unexplained : ndarray
-        As `field_unexplained` or, for rows with a site effect, that effect's share.
+        The `share` of `Spread`.
     empty_step_variance : ndarray or float
         The part of `link_variance` that is there because a step has no data.
     at_site : ndarray or None
         Marks the rows with a site effect, if any have one.
     boosted : ndarray or float
         The part of `eta` from the trees.
-    slopes : sequence of SlopeValues
-        One for each of the model's `spatial_slopes`. Their effect is in `fixed`.
+    slopes : mapping of int to sequence of Slope
+        By column of the design, the parts of its slope. Their effect is in `fixed`.
     """
 
     family: Distribution
     uncertainty: Uncertainty
     fixed: np.ndarray
     eta: np.ndarray
+    centre: np.ndarray
     link_variance: np.ndarray
     dispersion: Any
     field_unexplained: np.ndarray | None
     field_added_variance: np.ndarray
     unexplained: np.ndarray
-    empty_step_variance: Any = 0.0
-    at_site: np.ndarray | None = None
-    boosted: Any = 0.0
-    slopes: Sequence[SlopeValues] = ()
+    empty_step_variance: Any
+    at_site: np.ndarray | None
+    boosted: Any
+    slopes: Mapping[int, Sequence[Slope]]
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, ...]:
-        mean, spread, total = self.family.moments(self.eta, self.link_variance, self.dispersion)
+        mean, spread, total = self.family.moments(self.centre, self.link_variance, self.dispersion)
         return mean, np.sqrt(spread), np.sqrt(total)
 
     @property
@@ -97,18 +100,28 @@ class Prediction:
         support = self.uncertainty.support(self.field_unexplained, self.field_added_variance)
         return np.where(np.isnan(self.eta), np.nan, support)
 
+    def slope(self, column: int) -> Any:
+        return sum(part.mean for part in self.slopes[column])
+
+    def slope_sd(self, column: int) -> np.ndarray:
+        return np.sqrt(sum(part.variance for part in self.slopes[column]))
+
     def predictive_moments(self, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Compute the predictive mean and variance of observations of some weight."""
-        moments = self.family.moments(self.eta, self.link_variance, self.dispersion, weight)
+        moments = self.family.moments(self.centre, self.link_variance, self.dispersion, weight)
         return moments.mean, moments.observation_variance
 
     def mean_quantile(self, probability: float) -> np.ndarray:
         """Compute a quantile of the true mean."""
-        return self.family.mean_quantile(probability, self.eta, self.link_variance, self.dispersion)
+        return self.family.mean_quantile(
+            probability, self.centre, self.link_variance, self.dispersion
+        )
 
     def mean_exceedance(self, threshold: float) -> np.ndarray:
         """Compute the probability that the true mean lies above a threshold."""
-        return self.family.mean_exceedance(threshold, self.eta, self.link_variance, self.dispersion)
+        return self.family.mean_exceedance(
+            threshold, self.centre, self.link_variance, self.dispersion
+        )
 
     def observation_quantile(self, probability: float) -> np.ndarray:
         """Compute a quantile of a new observation of weight 1."""
@@ -134,14 +147,6 @@ class Prediction:
                 above[mask] = ndtr(-shape.to_normal(score, strength))
         return above
 
-    def reshape_probabilities(self, probability: np.ndarray) -> np.ndarray:
-        """Turn observations' cdf under the family's own shape into that behind the quantiles."""
-        reshaped = probability.astype(float)
-        for mask, _, _, shape, strength in self._group_by_shape():
-            if shape is not None:
-                reshaped[mask] = ndtr(shape.to_normal(ndtri(reshaped[mask]), strength))
-        return reshaped
-
     def reshape_observations(self, values: np.ndarray) -> np.ndarray:
         """Turn draws from the family's own shape into draws from that behind the quantiles.
 
@@ -155,13 +160,13 @@ class Prediction:
                 reshaped[..., mask] = self.family.from_normal_score(score, mean, variance)
         return reshaped
 
-    def _group_by_shape(self) -> Iterator[_Group]:
+    def _group_by_shape(self) -> Iterator[_ShapeGroup]:
         known = np.isfinite(self.mean)
-        groups = [(known, self.uncertainty.error_shape)]
-        if self.at_site is not None:
+        groups = [(known, self.uncertainty.new.shape)]
+        if self.at_site is not None and self.uncertainty.at_sites is not None:
             groups = [
-                (known & ~self.at_site, self.uncertainty.error_shape),
-                (known & self.at_site, self.uncertainty.site_error_shape),
+                (known & ~self.at_site, self.uncertainty.new.shape),
+                (known & self.at_site, self.uncertainty.at_sites.shape),
             ]
         for mask, shape in groups:
             mean = self.mean[mask].astype(float)
@@ -169,11 +174,11 @@ class Prediction:
             strength = 1.0
             if shape is not None and np.any(self.empty_step_variance):
                 strength = self._calibrated_share[mask]
-            yield _Group(mask, mean, variance, shape, strength)
+            yield _ShapeGroup(mask, mean, variance, shape, strength)
 
     @cached_property
     def _calibrated_share(self) -> np.ndarray:
         """The share of an observation's variance that held-out rows, all at occupied steps, had."""
         link_variance = np.maximum(self.link_variance - self.empty_step_variance, 0)
-        moments = self.family.moments(self.eta, link_variance, self.dispersion)
+        moments = self.family.moments(self.centre, link_variance, self.dispersion)
         return np.minimum(moments.observation_variance / self.sd_observation**2, 1)

@@ -8,7 +8,6 @@ import numpy as np
 
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.rows.chunks import Chunk
-from xcfstm.engine.time.smoothing import Dynamics
 
 
 @dataclass(frozen=True)
@@ -49,17 +48,8 @@ def keep_rows(chunk: Chunk, eta: np.ndarray) -> TrainingRows:
 
 
 @dataclass(frozen=True)
-class StepSmoother:
-    """How the common time effect, or a varying coefficient, was smoothed."""
-
-    dynamics: Dynamics
-    trust: float  # What a row's precision was taken to be worth.
-    sd: float  # Of the term, by which it was divided. It is 1 for the common effect.
-
-
-@dataclass(frozen=True)
 class Training:
-    """The rows of a fit, and the tuning that its `Fitted` needs no more in order to predict.
+    """The rows of a fit, and what else a replay needs besides the terms.
 
     Attributes
     ----------
@@ -67,6 +57,8 @@ class Training:
         For each chunk, a handle of its `TrainingRows`.
     sites : ndarray, shape (site, 2)
         In metres, by rank.
+    rank : ndarray, shape (site,)
+        That of each of the table's sites.
     diagonal, spacing : float
         The extent of the sites and the usual distance between neighbours.
     basis : ndarray, shape (term, term)
@@ -78,19 +70,12 @@ class Training:
         The unit of the variances in the smoothers' dynamics.
     bias : float
         The mean error at the held-out sites.
-    tree_sd : float
-        That of the error which trees make alike wherever the covariates are the same.
-    step_smoothers : list of StepSmoother
-        For the common effect, if there is one, and then for each varying coefficient.
-    scale_dynamics : list of Dynamics
-        For each spatial scale, and then for the site effect, if there is one.
-    scale_order : ndarray
-        The spatial scales, in the order in which they were fitted.
     seed : int
     """
 
     rows: list
     sites: np.ndarray
+    rank: np.ndarray
     diagonal: float
     spacing: float
     basis: np.ndarray
@@ -98,8 +83,4 @@ class Training:
     ridge: float
     dispersion: float
     bias: float
-    tree_sd: float
-    step_smoothers: list[StepSmoother]
-    scale_dynamics: list[Dynamics]
-    scale_order: np.ndarray
     seed: int

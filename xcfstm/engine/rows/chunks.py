@@ -17,6 +17,8 @@ from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.holdout import Holdout, HoldoutSplit
 from xcfstm.engine.rows.scaling import Scaling
 from xcfstm.engine.rows.table import Rows, Table
+from xcfstm.engine.space.local_sums import gather
+from xcfstm.engine.space.neighbours import Neighbours
 from xcfstm.engine.space.sites import Layout
 
 SMALLEST_CHUNK = 50_000  # Rows. Less does not pay for a task.
@@ -30,7 +32,7 @@ FEWEST_STEPS = 24  # Temporal parameters are tuned within one chunk.
 class Chunk(SizedForCluster):
     """The rows of some consecutive steps, by slot and in the engine's units.
 
-    Several fits share them. Fit 0 uses all rows, and each other fit leaves out one fold.
+    Several fits share them. See `Predictors`.
     """
 
     first: int  # Its first step, counted among the occupied steps.
@@ -44,7 +46,7 @@ class Chunk(SizedForCluster):
     response: np.ndarray  # (slot,)
     start: np.ndarray  # (slot,) The linear predictor before any fit.
     design: np.ndarray  # (term, slot)
-    weight: np.ndarray  # (fit, slot) Zero where the slot is idle or the fit may not see it.
+    weight: np.ndarray  # (fit or 1, slot) Zero where the slot is idle or the fit may not see it.
     held: Holdout  # The rows at each fold's sites, which judge the scales.
     hidden: Holdout  # A few rows at its training sites, which judge the site effect.
 
@@ -52,6 +54,15 @@ class Chunk(SizedForCluster):
     def steps(self) -> slice:
         """Its place among the occupied steps."""
         return slice(self.first, self.first + self.n_steps)
+
+    def spread_steps(self, by_step: np.ndarray) -> np.ndarray:
+        """Turn (step, fit), for all occupied steps, into (fit, slot)."""
+        return by_step[self.steps].T.take(self.step, axis=1)
+
+    def sum_by_step(self, score: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Sum two arrays (fit, slot) by (step, 2, fit)."""
+        one_centre = Neighbours.own(np.zeros(len(self.site)))
+        return gather(self.runs, one_centre, score, weight, 1, self.n_steps)[0]
 
     def holdout(self, hidden: bool) -> Holdout:
         """Return the hidden rows, or else the held ones."""
@@ -142,7 +153,9 @@ def build_chunk(
     response, start = scaling.scaled(rows, family)
     response = response.astype(np.float32)[row_of_slot]
     slot_location, slot_step = runs.by_slot()
-    weights, held, hidden = split.apply(sites, slot_location, slot_step, first, response, weight)
+    weights, held, hidden = split.apply(
+        sites, layout.xy, slot_location, slot_step, first, response, weight
+    )
     return Chunk(
         first=first,
         n_steps=len(steps),

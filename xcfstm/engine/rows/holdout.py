@@ -1,19 +1,25 @@
 """The rows that each fit is kept from, and judged on.
 
 *Held* rows are all those at a fold's sites, and judge how well a new location is predicted.
-*Hidden* rows are a few at the other sites, and judge how well a known site is.
+*Hidden* rows are a few at the other sites, and judge how well a known site is. Some of either kind
+lie in the fold's gaps, where it sees no row at all.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xcfstm.engine.compute.runs import Runs, lay_out
+from xcfstm.engine.rows.gaps import HOLE, NO_GAP, OUTAGE, Gaps
 
 HIDDEN_SHARE = 0.05  # Of the rows, in each fit.
-_HIDDEN_OVERSAMPLING = 4  # Hidden rows are few, so a larger share of them is validated.
+# What a row counts for in the loss: amid the data, in an outage and in a hole. The few holes have
+# such large errors that they would otherwise decide everything by chance.
+
+_IMPORTANCE = np.array([1.0, 2, 0.4], np.float32)
 
 TUNING_ROWS = 6000
 _TUNING_LOCATIONS = 150  # The tuning sample gives up steps to keep this many locations,
@@ -27,7 +33,8 @@ class TuningSample:
 
     rows: np.ndarray  # Indices into the `Holdout`.
     window: slice  # Of the chunk's steps.
-    location: np.ndarray  # For each of the sample's locations, which it is in the chunk,
+    first: np.ndarray  # Each of its locations' first row, and then the number of rows.
+    location: np.ndarray  # Which each is in the chunk,
     fit: np.ndarray  # and which fit holds it out.
     runs: Runs
     slot: np.ndarray  # Of each row, in `runs`.
@@ -41,9 +48,23 @@ class Holdout:
     index: np.ndarray  # Into a flattened (fit, slot) array.
     response: np.ndarray
     weight: np.ndarray
+    loss_weight: np.ndarray  # In the deviance that judges a scale.
     validation: np.ndarray  # Indices of the rows that are in the `ValidationSample`,
-    location: np.ndarray  # and the location of each.
+    location: np.ndarray  # the location of each,
+    in_gap: np.ndarray  # and whether it lies in a gap.
     tuning_sample: TuningSample | None  # None if there are no rows.
+
+    @cached_property
+    def sampled(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `index` and the `slot` of the rows that are in the `ValidationSample`."""
+        return self.index[self.validation], self.slot[self.validation]
+
+    @classmethod
+    def empty(cls) -> Holdout:
+        none, no_values = np.empty(0, np.int64), np.empty(0, np.float32)
+        return cls(
+            none, none, no_values, no_values, no_values, none, none, none > 0, tuning_sample=None
+        )
 
 
 @dataclass(frozen=True)
@@ -54,6 +75,7 @@ class HoldoutSplit:
     hides_rows: bool
     validation_share: float  # Of the held rows.
     salt: int
+    gaps: Gaps | None
     original: np.ndarray | None = None  # As in `Layout`. A copy is hidden with its original.
 
     @property
@@ -64,6 +86,7 @@ class HoldoutSplit:
     def apply(
         self,
         sites: np.ndarray,
+        xy: np.ndarray,
         location: np.ndarray,
         step: np.ndarray,
         first: int,
@@ -72,40 +95,46 @@ class HoldoutSplit:
     ) -> tuple[np.ndarray, Holdout, Holdout]:
         """Return a chunk's weights (fit, slot), its held rows and its hidden rows.
 
-        `sites` and `first` are the chunk's `site` and `first`. The other arrays are by slot.
+        `sites` and `first` are the chunk's `site` and `first`, and `xy` holds all sites. The other
+        arrays are by slot.
         """
         originals = sites if self.original is None else self.original[sites]
         uniform = _hash_to_uniform(originals[location], step + first, self.salt)
         fold = self.fold.astype(np.int8)[sites][location]
         is_row = weight > 0
         weights = np.tile(weight, (self.n_fits, 1))
+        gap = np.zeros((self.n_fits - 1, len(weight)), np.int8)
+        if self.gaps is not None:
+            gap = self.gaps.locate(xy[originals], location, step + first)
         held, hidden = [], []
-        for fit in range(1, self.n_fits):
-            is_held = fold == fit - 1
-            is_drawn = (uniform >= (fit - 1) * HIDDEN_SHARE) & (uniform < fit * HIDDEN_SHARE)
+        for number, own in enumerate(gap):
+            is_held = fold == number
+            is_drawn = (uniform >= number * HIDDEN_SHARE) & (uniform < (number + 1) * HIDDEN_SHARE)
+            is_hidden = (is_drawn | (own == OUTAGE)) & (own != HOLE) & ~is_held & self.hides_rows
             held.append(np.flatnonzero(is_row & is_held))
-            hidden.append(np.flatnonzero(is_row & ~is_held & is_drawn & self.hides_rows))
-            weights[fit, held[-1]] = 0
-            weights[fit, hidden[-1]] = 0
+            hidden.append(np.flatnonzero(is_row & is_hidden))
+            weights[number + 1] *= (own == NO_GAP) & ~(is_held | is_hidden)
 
-        def collect(slots_by_fit: list[np.ndarray], validation_share: float) -> Holdout:
+        def collect(slots_by_fit: list[np.ndarray]) -> Holdout:
             slot = np.concatenate(slots_by_fit)
             fit = np.repeat(np.arange(1, self.n_fits), [len(slots) for slots in slots_by_fit])
+            kind = gap.take((fit - 1) * len(weight) + slot)
             # The low digits of the uniform number are independent of what the high ones decided.
-            validation = np.flatnonzero(uniform[slot] * 1024 % 1 < validation_share)
+            validation = np.flatnonzero(uniform[slot] * 1024 % 1 < self.validation_share)
             sample = _draw_tuning_sample(fit, location[slot], step[slot]) if len(slot) else None
             return Holdout(
                 slot=slot,
                 index=fit * len(weight) + slot,
                 response=response[slot],
                 weight=weight[slot],
+                loss_weight=weight[slot] * _IMPORTANCE[kind],
                 validation=validation,
                 location=location[slot[validation]],
+                in_gap=kind[validation] != NO_GAP,
                 tuning_sample=sample,
             )
 
-        share = self.validation_share
-        return weights, collect(held, share), collect(hidden, _HIDDEN_OVERSAMPLING * share)
+        return weights, collect(held), collect(hidden)
 
 
 def _hash_to_uniform(site: np.ndarray, step: np.ndarray, salt: int) -> np.ndarray:
@@ -144,6 +173,7 @@ def _draw_tuning_sample(fit: np.ndarray, location: np.ndarray, step: np.ndarray)
     return TuningSample(
         rows=rows,
         window=slice(first, first + width),
+        first=np.append(first_rows, len(rows)),
         location=location[rows[first_rows]],
         fit=fit[rows[first_rows]],
         runs=runs,

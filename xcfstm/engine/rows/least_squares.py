@@ -23,16 +23,22 @@ class Working:
 
     def __call__(self, chunk: Chunk, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the score w·r and the working weight w, which like `eta` are (fit, slot)."""
+        return self.linearise(chunk.response, eta, chunk.weight)
+
+    def linearise(
+        self, y: np.ndarray, eta: np.ndarray, prior_weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same for any rows."""
         if self.family.is_linear:
-            score = chunk.response - eta
-            score *= chunk.weight
-            return score, chunk.weight
-        score, weight = self.family.working(chunk.response, eta)
+            score = y - eta
+            score *= prior_weight
+            return score, prior_weight
+        score, weight = self.family.working(y, eta)
         if self.damped and self.family.link == "log":
             # Half the curvature at the observation: the same solution, without overshooting it.
             weight = np.maximum(weight + 0.5 * score, 0.5 * weight)
-        score *= chunk.weight
-        weight *= chunk.weight
+        score *= prior_weight
+        weight *= prior_weight
         return score, weight
 
 
@@ -97,11 +103,12 @@ def _sum_residuals(
 ) -> None:
     """Do as `_sum_weighted` does with a linear family's score, without writing that out."""
     for first in range(0, len(response), _BLOCK_SLOTS):
-        for fit in range(len(weight)):
+        for fit in range(len(eta)):
+            own = min(fit, len(weight) - 1)
             for term in range(len(design)):
                 total = np.float32(0)
                 for slot in _block_from(first, len(response)):
-                    score = (response[slot] - eta[fit, slot]) * weight[fit, slot]
+                    score = (response[slot] - eta[fit, slot]) * weight[own, slot]
                     total += score * design[term, slot]
                 sums[fit, term] += total
 
@@ -134,3 +141,21 @@ def _add_terms(eta: np.ndarray, design: np.ndarray, change: np.ndarray, moved: n
                 factor = change[fit, term]
                 for slot in _block_from(first, n_slots):
                     moved[fit, slot] += factor * design[term, slot]
+
+
+def sum_by_group(terms: np.ndarray, factor: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
+    """Sum by group each term times `factor` and, in a last column, `factor` itself."""
+    sums = np.zeros((size, len(terms) + 1))
+    _add_by_group(terms, factor, group.astype(np.int32, copy=False), sums)
+    return sums
+
+
+@kernel
+def _add_by_group(
+    terms: np.ndarray, factor: np.ndarray, group: np.ndarray, sums: np.ndarray
+) -> None:
+    for slot in range(len(group)):
+        row = np.uint64(group[slot])
+        for term in range(len(terms)):
+            sums[row, term] += terms[term, slot] * factor[slot]
+        sums[row, len(terms)] += factor[slot]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from xcfstm.engine.rows.least_squares import (
     add_terms,
     sum_normal_equations,
 )
+from xcfstm.engine.rows.site_levels import SiteGroups
 
 SumEquations = Callable[[Chunk, np.ndarray], NormalEquations]
 
@@ -39,7 +40,8 @@ class Problem:
     family: Distribution
     damped: bool  # See `Working`.
     ridge: float
-    level: np.ndarray | None  # The average row of the design, if scales must not move its value.
+    level: np.ndarray | None  # Rows of the design, such as the average, whose x'β is to stay.
+    groups: SiteGroups | None = None  # If changes are to be measured within sites.
 
     def map(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list[Any]:
         """Run `function` with each chunk as its first argument, and return handles."""
@@ -58,7 +60,8 @@ class Problem:
 class Predictors:
     """The linear predictors (eq. 2) of all fits at one stage. Each change makes a new object.
 
-    Fit 0 uses all rows, and each other fit leaves out one fold.
+    Fit 0 uses all rows, and each other fit leaves out one fold. In a replay, each fit has a
+    simulated response of its own, and all share one set of weights.
     """
 
     problem: Problem
@@ -66,8 +69,8 @@ class Predictors:
     beta: np.ndarray  # (fit, term) In the engine's basis.
     information: np.ndarray | None = None  # (fit, term, term) X'WX.
     loss: float = np.inf  # The deviance of the held rows,
-    hidden_loss: float = np.inf  # of the hidden rows,
     training_loss: float = np.inf  # and of all rows in fit 0, if it was asked for.
+    turn: int = 0  # The changes so far. A replay repeats them in this order.
 
     @property
     def sum_equations(self) -> SumEquations:
@@ -84,6 +87,8 @@ class Predictors:
         information: Any = self.information if parts[0] is None else sum(parts)
         gradient = score - self.problem.ridge * self.beta
         curvature = self._add_ridge(information)
+        if len(curvature) == 1:  # Fits that share their weights leave no row out.
+            return np.linalg.solve(curvature[0], gradient.T).T, information
         full_change = np.linalg.solve(curvature[0], gradient[0])
         borrowed = _BORROWED_SHARE * curvature[0]
         gradient += (self.beta[0] + full_change - self.beta) @ borrowed
@@ -103,8 +108,9 @@ class Predictors:
         if level is not None:
             # The best step that leaves the average of x'β alone. Otherwise the intercept takes up
             # each scale's mean, and far from the data the maps fade to a level set by chance.
-            direction = np.linalg.solve(self._add_ridge(information[0]), level)
-            change -= np.outer(change @ level / (direction @ level), direction)
+            level = np.atleast_2d(level)
+            direction = np.linalg.solve(self._add_ridge(information[0]), level.T)
+            change -= change @ level.T @ np.linalg.solve(level @ direction, direction.T)
         return replace(self, information=information).move(eta, change)
 
     def move(self, eta: list, change: np.ndarray, with_training_loss: bool = False) -> Predictors:
@@ -118,15 +124,21 @@ class Predictors:
             with_training_loss=with_training_loss,
         )
         moved, losses = problem.runner.split(results)
-        loss, hidden_loss, training_loss = np.sum(losses, axis=0)
+        loss, training_loss = np.sum(losses, axis=0)
         return replace(
             self,
             eta=moved,
             beta=self.beta + change,
             loss=loss,
-            hidden_loss=hidden_loss,
             training_loss=training_loss,
+            turn=self.turn + 1,
         )
+
+    @cached_property
+    def hidden_loss(self) -> float:
+        """The deviance of the hidden rows."""
+        problem = self.problem
+        return sum(problem.collect(_score_holdout, self.eta, family=problem.family, hidden=True))
 
     def validation(self, hidden: bool = False) -> np.ndarray:
         """Return (2, row): the validation rows' predictor in the fit without them, and in fit 0."""
@@ -138,7 +150,8 @@ def sum_deviance(family: Distribution, y: np.ndarray, eta: np.ndarray, weight: n
     """Sum the weighted deviance over the last axis."""
     deviance = family.deviance(y, family.mean(eta))
     deviance *= weight
-    return deviance.sum(axis=-1).astype(float)  # NumPy sums in pairs, which keeps the precision.
+    total = deviance.sum(axis=-1).astype(float)  # NumPy sums in pairs, which keeps the precision.
+    return np.maximum(total, 0)  # That of a perfect fit may round to less.
 
 
 def _move_and_score(
@@ -149,16 +162,17 @@ def _move_and_score(
     with_training_loss: bool,
 ) -> tuple:
     eta = add_terms(eta, chunk.design, change)
-    loss, hidden_loss = (
-        sum_deviance(family, rows.response, eta.take(rows.index), rows.weight)
-        for rows in (chunk.held, chunk.hidden)
-    )
+    loss = _score_holdout(chunk, eta, family, hidden=False)
     training_loss = 0.0
     if with_training_loss:
         training_loss = sum_deviance(family, chunk.response, eta[0], chunk.weight[0])
-    return eta, [loss, hidden_loss, training_loss]
+    return eta, [loss, training_loss]
+
+
+def _score_holdout(chunk: Chunk, eta: np.ndarray, family: Distribution, hidden: bool) -> float:
+    rows = chunk.holdout(hidden)
+    return sum_deviance(family, rows.response, eta.take(rows.index), rows.loss_weight)
 
 
 def _take_validation_rows(chunk: Chunk, eta: np.ndarray, hidden: bool) -> np.ndarray:
-    rows = chunk.holdout(hidden)
-    return eta.take([rows.index[rows.validation], rows.slot[rows.validation]])
+    return eta.take(chunk.holdout(hidden).sampled)

@@ -11,8 +11,10 @@ from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import build_chunk, find_chunk_edges, match_sites, regroup
 from xcfstm.engine.rows.glm import Residuals, fit_glm
 from xcfstm.engine.rows.holdout import HoldoutSplit
+from xcfstm.engine.rows.outliers import drop_confirmed
 from xcfstm.engine.rows.predictors import Predictors, Problem
 from xcfstm.engine.rows.scaling import RowTotals, Scaling, find_scaling
+from xcfstm.engine.rows.site_levels import SiteGroups
 from xcfstm.engine.rows.table import Rows, Table
 from xcfstm.engine.rows.validation_sample import ValidationSample
 from xcfstm.engine.space.sites import Layout
@@ -45,15 +47,16 @@ class Start:
 
 
 def prepare(
-    table: Table, family: Distribution, layout: Layout, split: HoldoutSplit, hold_level: bool
+    table: Table, family: Distribution, layout: Layout, split: HoldoutSplit, is_adaptive: bool
 ) -> Start:
     """Lay out the rows and fit the plain GLM.
 
-    With `hold_level`, later refits leave the average of x'β where this one puts it.
+    Under the adaptive method, later refits leave the average of x'β where this one puts it.
     """
     runner = current_runner()
     edges = find_chunk_edges(table.rows_per_step)
     parts = regroup(table, edges, runner)
+    has_changes = is_adaptive and len(table.steps) > 1
     excluded = np.empty(0, np.int64)
     for rounds_done in range(_OUTLIER_ROUNDS + 1):
         scaling = find_scaling(parts, family, runner)
@@ -76,11 +79,12 @@ def prepare(
             family=family,
             damped=True,
             ridge=_RIDGE * (scaling.mean_weight * _CONTINUOUS_RIDGE if family.has_units else 1.0),
-            level=scaling.constant if hold_level else None,
+            level=scaling.constant if is_adaptive else None,
+            groups=SiteGroups.of(chunks, runner, len(layout.xy)) if has_changes else None,
         )
         predictors = fit_glm(problem, split.n_fits, len(scaling.start))
         residuals = Residuals.of(predictors)
-        outliers = residuals.find_outliers(*family.outlier_beyond)
+        outliers = drop_confirmed(residuals.find_outliers(*family.outlier_beyond), predictors)
         if not len(outliers) or rounds_done == _OUTLIER_ROUNDS:
             break
         rest = runner.map(_drop_rows, parts, positions=outliers)

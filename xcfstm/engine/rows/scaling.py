@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm.engine.compute.runner import Runner, fetch
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.table import Rows
@@ -156,6 +157,8 @@ def _check_totals(totals: RowTotals, family: Distribution) -> None:
             f"{_LARGEST:g}.",
             "Rescale it to other units.",
         )
+    if not 1 / _LARGEST < (weight := totals.weight / totals.n_rows) < _LARGEST:
+        raise InputError(f"The weights average {weight:.3g}.", "Divide them by that.")
     if family.is_linear:
         return
     lowest, highest = totals.offset_range
@@ -168,7 +171,7 @@ def _check_totals(totals: RowTotals, family: Distribution) -> None:
     if totals.response <= 0:
         raise InputError(
             "A log link needs a response that is mostly above zero.",
-            "Use family='gaussian', whose link is the identity.",
+            spell("Use {family}, whose link is the identity.", family="gaussian"),
         )
 
 

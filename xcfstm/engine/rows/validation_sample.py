@@ -20,6 +20,7 @@ class ValidationSample:
     hidden: bool
     site: np.ndarray  # Its rank on the curve.
     occupied: np.ndarray  # Its step's index among the occupied steps.
+    in_gap: np.ndarray  # Of the fit that holds it out.
     position: np.ndarray  # In the user's frame.
     observed: np.ndarray
     weight: np.ndarray
@@ -41,6 +42,7 @@ class ValidationSample:
             hidden=hidden,
             site=columns["site"],
             occupied=columns["occupied"],
+            in_gap=columns["in_gap"],
             position=columns["position"],
             observed=observed,
             weight=columns["weight"].astype(float),
@@ -61,10 +63,11 @@ class ValidationSample:
 
 def _take_columns(chunk: Chunk, hidden: bool) -> dict[str, np.ndarray]:
     rows = chunk.holdout(hidden)
-    slot = rows.slot[rows.validation]
+    _, slot = rows.sampled
     return {
         "site": chunk.site[rows.location],
         "occupied": chunk.step[slot] + chunk.first,
+        "in_gap": rows.in_gap,
         "position": chunk.position[slot],
         "observed": chunk.observed[slot],
         "response": chunk.response[slot],

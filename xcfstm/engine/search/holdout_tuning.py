@@ -11,41 +11,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcfstm.engine.compute.jit import kernel
-from xcfstm.engine.compute.runner import SizedForCluster
-from xcfstm.engine.compute.runs import Runs
-from xcfstm.engine.compute.simd import LANES
-from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.compute.simd import LANES, filled, load, store
 from xcfstm.engine.rows.chunks import Chunk
-from xcfstm.engine.rows.holdout import TuningSample
+from xcfstm.engine.rows.holdout import Holdout, TuningSample
+from xcfstm.engine.rows.least_squares import Working
 from xcfstm.engine.rows.predictors import sum_deviance
+from xcfstm.engine.search.gathering import Gathered, Lasting
 from xcfstm.engine.space.local_sums import Blend, blend_lanes
 from xcfstm.engine.space.neighbours import Neighbours
 from xcfstm.engine.time.smoothing import gaps_between
-from xcfstm.engine.time.tuning import Space, search
+from xcfstm.engine.time.tuning import ParameterSpace, search
 
 _TOLERANCE = 2e-5  # Deviances that differ by a smaller share count as equal.
-
-
-@dataclass(frozen=True)
-class Gathered(SizedForCluster):
-    """One chunk's sums at the centres of a scale (eq. 4), and the links that made them."""
-
-    neighbours: Neighbours
-    runs: Runs  # On the scale's knots.
-    knot_of_step: np.ndarray
-    column: np.ndarray | None  # (slot,) The covariate that it multiplies, if it is a slope's.
-    lanes: np.ndarray  # The sums, laid out for the smoother,
-    shape: tuple[int, ...]  # and their shape by centre: (centre, knot, 2, fit).
+_FEWEST_REPEATS = 30  # Rows beyond each site's first, from which its noise can be told.
 
 
 @dataclass(frozen=True)
 class Tuning:
     """What a search for temporal parameters ranges over, and how it moves."""
 
-    space: Space
+    space: ParameterSpace
     start: np.ndarray  # A point of `space`.
     strides: Sequence[float]  # How far each round of the search looks.
     mix: Blend
+    within_sites: bool = False  # See `_Judge`.
 
 
 def tune_on_holdout(
@@ -54,7 +43,7 @@ def tune_on_holdout(
     gathered: Gathered,
     gaps: np.ndarray,
     tuning: Tuning,
-    family: Distribution,
+    working: Working,
     hidden: bool,
 ) -> np.ndarray:
     """Return the point at which a scale best predicts the tuning sample of a chunk."""
@@ -65,25 +54,98 @@ def tune_on_holdout(
     knot = gathered.knot_of_step[sample.window]
     window = slice(knot[0], knot[-1] + 1)
     runs = sample.runs.on_knots(knot - knot[0])
-    neighbours, series = _select_series(sample, gathered, window)
+    neighbours, series, lasting = _select_series(sample, gathered, window)
     gaps = gaps_between(np.cumsum(gaps[window]))
-    before = eta.take(rows.index[sample.rows])
-    y, weight = rows.response[sample.rows], rows.weight[sample.rows]
+    judge = _Judge(rows, sample, eta, gathered.column, working, tuning.within_sites)
 
-    def score(points: np.ndarray) -> np.ndarray:
-        means = tuning.space.dynamics(points).smooth_means(series, gaps)
-        component = blend_lanes(runs, neighbours, means, tuning.mix).take(sample.slot, axis=0)
-        if gathered.column is not None:
-            component *= gathered.column[rows.slot[sample.rows], None]
-        return sum_deviance(family, y, np.add(component.T, before, order="C"), weight)
+    def loss(points: np.ndarray) -> np.ndarray:
+        dynamics = tuning.space.dynamics(points)
+        if lasting is None:
+            means = dynamics.smooth_means(series, gaps)
+        else:
+            means = dynamics.without_level().smooth_means(series, gaps)
+            means += lasting.shrink(dynamics)[:, None]
+        return judge(blend_lanes(runs, neighbours, means, tuning.mix))
 
-    tolerance = _TOLERANCE * sum_deviance(family, y, before, weight)
-    return search(score, tuning.start, tuning.strides, tuning.space.clipped, tolerance)
+    tolerance = _TOLERANCE * judge(np.zeros((runs.start[-1], LANES), np.float32))[0]
+    return search(loss, tuning.start, tuning.strides, tuning.space.clipped, tolerance)
+
+
+class _Judge:
+    """The deviance of a tuning sample, once a component is added.
+
+    Where sites differ much more than they change, the errors of their levels would drown those of
+    their changes. So `within_sites`, the changes count for as much again as all the rest.
+    """
+
+    def __init__(
+        self,
+        rows: Holdout,
+        sample: TuningSample,
+        eta: np.ndarray,
+        column: np.ndarray | None,
+        working: Working,
+        within_sites: bool,
+    ) -> None:
+        self._family, self._sample = working.family, sample
+        self._y, self._weight = rows.response[sample.rows], rows.loss_weight[sample.rows]
+        self._eta = eta.take(rows.index[sample.rows])
+        self._column = np.ones_like(self._y) if column is None else column[rows.slot[sample.rows]]
+        score, self._information = working.linearise(self._y, self._eta, self._weight)
+        self._residual = score / self._information
+        self._factor = 0.0
+        site_share = len(sample.location) / len(score)
+        if within_sites and len(score) - len(sample.location) >= _FEWEST_REPEATS:
+            nothing = np.zeros((sample.slot[-1] + 1, LANES), np.float32)
+            within, between = self._sum_squares(nothing)[:, 0]
+            # This is 0 where the sites' means differ no more than their noise explains.
+            self._factor = max(between * (1 - site_share) / max(within, 1e-30) - site_share, 0)
+
+    def _sum_squares(self, component: np.ndarray) -> np.ndarray:
+        sample, sums = self._sample, np.empty((2, len(self._sample.location), LANES), np.float32)
+        arrays = self._column, self._residual, self._information
+        _sum_squares(sample.first, sample.slot, component, *arrays, sums)
+        return sums.sum(axis=1, dtype=float)
+
+    def __call__(self, component: np.ndarray) -> np.ndarray:
+        """Score components (slot, lane)."""
+        within, between = self._sum_squares(component)
+        if self._family.is_linear:
+            return (1 + self._factor) * within + between
+        eta = np.multiply(component.take(self._sample.slot, axis=0).T, self._column, order="C")
+        eta += self._eta
+        return self._factor * within + sum_deviance(self._family, self._y, eta, self._weight)
+
+
+@kernel
+def _sum_squares(
+    first: np.ndarray,
+    slot: np.ndarray,
+    component: np.ndarray,
+    column: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Split by site the squares of what a component leaves: about the site's mean, and of that."""
+    for site in range(len(first) - 1):
+        total, squares = filled(np.float32(0), LANES), filled(np.float32(0), LANES)
+        mass = np.float32(0)
+        # Measured from the site's first row, no large level is lost to rounding.
+        origin = residual[first[site]]
+        for row in range(first[site], first[site + 1]):
+            left = residual[row] - origin - column[row] * load(component, (slot[row],), LANES)
+            total += weight[row] * left
+            squares += weight[row] * left * left
+            mass += weight[row]
+        mean = total / mass
+        store(sums, (0, site), squares - total * mean)
+        store(sums, (1, site), mass * (mean + origin) * (mean + origin))
 
 
 def _select_series(
     sample: TuningSample, gathered: Gathered, window: slice
-) -> tuple[Neighbours, np.ndarray]:
+) -> tuple[Neighbours, np.ndarray, Lasting | None]:
     """Return the sums (series, knot, 2, 1) that the sample's rows see, and their links to them."""
     n_centres, _, _, n_fits = gathered.shape
     links = gathered.neighbours
@@ -99,7 +161,8 @@ def _select_series(
     used = np.empty(len(number) + 1, np.int32)
     n_used = _renumber_links(links, first, sample.fit, n_fits, own, number, used)
     block, lane = np.divmod(used[:n_used], LANES)
-    return own, np.ascontiguousarray(gathered.lanes[block, window, :, lane][..., None])
+    lasting = gathered.lasting and gathered.lasting.take(used[:n_used])
+    return own, np.ascontiguousarray(gathered.lanes[block, window, :, lane][..., None]), lasting
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,21 +10,37 @@ import numpy as np
 
 from xcfstm.engine.compute.runner import fetch
 from xcfstm.engine.rows.chunks import Chunk
-from xcfstm.engine.rows.least_squares import NormalEquations, Working
+from xcfstm.engine.rows.least_squares import NormalEquations
 from xcfstm.engine.rows.predictors import Predictors, SumEquations
-from xcfstm.engine.search.holdout_tuning import Gathered, Tuning, tune_on_holdout
+from xcfstm.engine.search.gathering import Gathered, Gathering, to_lane_rows
+from xcfstm.engine.search.holdout_tuning import Tuning, tune_on_holdout
 from xcfstm.engine.search.knots import Knots
 from xcfstm.engine.search.links import Links
+from xcfstm.engine.space.cells import Reach
 from xcfstm.engine.space.centres import Centres
-from xcfstm.engine.space.local_sums import Blend, blend, gather
-from xcfstm.engine.space.neighbours import Neighbours
-from xcfstm.engine.time.smoothing import Dynamics, Sweep, from_lanes, to_lanes
-from xcfstm.engine.time.tuning import Space, most_likely
+from xcfstm.engine.space.local_sums import Blend, blend
+from xcfstm.engine.time.smoothing import Dynamics, Sweep, from_lanes
+from xcfstm.engine.time.tuning import ParameterSpace, most_likely
+
+_HALF_REACHED = 0.3  # Of the usual weight at a centre.
+_SAMPLED_WEIGHTS = 1000
+
+
+class ScaleSample(NamedTuple):
+    """One scale at the validation rows."""
+
+    held_out: np.ndarray  # Its value in the fit without the row,
+    full: np.ndarray  # and in fit 0.
+    column: np.ndarray  # What it multiplies: a covariate, or 1.
+    second: np.ndarray  # The blend's second sum in the fit without the row,
+    support: np.ndarray  # and its total kernel weight.
+    hidden_second: np.ndarray  # The same two at the hidden rows.
+    hidden_support: np.ndarray
 
 
 @dataclass(frozen=True)
-class KeptScale:
-    """A fitted scale, or the site effect, as the model keeps it."""
+class FittedScale:
+    """A scale of the field or of a slope, or the site effect."""
 
     centres: Centres | None  # None for the site effect.
     stride: int  # The steps that share a knot.
@@ -31,10 +48,11 @@ class KeptScale:
     point: np.ndarray  # and the same as a point of the space in which they were tuned.
     dynamics: Dynamics
     mix: Blend
+    reach: Reach
     gained: float  # By how much it lowered the holdout deviance.
+    turn: int  # See `Predictors`.
     states: list  # For each chunk, the handle of fit 0's (centre, knot, 2) array.
-    second: np.ndarray  # The blend's second sum at the validation rows,
-    support: np.ndarray  # and their total kernel weight.
+    sample: ScaleSample
 
     @property
     def bandwidth(self) -> float:
@@ -46,64 +64,19 @@ class KeptScale:
         return float(self.dynamics.prior[0])
 
 
-class SlopeSample(NamedTuple):
-    """One scale of a slope, at the validation rows."""
-
-    held_out: np.ndarray  # Its value in the fit without the row,
-    full: np.ndarray  # and in fit 0.
-    column: np.ndarray  # What it multiplies.
-
-
-class Trial(NamedTuple):
-    """A scale, and the predictors that it would lead to if it were kept."""
-
-    scale: KeptScale
-    predictors: Predictors
-    slope_sample: SlopeSample | None
-
-
 class CandidateScale:
-    """The current residuals, summed at the centres of a scale.
-
-    Parameters
-    ----------
-    predictors : Predictors
-    links : Links
-    n_states : float
-        The most states that it may have. It pools steps to stay within that, as far as it can.
-    effective : bool
-        Whether to give each local mean its sampling precision, as the paper does.
-    columns : list, optional
-        For the scale of a slope, each chunk's handle of the covariate (slot,) that it multiplies.
-    """
+    """The current residuals, summed at the centres of a scale."""
 
     def __init__(
-        self,
-        predictors: Predictors,
-        links: Links,
-        n_states: float,
-        *,
-        effective: bool = False,
-        columns: list | None = None,
+        self, predictors: Predictors, links: Links, knots: Knots, gathering: Gathering
     ) -> None:
-        problem = predictors.problem
-        n_chunks = len(problem.chunks)
         self.predictors = predictors
         self.centres = links.centres
         self.is_site_effect = links.centres is None
-        self.knots = Knots.at_most(n_states / links.n_centres, problem.steps, problem.edges)
-        self.gathered = problem.map(
-            _gather_chunk,
-            predictors.eta,
-            links.neighbours,
-            map(self.knots.within, range(n_chunks)),
-            columns or [None] * n_chunks,
-            n_centres=links.n_centres,
-            working=problem.working,
-            effective=effective,
-        )
+        self.knots = knots
+        self.gathered, self._weight = gathering
 
-    def find_most_likely(self, space: Space, dispersion: float) -> np.ndarray:
+    def find_most_likely(self, space: ParameterSpace, dispersion: float) -> np.ndarray:
         """Return the point that makes the first fold's series most likely, as the paper does."""
         series = fetch(self.predictors.problem.runner.map(_take_first_fold, self.gathered))
         gaps = self.knots.all_gaps
@@ -119,18 +92,50 @@ class CandidateScale:
             self.gathered[chunk],
             self.knots.gaps(chunk),
             tuning,
-            problem.family,
+            problem.working,
             self.is_site_effect,
         )
         return fetch([handle])[0]
 
-    def try_out(self, space: Space, point: np.ndarray, mix: Blend) -> Trial:
-        """Smooth with the parameters at `point`, add the blend to every fit, and refit."""
+    def try_out(
+        self, space: ParameterSpace, point: np.ndarray, mix: Blend, reach: Reach = None
+    ) -> tuple[Predictors, FittedScale]:
+        """Add the scale with the parameters at `point`, and see what that gains."""
         before = self.predictors
-        problem = before.problem
         dynamics = space.dynamics(point)
         if mix.by_precision:  # The centre that says zero is as unsure as the prior.
             mix = mix._replace(fade=mix.fade / float(dynamics.prior[0]))
+        after, states, samples = self.add(dynamics, mix, _take_full_fit, reach)
+        gained = before.loss - after.loss
+        if self.is_site_effect:
+            gained = before.hidden_loss - after.hidden_loss
+        return after, FittedScale(
+            centres=self.centres,
+            stride=self.knots.stride,
+            parameters=space.parameters(point),
+            point=point,
+            dynamics=dynamics,
+            mix=mix,
+            reach=reach,
+            gained=gained,
+            turn=after.turn,
+            states=states,
+            sample=ScaleSample(*map(np.concatenate, zip(*samples, strict=True))),
+        )
+
+    def add(
+        self,
+        dynamics: Dynamics,
+        mix: Blend,
+        keep: Callable[[np.ndarray], np.ndarray],
+        reach: Reach = None,
+    ) -> tuple[Predictors, list, list[ScaleSample]]:
+        """Smooth, add the blend to every fit, and refit: the step that fit and replay share.
+
+        Also returns by chunk the handle of what `keep` takes from the states, and a sample.
+        """
+        before = self.predictors
+        problem = before.problem
         blended = problem.map(
             _blend_chunk,
             before.eta,
@@ -139,29 +144,27 @@ class CandidateScale:
             mix=mix,
             hidden=self.is_site_effect,
             sum_equations=before.sum_equations,
+            keep=keep,
+            reach=reach,
+            usual=self._measure_usual(reach),
         )
         eta, summaries = problem.runner.split(blended)
+        equations, samples = map(list, zip(*summaries, strict=True))
         if self.is_site_effect:  # Maps never hold it, so it must not move their coefficients.
             after = before.move(eta, np.zeros_like(before.beta))
-            gained = before.hidden_loss - after.hidden_loss
         else:
-            after = before.refit(eta, [summary.equations for summary in summaries])
-            gained = before.loss - after.loss
-        scale = KeptScale(
-            centres=self.centres,
-            stride=self.knots.stride,
-            parameters=space.parameters(point),
-            point=point,
-            dynamics=dynamics,
-            mix=mix,
-            gained=gained,
-            states=problem.runner.pick(blended, 2),
-            second=np.concatenate([summary.second for summary in summaries]),
-            support=np.concatenate([summary.support for summary in summaries]),
-        )
-        samples = [summary.slope_sample for summary in summaries]
-        sample = None if samples[0] is None else SlopeSample(*np.hstack(samples))
-        return Trial(scale, after, sample)
+            after = before.refit(eta, equations)
+        return after, problem.runner.pick(blended, 2), samples
+
+    def _measure_usual(self, reach: Reach) -> Any:
+        """Give each series' lasting reach or, for a step's reach, its usual weight at a knot."""
+        if reach is None:
+            return None
+        weight = to_lane_rows(self._weight)
+        if reach == "step":
+            return weight / np.float32(self.knots.number[-1] + 1)
+        some = self._weight[:: len(self._weight) // _SAMPLED_WEIGHTS + 1, 0]
+        return weight / (weight + _HALF_REACHED * np.median(some) + 1e-30)
 
     def _smooth(self, dynamics: Dynamics) -> list:
         """Run the Kalman filter forward through the chunks, and the smoother back.
@@ -182,29 +185,6 @@ class CandidateScale:
         return sweeps[::-1]
 
 
-def _gather_chunk(
-    chunk: Chunk,
-    eta: np.ndarray,
-    neighbours: Neighbours,
-    knot_of_step: np.ndarray,
-    column: np.ndarray | None,
-    n_centres: int,
-    working: Working,
-    effective: bool,
-) -> Gathered:
-    runs = chunk.runs.on_knots(knot_of_step)
-    n_knots = knot_of_step[-1] + 1
-    score, weight = working(chunk, eta)
-    if column is not None:
-        score, weight = score * column, weight * column**2
-    sums = gather(runs, neighbours, score, weight, n_centres, n_knots)
-    if effective:  # The sampling precision of a weighted mean (eq. 5) is (Σkw)² / Σk²w.
-        squared = neighbours._replace(weight=neighbours.weight**2)
-        squares = gather(runs, squared, score, weight, n_centres, n_knots)
-        sums *= sums[:, :, 1:] / np.maximum(squares[:, :, 1:], 1e-30)
-    return Gathered(neighbours, runs, knot_of_step, column, to_lanes(sums), sums.shape)
-
-
 def _take_first_fold(gathered: Gathered) -> np.ndarray:
     return from_lanes(gathered.lanes, gathered.shape)[..., 1].copy()
 
@@ -212,6 +192,7 @@ def _take_first_fold(gathered: Gathered) -> np.ndarray:
 def _filter_chunk(
     gathered: Gathered, gaps: np.ndarray, dynamics: Dynamics, ahead: np.ndarray | None
 ) -> np.ndarray:
+    dynamics = dynamics.without_level() if gathered.lasting else dynamics
     return dynamics.sweep(gathered.lanes, gaps, smooth=False, ahead=ahead).ahead
 
 
@@ -222,20 +203,20 @@ def _smooth_chunk(
     ahead: np.ndarray | None,
     behind: np.ndarray | None,
 ) -> Sweep:
-    return dynamics.sweep(gathered.lanes, gaps, smooth=True, ahead=ahead, behind=behind)
+    if gathered.lasting is None:
+        return dynamics.sweep(gathered.lanes, gaps, ahead=ahead, behind=behind)
+    swept = dynamics.without_level().sweep(gathered.lanes, gaps, ahead=ahead, behind=behind)
+    swept.out[:, :, 0] += to_lane_rows(gathered.lasting.shrink(dynamics))
+    return swept
 
 
 def _take_behind(swept: Sweep) -> np.ndarray:
     return swept.behind
 
 
-class _BlendSummary(NamedTuple):
-    """What the main process needs of one chunk's blend. See `KeptScale` and `Trial`."""
-
-    equations: NormalEquations
-    second: np.ndarray
-    support: np.ndarray
-    slope_sample: SlopeSample | None
+def _take_full_fit(states: np.ndarray) -> np.ndarray:
+    """Return states[..., 0], which NumPy copies much faster as one flat stride."""
+    return states.reshape(-1)[:: states.shape[3]].reshape(states.shape[:3]).copy()
 
 
 def _blend_chunk(
@@ -246,27 +227,37 @@ def _blend_chunk(
     mix: Blend,
     hidden: bool,
     sum_equations: SumEquations,
-) -> tuple[np.ndarray, _BlendSummary, np.ndarray]:
-    """Return the predictors with the scale added, a summary, and fit 0's states."""
-    states = from_lanes(smoothed.out, gathered.shape)
+    keep: Callable[[np.ndarray], np.ndarray],
+    reach: Reach,
+    usual: Any,
+) -> tuple[np.ndarray, tuple[NormalEquations, ScaleSample], np.ndarray]:
+    """Return the predictors with the scale added, what the main process needs, and the states."""
+    lanes = smoothed.out
+    if reach:
+        lanes = lanes.copy()  # A task never changes its arguments.
+        lanes[:, :, 1] = (
+            usual
+            if reach == "lasting"
+            else (usual - gathered.lanes[:, :, 1]).clip(0) / (usual + 1e-30)
+        )
+    states = from_lanes(lanes, gathered.shape)
     if mix.by_precision:
         states[:, :, 1] = 1 / states[:, :, 1]
         states[:, :, 0] *= states[:, :, 1]
     moved, second = blend(gathered.runs, gathered.neighbours, states, mix)
     rows = chunk.holdout(hidden)
-    index = rows.index[rows.validation]
-    slope_sample = None
-    if gathered.column is not None:
-        slot = rows.slot[rows.validation]
-        slope_sample = SlopeSample(moved.take(index), moved[0, slot], gathered.column[slot])
-        moved *= gathered.column
-    moved += eta
-    summary = _BlendSummary(
-        equations=sum_equations(chunk, moved),
+    index, slot = rows.sampled
+    column = gathered.column
+    sample = ScaleSample(
+        held_out=moved.take(index),
+        full=moved.take(slot),
+        column=np.ones(len(slot), np.float32) if column is None else column[slot],
         second=second.take(index),
-        support=gathered.neighbours.support[rows.location],
-        slope_sample=slope_sample,
+        support=gathered.neighbours.support.take(rows.location),
+        hidden_second=second.take(chunk.hidden.sampled[0]),
+        hidden_support=gathered.neighbours.support.take(chunk.hidden.location),
     )
-    # This is states[..., 0], which NumPy copies much faster as one flat stride.
-    full_fit = states.reshape(-1)[:: len(eta)].reshape(states.shape[:3]).copy()
-    return moved, summary, full_fit
+    if column is not None:
+        moved *= column
+    moved += eta
+    return moved, (sum_equations(chunk, moved), sample), keep(states)

@@ -13,8 +13,7 @@ from xcfstm.engine.space.local_sums import Blend
 class MethodSettings:
     """All that the engine asks of a method. docs/method.md gives the reasons for the values."""
 
-    # Whether to use k-means centres, likelihood tuning, eq. 8's blend and eq. 9 to 12's variance.
-    published: bool
+    name: str  # It chooses the plan of the fit.
 
     first_bandwidth: float  # As a share of the diagonal.
     bandwidth_ratio: float  # Each bandwidth over the one before: the paper's α.
@@ -24,7 +23,8 @@ class MethodSettings:
 
     gain: float  # Gathering and blending each shrink a scale, and this factor makes up for it.
     fade: float  # The weight of a centre that says zero, so that a scale fades far from the data.
-    caution: float  # A scale is tuned as if added this many times over, so it errs on the low side.
+    shrinkage: float  # A scale is tuned as if added so many times over, to err on the low side.
+    by_precision: bool  # Whether the blend is that of eq. 8.
 
     least_gain: float  # A scale that lowers the holdout deviance by a smaller share is a miss.
     patience: int  # The search ends after this many misses in a row.
@@ -36,37 +36,39 @@ class MethodSettings:
 
     @property
     def blend(self) -> Blend:
-        return Blend(gain=self.gain, fade=self.fade, by_precision=self.published)
+        return Blend(gain=self.gain, fade=self.fade, by_precision=self.by_precision)
 
     @property
     def tuning_blend(self) -> Blend:
-        return Blend(gain=self.gain * self.caution, fade=self.fade)
+        return Blend(gain=self.gain * self.shrinkage, fade=self.fade)
 
 
 METHOD_SETTINGS = {
     "adaptive": MethodSettings(
-        published=False,
-        first_bandwidth=1 / 3,
+        name="adaptive",
+        first_bandwidth=0.42,
         bandwidth_ratio=0.8,
         last_bandwidth=0.25,
         cut=4.5,
         gain=2.4,
         fade=0.5,
-        caution=1.8,
+        shrinkage=1.8,
+        by_precision=False,
         least_gain=1e-3,
         patience=3,
         free_scales=0,
         free_spacings=4.0,
     ),
     "paper": MethodSettings(
-        published=True,
+        name="paper",
         first_bandwidth=0.3,
         bandwidth_ratio=0.9,
         last_bandwidth=0.5,
         cut=6.9,
         gain=1.0,
         fade=1e-3,
-        caution=1.0,
+        shrinkage=1.0,
+        by_precision=True,
         least_gain=0.0,
         patience=5,
         free_scales=10,

@@ -16,21 +16,22 @@ from scipy.special import ndtri
 from xcfstm.engine.compute.hashing import derive_key, to_uniform
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.simd import LANES
+from xcfstm.engine.evaluation.slots import Slots
 from xcfstm.engine.families.base import Moments
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.fitted.training import Training
-from xcfstm.engine.simulation.experiment import Experiment, Group, Stream, evaluate_fits
+from xcfstm.engine.simulation.changes import simulate_change, simulate_common_change
+from xcfstm.engine.simulation.experiment import Experiment, Group, evaluate_errors
 from xcfstm.engine.simulation.matching import Match, match_to_model
 from xcfstm.engine.simulation.prior import Prior
-from xcfstm.engine.simulation.series import simulate_change, simulate_common_change
-from xcfstm.engine.simulation.slots import Slots
-from xcfstm.engine.simulation.targets import Targets, split_cells, split_rows
+from xcfstm.engine.simulation.targets import DrawTargets, split_cells, split_rows
+from xcfstm.engine.terms.base import Stream
+from xcfstm.engine.terms.series import Series
 
 _PILOT_GROUPS = 2  # The first ones, from which the errors are matched to the model.
 _MATCH_WEIGHT = 8  # In draws: what the match's variance counts for, beside the pilot's at a slot.
 _VALUES_AT_ONCE = 2**20
-_LEAST_NOISE = 0.5  # The share of the stated noise that is left, however wide the mean's draws are.
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,14 @@ class Simulator(SizedForCluster):
         pilot = experiment.run(range(_PILOT_GROUPS))
         return cls(experiment, match_to_model(experiment, pilot), pilot)
 
-    def simulate(self, draws: range) -> Batch:
+    def simulate(self, draws: range) -> DrawBatch:
         """Simulate the fits behind some consecutive draws."""
         numbers = range(draws.start // LANES, -(-draws.stop // LANES))
         groups = self.pilot[numbers.start : numbers.stop]
         if len(groups) < len(numbers):
             groups += self.experiment.run(numbers[len(groups) :])
         first = draws.start % LANES
-        return Batch(
+        return DrawBatch(
             training=self.experiment.training,
             prior=self.experiment.prior,
             match=self.match,
@@ -67,7 +68,7 @@ class Simulator(SizedForCluster):
 
 
 @dataclass(frozen=True)
-class Batch(SizedForCluster):
+class DrawBatch(SizedForCluster):
     """Some consecutive draws, ready to be evaluated anywhere.
 
     Its methods take the model and its prediction for the same rows or cells. They draw the true
@@ -113,13 +114,13 @@ class Batch(SizedForCluster):
         observation: bool,
     ) -> np.ndarray:
         """Draw by (draw, row). See `Fitted.predict_rows`."""
-        rank = np.where(site_of_location >= 0, fitted.site_rank[site_of_location], -1)
+        rank = np.where(site_of_location >= 0, self.training.rank[site_of_location], -1)
         draws = np.empty((len(self), len(step)))
         for rows, targets in split_rows(locations, rank, location, step, design, prediction):
             draws[:, rows] = self._draw(fitted, targets, observation).T
         return _reshape(draws, prediction) if observation else draws
 
-    def _draw(self, fitted: Fitted, targets: Targets, observation: bool) -> np.ndarray:
+    def _draw(self, fitted: Fitted, targets: DrawTargets, observation: bool) -> np.ndarray:
         """Draw by (slot, draw)."""
         at_sites = self._find_site_effects(targets.slots)
         if not at_sites.any():
@@ -129,13 +130,15 @@ class Batch(SizedForCluster):
             for kind in np.unique(at_sites).tolist():
                 chosen = np.flatnonzero(at_sites == kind)
                 errors[chosen] = self._draw_errors(fitted, targets.take(chosen), at_sites=kind)
-        moments = self._find_moments(targets, at_sites)
+        moments = Moments(*(moment[:, None] for moment in targets.moments))
         means = fitted.family.draw_mean(errors, moments)
         if not observation:
             return means
         return fitted.family.draw_observation(means, moments, *self._draw_noise(targets, at_sites))
 
-    def _draw_noise(self, targets: Targets, at_sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _draw_noise(
+        self, targets: DrawTargets, at_sites: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Give each observation a standard normal value, and a key for any more that it needs."""
         slots, own = targets.slots, self.match.own
         slot_keys = derive_key(slots.location_keys()[slots.location], slots.step, targets.repeat)
@@ -154,21 +157,14 @@ class Batch(SizedForCluster):
         has_effect = (slots.site >= 0) & (self.match.at_sites is not None)
         return np.repeat(has_effect, np.diff(slots.start))
 
-    def _find_moments(self, targets: Targets, at_sites: np.ndarray) -> Moments:
-        """Give the moments that the draws are to have, as columns."""
-        mean, stated, total = targets.moments
-        variance = stated * np.where(at_sites, 1.0, self.match.inflation)
-        total = np.maximum(total, variance + _LEAST_NOISE * (total - stated))
-        return Moments(mean[:, None], variance[:, None], total[:, None])
-
-    def _draw_errors(self, fitted: Fitted, targets: Targets, at_sites: bool) -> np.ndarray:
+    def _draw_errors(self, fitted: Fitted, targets: DrawTargets, at_sites: bool) -> np.ndarray:
         """Give errors of variance 1, at slots that all have a site effect or all lack one."""
-        slots, occupied = targets.slots, fitted.field.steps
+        slots, occupied = targets.slots, fitted.steps
         prior = self.prior if at_sites else self.match.mapped
         model = self.match.at_sites if at_sites else self.match.at_new_locations
         assert model is not None
         groups = self.groups + self.pilot
-        errors = evaluate_fits(fitted, self.training, groups, slots, targets.design, at_sites)
+        errors = evaluate_errors(fitted, self.training, groups, slots, targets.design, at_sites)
         nearest = slots.at(occupied[fitted.when(slots.step).nearest])
         for group, error in zip(groups, errors, strict=True):
             error += prior.sample(nearest, group.key_of(Stream.FIELD))
@@ -190,7 +186,7 @@ class Batch(SizedForCluster):
     def _add_changes(
         self,
         fitted: Fitted,
-        targets: Targets,
+        targets: DrawTargets,
         prior: Prior,
         errors: list[np.ndarray],
         empty: np.ndarray,
@@ -200,15 +196,13 @@ class Batch(SizedForCluster):
         How much may change is known from the model's trial forecasts, which allow for seasons and
         trends that the prior knows nothing of. The prior only says how the change is spread.
         """
-        slots, occupied = targets.slots, fitted.field.steps
+        slots, occupied = targets.slots, fitted.steps
         total = np.maximum(targets.link_variance, 1e-300)
         steps, which = np.unique(slots.step, return_inverse=True)
         series_weights = []
-        for series in [fitted.common] * (fitted.common is not None) + fitted.varying:
-            assert series is not None
-            sd = np.sqrt(series.at(occupied, fitted.when(steps))[1][which] / total)
-            column = 1.0 if series.term is None else targets.design[:, series.term] - series.centre
-            series_weights.append(sd * column)
+        for series in fitted.select(Series):
+            sd = np.sqrt(series.at(fitted.when(steps))[1][which] / total)
+            series_weights.append(sd * series.multiplier(targets.design))
         added_share = np.clip(targets.added_variance / total, 0, 1)
         series_share = np.sum(np.square(series_weights), axis=0)
         field_share = np.maximum(added_share - series_share, 0)

@@ -15,9 +15,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 from xcfstm.engine.compute.hashing import derive_key, to_uniform
-from xcfstm.engine.simulation.experiment import Experiment, Group, Stream, evaluate_fits
+from xcfstm.engine.evaluation.slots import Slots
+from xcfstm.engine.simulation.experiment import Experiment, Group, evaluate_errors
 from xcfstm.engine.simulation.prior import LASTING, OWN, Prior
-from xcfstm.engine.simulation.slots import Slots
+from xcfstm.engine.terms.base import Role, Stream
+from xcfstm.engine.terms.coefficients import Coefficients
+from xcfstm.engine.terms.site_effect import SiteEffect
 
 _TRIAL_ROWS = 1500  # Of each kind: beside the sites, far from them, and at them.
 _BESIDE = (0.7, 2.0)  # The distances, in spacings, at which a new location is amid the sites.
@@ -25,9 +28,6 @@ _AMPLITUDES = (0.85, 0.7, 0.5, 0.0)  # What is tried for each side of the prior,
 _EVERYWHERE = 100.0  # The side, in diagonals, of a part that is the same all over the map.
 _KNOTS = 7
 _ROUNDS = 3
-# Draws may be narrower than the simulation by this share of its variance, to agree with `sd`.
-_MOST_SHRINKAGE = 0.2
-_MOST_INFLATION = 1.4  # They never have more than this many times the variance of `sd`.
 _MOST_OWN_SHARE = 0.99
 _UNSEEN_OWN_SHARE = 0.5  # The most, where no site has repeated rows to show what lasts there.
 
@@ -57,9 +57,6 @@ class Match:
         observations there have.
     own_share : float
         How much of an observation's variance about the mean comes from `own`.
-    inflation : float
-        The variance of the draws over the one that the model states. It is 1 unless the
-        simulation finds far larger errors than the holdout did.
     at_new_locations, at_sites : ErrorVariance
         The second is for sites that have a site effect, and is None without one.
     """
@@ -67,12 +64,11 @@ class Match:
     mapped: Prior
     own: Prior
     own_share: float
-    inflation: float
     at_new_locations: ErrorVariance
     at_sites: ErrorVariance | None
 
 
-class _Trial(NamedTuple):
+class _TrialRows(NamedTuple):
     """Made-up rows, with the model's unexplained share and the simulated fits' errors there."""
 
     slots: Slots
@@ -91,7 +87,7 @@ def match_to_model(experiment: Experiment, groups: list[Group]) -> Match:
     near = _run_trial(experiment, groups, beside)
     far = _run_trial(experiment, groups, (beside[1], max(training.diagonal, 2 * beside[1])))
 
-    amplitude, ratio = _choose_amplitudes(experiment, groups, near)
+    amplitude = _choose_amplitudes(experiment, groups, near)
     # A real map can be too high or too low all over, as when the sparse places are the cheap ones.
     # No simulated field shows that, but the holdout does.
     mapped = replace(prior, variance=prior.variance * amplitude**2)
@@ -103,14 +99,13 @@ def match_to_model(experiment: Experiment, groups: list[Group]) -> Match:
     most = _MOST_OWN_SHARE if np.any(own.side == OWN) else _UNSEEN_OWN_SHARE
 
     at_sites = None
-    if experiment.fitted.sites.layers:
+    if experiment.fitted.select(SiteEffect):
         trial = _run_trial(experiment, groups, None)
         at_sites = _fit_error_variance(experiment, groups, [trial], prior)
     return Match(
         mapped=mapped,
         own=own,
         own_share=min(float(own.variance.sum() / (own.variance.sum() + noise)), most),
-        inflation=float(np.clip((1 - _MOST_SHRINKAGE) * ratio, 1, _MOST_INFLATION)),
         at_new_locations=_fit_error_variance(experiment, groups, [near, far], mapped),
         at_sites=at_sites,
     )
@@ -118,7 +113,7 @@ def match_to_model(experiment: Experiment, groups: list[Group]) -> Match:
 
 def _run_trial(
     experiment: Experiment, groups: list[Group], distances: np.ndarray | tuple | None
-) -> _Trial:
+) -> _TrialRows:
     """Move some rows by a range of distances, or with None leave them at their sites."""
     fitted, training, rows = experiment.fitted, experiment.training, experiment.rows
     chance = to_uniform(derive_key(np.arange(5)[:, None], np.arange(_TRIAL_ROWS)))
@@ -128,30 +123,24 @@ def _run_trial(
     step = rows.slots.step[np.where(chance[2] < 0.5, row, other_row)]
     location = np.searchsorted(rows.slots.start, row, side="right") - 1
     xy, rank = rows.slots.xy[location], rows.slots.site[location]
-    each, occupied = np.arange(_TRIAL_ROWS), fitted.when(step).nearest
-    if distances is None:
-        unexplained = fitted.sites.at_rows(rank, each, occupied)[1]
-    else:
+    each, design = np.arange(_TRIAL_ROWS), rows.design[row]
+    site = np.argsort(training.rank)[rank]
+    if distances is not None:
         least, most = distances
         distance, angle = least * (most / least) ** chance[3], 2 * np.pi * chance[4]
         xy = xy + distance[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
-        rank = np.full(_TRIAL_ROWS, -1)
-        unexplained = fitted.field.at_rows(xy, each, occupied)[1] + (not fitted.field.layers)
+        site = rank = np.full(_TRIAL_ROWS, -1)
+    smooth = replace(fitted, terms=[term for term in fitted.terms if term.role != Role.BOOSTED])
+    unexplained = smooth.predict_rows(xy, site, each, step, design, None).unexplained
     slots = Slots.of_rows(xy, rank, each, step)
-    design = np.einsum("qn,qp->np", rows.design[:, row], np.linalg.inv(training.basis))
-    fits = evaluate_fits(fitted, training, groups, slots, design, at_sites=distances is None)
-    return _Trial(slots, design, unexplained.astype(float), fits)
+    fits = evaluate_errors(fitted, training, groups, slots, design, at_sites=distances is None)
+    return _TrialRows(slots, design, unexplained.astype(float), fits)
 
 
-def _choose_amplitudes(
-    experiment: Experiment, groups: list[Group], near: _Trial
-) -> tuple[np.ndarray, float]:
-    """Turn down the parts that are too fine to map, until the error is as small as the model's.
-
-    Returns each part's factor, and the variance of the error that is left over the model's.
-    """
+def _choose_amplitudes(experiment: Experiment, groups: list[Group], near: _TrialRows) -> np.ndarray:
+    """Turn down the parts that are too fine to map, until the error is as small as the model's."""
     prior, fitted = experiment.prior, experiment.fitted
-    stated = fitted.uncertainty.far * fitted.uncertainty.field_share(near.unexplained).mean()
+    stated = fitted.uncertainty.new.sill * near.unexplained.mean()
     stated = max(stated / fitted.link_unit**2, 1e-300)
     amplitude = np.where(prior.side == OWN, 0.0, 1.0)
     errors = near.find_errors(prior.select(amplitude > 0), groups)
@@ -164,25 +153,27 @@ def _choose_amplitudes(
             lowered = np.mean((errors + factor * field) ** 2, dtype=float) / stated
             # A part that the fit follows must stay: without it the error grows.
             if ratio <= 1 or lowered >= ratio:
-                return amplitude, float(ratio)
+                return amplitude
             amplitude[prior.side == side], ratio = factor, lowered
-    return amplitude, float(ratio)
+    return amplitude
 
 
 def _fit_error_variance(
-    experiment: Experiment, groups: list[Group], trials: list[_Trial], prior: Prior
+    experiment: Experiment, groups: list[Group], trials: list[_TrialRows], prior: Prior
 ) -> ErrorVariance:
     """Regress the trials' squared errors on a broken line in the unexplained share, and x'Σx."""
     errors = np.vstack([trial.find_errors(prior, groups) for trial in trials])
     squares = np.mean(errors**2, axis=1, dtype=float)
     unexplained = np.concatenate([trial.unexplained for trial in trials])
-    knots = np.unique(np.quantile(unexplained, np.linspace(0, 1, _KNOTS)).round(3))
+    knots = np.unique(np.quantile(unexplained, np.linspace(0, 1, _KNOTS)).round(4))
     halfway_out = (knots[-1] + knots[max(len(knots) - 3, 0)]) / 2
-    knots = np.union1d(knots, halfway_out.round(3))
+    knots = np.union1d(knots, halfway_out.round(4))
     hats = [np.interp(unexplained, knots, peak) for peak in np.eye(len(knots))]
 
-    average = experiment.fitted.uncertainty.average
-    coefficients = experiment.training.basis @ np.hstack([g.fit.coefficients for g in groups])
+    average = experiment.fitted.coefficients.average
+    number = list(map(type, experiment.fitted.terms)).index(Coefficients)
+    coefficients = np.hstack([group.states[number]["beta"] for group in groups])
+    coefficients = experiment.training.basis @ coefficients
     covariance = coefficients @ coefficients.T / coefficients.shape[1]
     slopes = _quadratic(np.vstack([trial.design for trial in trials]) - average, covariance)
 

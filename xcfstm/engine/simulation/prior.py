@@ -25,7 +25,7 @@ from xcfstm.engine.compute.hashing import (
 )
 from xcfstm.engine.compute.jit import allocating, inlined, kernel
 from xcfstm.engine.compute.simd import LANES, filled, load, store
-from xcfstm.engine.simulation.slots import Slots
+from xcfstm.engine.evaluation.slots import Slots
 
 OWN = 0.0  # The side of a part that each location has to itself.
 LASTING = 0  # The period of a part that never changes.

@@ -11,14 +11,14 @@ import numpy as np
 
 from xcfstm.engine.compute.hashing import derive_key
 from xcfstm.engine.compute.runs import z_order
+from xcfstm.engine.evaluation.slots import Slots
 from xcfstm.engine.families.base import Moments
 from xcfstm.engine.fitted.prediction import Prediction
-from xcfstm.engine.simulation.slots import Slots
 
 _SLOTS_IN_PIECE = 2**14
 
 
-class Targets(NamedTuple):
+class DrawTargets(NamedTuple):
     """Rows or cells to draw at, with all their arrays by slot."""
 
     slots: Slots
@@ -29,9 +29,9 @@ class Targets(NamedTuple):
     link_variance: np.ndarray
     added_variance: np.ndarray  # The part of it that comes from the step's being empty.
 
-    def take(self, chosen: np.ndarray) -> Targets:
+    def take(self, chosen: np.ndarray) -> DrawTargets:
         """Keep the slots at some ascending indices."""
-        return Targets(
+        return DrawTargets(
             slots=self.slots.take(chosen),
             design=self.design[chosen],
             repeat=np.broadcast_to(self.repeat, len(self.slots))[chosen],
@@ -44,7 +44,7 @@ class Targets(NamedTuple):
 
 def split_cells(
     xy: np.ndarray, steps: np.ndarray, design: np.ndarray, prediction: Prediction
-) -> Iterator[tuple[slice, Targets]]:
+) -> Iterator[tuple[slice, DrawTargets]]:
     """Cut a prediction by (step, cell) into ranges of cells, each with slots by (cell, step)."""
     shape = (len(steps), len(xy))
     design = np.broadcast_to(design, (*shape, design.shape[-1]))
@@ -63,7 +63,7 @@ def split_rows(
     step: np.ndarray,
     design: np.ndarray,
     prediction: Prediction,
-) -> Iterator[tuple[np.ndarray, Targets]]:
+) -> Iterator[tuple[np.ndarray, DrawTargets]]:
     """Cut rows into pieces, each with the row of every slot. A rank is that of a site, or -1."""
     order = np.lexsort((step, np.argsort(z_order(locations))[location]))
     all_slots = Slots.of_rows(locations, rank_of_location, location[order], step[order])
@@ -83,7 +83,7 @@ def _take_targets(
     repeat: np.ndarray | int,
     prediction: Prediction,
     take: Callable[[np.ndarray], np.ndarray],
-) -> Targets:
+) -> DrawTargets:
     """Make targets from a prediction, of whose arrays `take` picks the values by slot."""
 
     def pick(values: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ def _take_targets(
     mean, sd, sd_observation = map(
         pick, (prediction.mean, prediction.sd, prediction.sd_observation)
     )
-    return Targets(
+    return DrawTargets(
         slots=slots,
         design=design,
         repeat=repeat,

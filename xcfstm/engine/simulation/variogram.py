@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from xcfstm.engine.compute.hashing import derive_key, to_uniform
+from xcfstm.engine.evaluation.slots import Slots
 from xcfstm.engine.simulation.prior import LASTING, OWN, Prior
-from xcfstm.engine.simulation.slots import Slots
 
 _PAIRS = 300_000
 _COARSEST_SIDE = 0.25  # As a share of the sites' diagonal.

@@ -6,7 +6,7 @@ One step of a map has no run to vectorise over, so a tile of 16 cells forms the 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numba.extending import register_jitable
@@ -17,8 +17,13 @@ from xcfstm.engine.compute.simd import LANES, filled, load, store
 from xcfstm.engine.space.centres import CellIndex, Centres, KernelProfile
 from xcfstm.engine.space.neighbours import NO_CELLS, find_cell, kernel_weight, list_candidates
 
+# What a scale's second state is: how well data ever reach its centre, or the share of their usual
+# weight that is missing at a step. With None it is the smoother's variance.
+Reach = Literal["step", "lasting"] | None
+
 # The prior has this much kernel weight everywhere, so that it decides where no centre reaches.
 _PRIOR_WEIGHT = np.float32(1e-6)
+_FADE = np.float32(0.2)  # Nothing can go missing where there never were data.
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,18 @@ def unexplained(second: Any, support: Any, prior: Any, edge: Any, by_precision: 
     return share + (1 - share) * edge_sixth / (edge_sixth + support_cubed * support_cubed)
 
 
+@register_jitable
+def unreached(second: Any, support: Any, is_lasting: bool) -> Any:
+    """Return about 0 amid the data, and up to 1 in a gap. `second` is the sum of `Reach` states."""
+    if not is_lasting:
+        missing = second / (support + _FADE)
+        return missing * missing
+    share = 4 / (4 + second)  # Its eighth power is nearly exp(-2 second).
+    share *= share
+    share *= share
+    return share * share
+
+
 def blend_tiles(
     tiles: Tiles,
     centres: Centres,
@@ -72,6 +89,7 @@ def blend_tiles(
     knots: np.ndarray,
     constants: tuple[float, ...],
     by_precision: bool,
+    reach: Reach,
     mean: np.ndarray,
     left: np.ndarray,
 ) -> None:
@@ -92,6 +110,7 @@ def blend_tiles(
         by_knot,
         tuple(np.float32(constant) for constant in constants),
         by_precision,
+        (reach is not None, reach == "lasting"),
         (found, near, np.empty((len(centres), LANES), np.float32)),
         mean,
         left,
@@ -108,6 +127,7 @@ def _blend_tiles(
     states: np.ndarray,
     constants: tuple,
     by_precision: bool,
+    by_reach: tuple,
     scratch: tuple,
     mean: np.ndarray,
     left: np.ndarray,
@@ -162,5 +182,8 @@ def _blend_tiles(
             at = (knot, tile * LANES)
             weights = (second if by_precision else support) + fade
             store(mean, at, load(mean, at, LANES) + gain * total / weights)
-            rest = unexplained(second, support, prior, edge, by_precision)
+            if by_reach[0]:
+                rest = unreached(second, support, by_reach[1])
+            else:
+                rest = unexplained(second, support, prior, edge, by_precision)
             store(left, at, load(left, at, LANES) + share * rest)

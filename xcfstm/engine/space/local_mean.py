@@ -44,5 +44,5 @@ class LocalMean:
         prior, edge, share = 1.0, 0.0, 0.0  # It has no unexplained share to add.
         constants = _MIX.gain, _MIX.fade, prior, edge, share
         knots = np.zeros(1, int)
-        blend_tiles(tiles, centres, self.sums, knots, constants, True, mean, tiles.zeros(1))
+        blend_tiles(tiles, centres, self.sums, knots, constants, True, None, mean, tiles.zeros(1))
         return mean[0, : tiles.n_cells]

@@ -36,14 +36,17 @@ def gather(
     weight: np.ndarray,
     n_centres: int,
     n_knots: int,
+    less: np.ndarray | None = None,
 ) -> np.ndarray:
     """Sum `score` (w·r) and `weight` (w), which are (fit, slot), under each centre's kernel.
 
-    The result is (centre, knot, 2, fit). The first sum over the second is eq. 4's local mean.
+    All fits may share one row of weights. The result is (centre, knot, 2, fit). The first sum over
+    the second is eq. 4's local mean. `less` (location, fit) is taken from each residual first.
     """
     sums = aligned((n_centres, n_knots, 2, len(score)))
     sums.fill(0)
-    _gather(runs, neighbours, score, weight, aligned(sums.shape[1:]), sums)
+    less = np.zeros((1, len(score)), np.float32) if less is None else less
+    _gather(runs, neighbours, score, weight, less, aligned(sums.shape[1:]), sums)
     return sums
 
 
@@ -108,6 +111,7 @@ def _gather(
     neighbours: Neighbours,
     score: np.ndarray,
     weight: np.ndarray,
+    less: np.ndarray,
     values: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -117,10 +121,12 @@ def _gather(
     for run in range(len(location)):
         length = start[run + 1] - start[run]
         for fit in range(n_fits):
+            own = min(fit, len(weight) - 1)
+            level = less[np.uint64(min(location[run], len(less) - 1)), fit]
             for t in range(length):
                 slot = np.uint64(start[run] + t)
-                values[t, 0, fit] = score[fit, slot]
-                values[t, 1, fit] = weight[fit, slot]
+                values[t, 0, fit] = score[fit, slot] - level * weight[own, slot]
+                values[t, 1, fit] = weight[own, slot]
         first = np.uint64(link_start[location[run]])
         last = np.uint64(link_start[location[run] + 1])
         links = (centre, link_weight, first, last, values.size, knot[run] * 2 * n_fits)

@@ -13,7 +13,13 @@ from xcfstm.engine.compute.runs import z_order
 TRAINING = -1  # The fold of a site that is never held out.
 _FOLDS = 4
 
-_STRAY_MARGIN = 3  # A site this many diagonals outside the box of the middle 90% is a stray.
+_STRAY_MARGIN = 3  # A site this many diagonals outside the box of the middle 90% is a stray,
+_FEW_STRAYS = 4  # unless there are more than so many,
+_STRAY_SHARE = 0.005  # and than this share. They are then the outposts of a region.
+_NEAR_METRES = 15.0  # Sites are near if no farther apart than this,
+_NEAR_SHARE = 0.05  # nor than this share of their spacing if they were spread evenly.
+_LEAST_NEAR = 0.1  # Fewer of the sites than this share cannot mislead the holdout.
+_FEWEST_BUILDINGS = 20
 _BOX_SAMPLE = 5000  # Sites that find that box.
 _PATCH_SITES = 256  # The spacing is measured in patches of this many sites,
 _TREE_SITES = 4096  # about this many sites in all,
@@ -42,10 +48,23 @@ class Layout:
         xy = sites[order]
         diagonal = _measure_diagonal(xy)
         original = None if original_site is None else rank[original_site[order]]
+        original = _join_near_sites(xy, diagonal, original)
         # A copy is no neighbour: its distance would call for scales that only memorise.
         distinct = xy if original is None else xy[np.unique(original)]
         spacing = max(_measure_spacing(distinct), _LEAST_SPACING * diagonal)
         return cls(order, rank, xy, diagonal=diagonal, spacing=spacing, original=original)
+
+
+def _join_near_sites(
+    xy: np.ndarray, diagonal: float, original: np.ndarray | None
+) -> np.ndarray | None:
+    """Treat as copies the sites that follow one another within metres, as a building's flats do."""
+    radius = min(_NEAR_METRES, _NEAR_SHARE * diagonal / np.sqrt(len(xy)))
+    is_first = np.append(True, np.hypot(*np.diff(xy, axis=0).T) > radius)
+    if is_first.mean() > 1 - _LEAST_NEAR or is_first.sum() < _FEWEST_BUILDINGS:
+        return original
+    first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
+    return first if original is None else first[original]
 
 
 def _measure_diagonal(xy: np.ndarray) -> float:
@@ -53,11 +72,10 @@ def _measure_diagonal(xy: np.ndarray) -> float:
     sample = xy[:: len(xy) // _BOX_SAMPLE + 1]
     low, high = np.quantile(sample, [0.05, 0.95], axis=0, method="nearest")
     margin = _STRAY_MARGIN * np.hypot(*(high - low)) or np.inf
-    sides = []
-    for axis in (0, 1):
-        values = xy[:, axis]
-        is_near = (values >= low[axis] - margin) & (values <= high[axis] + margin)
-        sides.append(np.ptp(values[is_near]))
+    is_near = np.all((xy >= low - margin) & (xy <= high + margin), axis=1)
+    if np.count_nonzero(~is_near) > max(_FEW_STRAYS, _STRAY_SHARE * len(xy)):
+        is_near[:] = True
+    sides = [np.ptp(values[is_near]) for values in xy.T]
     if not any(sides):
         raise InputError(f"All {len(xy):,} sites lie at one place.", "Check their coordinates.")
     return float(np.hypot(*sides))

@@ -20,6 +20,8 @@ from xcfstm.engine.time.temporal import Autoregressive, RandomWalk, Seasonal
 
 _NEAREST = 16  # Steps that a target is kriged from,
 _CYCLES = 8  # and cycles on each side whose like phase it also uses.
+_LONG_MEMORY = 64  # A series that returns to a lasting mean needs so many steps to show it.
+_MEMORY_GAIN = 0.995  # Each costs an evaluation of the field, so they must lower the error.
 _LEAST_WEIGHT = 1e-3  # A source with less is not worth evaluating.
 _TRIALS = 60  # At each horizon.
 _FAR_HORIZONS = (4, 16)  # They help to choose, where the series has
@@ -28,7 +30,7 @@ _FARTHEST = 200_000  # Steps. Beyond, nothing changes any more.
 _DRIFT = 0.002  # No series is stationary for ever: a share of one step's variogram, added a step.
 _EXTREME_DECAY = 0.5  # The share of an extreme last step that each step ahead keeps.
 _DISCOUNTS = (0.85, 0.7, 0.5)  # What a trial's error may keep of its weight at each later trial.
-_LEAST_RECENT = 0.1  # However calm the last steps, the whole past keeps this much of the weight.
+_LEAST_RECENT = 0.05  # However calm the last steps, the whole past keeps this much of the weight.
 _CLEAR_GAIN = 4.0  # In -2 log likelihood.
 _RECENT_DECAY = 0.9  # How much of that calm, or turmoil, each step ahead keeps.
 
@@ -57,6 +59,21 @@ class Interpolator:
     inner_scale: float = 0.0  # The least `scale` between data.
     extreme_steps: np.ndarray = field(default_factory=_no_steps)  # They are not kriged from.
     recent_ratio: float = 1.0  # The variance of the latest changes over that of the whole past.
+    memory: int = _NEAREST  # The steps that a target is kriged from.
+
+    def choose_sources(self, steps: np.ndarray, target: int) -> np.ndarray:
+        """Index the nearest steps, and those about the same phase of the nearest cycles."""
+        at = int(np.searchsorted(steps, target))
+        near = np.arange(max(at - self.memory, 0), min(at + self.memory, len(steps)))
+        if 0 < at < len(steps):
+            near = near[np.abs(near - at + 0.5) < self.memory / 2]
+        if (period := self.period) is None:
+            return near
+        nearest_cycle = round((np.clip(target, steps[0], steps[-1]) - target) / period)
+        same_phase = np.round(target + period * (nearest_cycle + np.arange(-_CYCLES, _CYCLES + 1)))
+        same_phase = same_phase[(same_phase >= steps[0]) & (same_phase <= steps[-1])]
+        around = np.searchsorted(steps, same_phase)[:, None] + [-1, 0, 1]
+        return np.union1d(near, around.clip(0, len(steps) - 1))
 
     def find_stencils(self, steps: np.ndarray, targets: np.ndarray) -> list[Stencil]:
         """Find a stencil for each of the empty `targets`, given the occupied `steps`."""
@@ -80,10 +97,10 @@ class Interpolator:
     def _krige_targets(self, steps: np.ndarray, targets: np.ndarray) -> list[Stencil]:
         targets = targets.clip(steps[0] - _FARTHEST, steps[-1] + _FARTHEST)
         longest = max(steps[-1], targets.max()) - min(steps[0], targets.min())
-        variogram = _Variogram(self, longest)
+        variogram = _TemporalVariogram(self, longest)
         stencils = []
         for target in targets:
-            sources = _choose_sources(steps, target, self.period)
+            sources = self.choose_sources(steps, target)
             lags = steps[sources] - target
             weights, variance = _krige(variogram, lags)
             scale = np.interp(np.abs(lags).min(), self.distance, self.scale)
@@ -122,7 +139,7 @@ class History:
 Forecaster = History | Interpolator  # A fresh model has the first, and a loaded one the second.
 
 
-class _Variogram:
+class _TemporalVariogram:
     """Half the variance of the change between steps, in units of that over one step."""
 
     def __init__(self, interpolator: Interpolator, longest: int) -> None:
@@ -131,7 +148,8 @@ class _Variogram:
         lag = np.arange(len(table))
         self.dynamics = dynamics
         self.unit = table[1]
-        self.by_lag = table / self.unit + interpolator.nugget * (lag > 0) + _DRIFT * lag
+        drift = _DRIFT * (_NEAREST / interpolator.memory) ** 2  # Or the far steps would not count.
+        self.by_lag = table / self.unit + interpolator.nugget * (lag > 0) + drift * lag
         # Where a slope wanders, say, changes depend on their start as well as on their lag.
         one_step_later = replace(dynamics, initial=self._state_covariance(1)[None]).variogram(2)
         self.change = None
@@ -154,22 +172,7 @@ class _Variogram:
         return self.by_lag[lag] + added + added.T
 
 
-def _choose_sources(steps: np.ndarray, target: int, period: float | None) -> np.ndarray:
-    """Index the nearest steps, and those about the same phase of the nearest cycles."""
-    at = int(np.searchsorted(steps, target))
-    near = np.arange(max(at - _NEAREST, 0), min(at + _NEAREST, len(steps)))
-    if 0 < at < len(steps):
-        near = near[np.abs(near - at + 0.5) < _NEAREST / 2]
-    if period is None:
-        return near
-    nearest_cycle = round((np.clip(target, steps[0], steps[-1]) - target) / period)
-    same_phase = np.round(target + period * (nearest_cycle + np.arange(-_CYCLES, _CYCLES + 1)))
-    same_phase = same_phase[(same_phase >= steps[0]) & (same_phase <= steps[-1])]
-    around = np.searchsorted(steps, same_phase)[:, None] + [-1, 0, 1]
-    return np.union1d(near, around.clip(0, len(steps) - 1))
-
-
-def _krige(variogram: _Variogram, lags: np.ndarray) -> tuple[np.ndarray, float]:
+def _krige(variogram: _TemporalVariogram, lags: np.ndarray) -> tuple[np.ndarray, float]:
     """Solve for the weights and variance of ordinary kriging from sources at some lags."""
     system = variogram.between(np.append(lags, 0))
     right = np.append(system[-1, :-1], 1)
@@ -178,7 +181,7 @@ def _krige(variogram: _Variogram, lags: np.ndarray) -> tuple[np.ndarray, float]:
     return solution[:-1], max(float(solution @ right), 1e-9)
 
 
-class _Trial(NamedTuple):
+class _TrialForecast(NamedTuple):
     """An occupied step to predict from some others, all as indices."""
 
     target: int
@@ -208,10 +211,27 @@ def choose_interpolator(
     ]
     if len(steps) < 2:
         return candidates[0]
-    trials = _plan_forecasts(steps, 1, period) + _plan_forecasts(steps, 2, period)
+    misses = _measure_misses(candidates, steps, series)
+    if not models:  # The others must clearly beat carrying the last value forward.
+        misses[0] *= 0.95 - 0.5 / len(steps)
+    best = candidates[np.argmax(misses <= misses.min() * (1 + 1e-4))]
+    reach = max(_NEAREST, _CYCLES * (period or 0))
+    if reach < min(len(steps), _LONG_MEMORY):
+        longer = replace(best, memory=_LONG_MEMORY)
+        if _measure_misses([longer], steps, series)[0] < _MEMORY_GAIN * misses.min():
+            best = longer
+    return _scale_to_trials(best, steps, series)
+
+
+def _measure_misses(
+    candidates: list[Interpolator], steps: np.ndarray, series: np.ndarray
+) -> np.ndarray:
+    """Average the errors of trial forecasts, for candidates that use the same sources."""
+    first = candidates[0]
+    trials = _plan_forecasts(first, steps, 1) + _plan_forecasts(first, steps, 2)
     # Pollution is much like yesterday's, but not like last week's. Only far trials show that.
     far_trials = [
-        _plan_forecasts(steps, horizon, period)
+        _plan_forecasts(first, steps, horizon)
         for horizon in _FAR_HORIZONS
         if len(steps) >= _STEPS_PER_HORIZON * horizon
     ]
@@ -219,11 +239,7 @@ def choose_interpolator(
         [_backtest(each, steps, series, some).miss for each in candidates]
         for some in [trials, *far_trials]
     ]
-    misses = np.prod(by_horizon, axis=0) ** (1 / len(by_horizon))
-    if not models:  # The others must clearly beat carrying the last value forward.
-        misses[0] *= 0.95 - 0.5 / len(steps)
-    best = candidates[np.argmax(misses <= misses.min() * (1 + 1e-4))]
-    return _scale_to_trials(best, steps, series)
+    return np.prod(by_horizon, axis=0) ** (1 / len(by_horizon))
 
 
 def _list_usual_variograms(period: float | None) -> list[tuple[Dynamics, float]]:
@@ -245,7 +261,7 @@ def _scale_to_trials(chosen: Interpolator, steps: np.ndarray, series: np.ndarray
     """Match the variance to the errors of forecasts at doubling horizons, and of filled gaps."""
     horizons = [2**i for i in range(max(len(steps) // 2, 1).bit_length())]
     tests = [
-        _backtest(chosen, steps, series, _plan_forecasts(steps, horizon, chosen.period))
+        _backtest(chosen, steps, series, _plan_forecasts(chosen, steps, horizon))
         for horizon in horizons
     ]
     distance = [test.distance for test in tests]
@@ -256,7 +272,7 @@ def _scale_to_trials(chosen: Interpolator, steps: np.ndarray, series: np.ndarray
         scale=np.maximum.accumulate(scale),
         recent_ratio=_weigh_recent_errors(tests[0].squared_z),
     )
-    gaps = _plan_gaps(steps, chosen.period)
+    gaps = _plan_gaps(chosen, steps)
     if not gaps:
         return chosen
     test = _backtest(chosen, steps, series, gaps)
@@ -285,32 +301,36 @@ def _weigh_recent_errors(squares: np.ndarray) -> float:
     return float(best[-1]) if is_clear else 1.0
 
 
-def _plan_forecasts(steps: np.ndarray, horizon: int, period: float | None) -> list[_Trial]:
+def _plan_forecasts(
+    interpolator: Interpolator, steps: np.ndarray, horizon: int
+) -> list[_TrialForecast]:
     """Pick targets, each with the sources that a forecast `horizon` steps earlier had."""
-    first = max(horizon, len(steps) // 3 if period else 0)
+    first = max(horizon, len(steps) // 3 if interpolator.period else 0)
     if first >= len(steps):
         return []
     spread = golden_sequence(_TRIALS) * (len(steps) - first)
     targets = np.unique(len(steps) - 1 - spread.astype(int))
     return [
-        _Trial(target, _choose_sources(steps[: target - horizon + 1], steps[target], period))
+        _TrialForecast(
+            target, interpolator.choose_sources(steps[: target - horizon + 1], steps[target])
+        )
         for target in targets
     ]
 
 
-def _plan_gaps(steps: np.ndarray, period: float | None) -> list[_Trial]:
+def _plan_gaps(interpolator: Interpolator, steps: np.ndarray) -> list[_TrialForecast]:
     """Pick inner targets, each with the sources that it would have if it alone were empty."""
     trials = []
-    for target, _ in _plan_forecasts(steps[:-1], 1, period):
-        sources = _choose_sources(np.delete(steps, target), steps[target], period)
-        trials.append(_Trial(target, sources + (sources >= target)))
+    for target, _ in _plan_forecasts(interpolator, steps[:-1], 1):
+        sources = interpolator.choose_sources(np.delete(steps, target), steps[target])
+        trials.append(_TrialForecast(target, sources + (sources >= target)))
     return trials
 
 
 def _backtest(
-    interpolator: Interpolator, steps: np.ndarray, series: np.ndarray, trials: list[_Trial]
+    interpolator: Interpolator, steps: np.ndarray, series: np.ndarray, trials: list[_TrialForecast]
 ) -> _Backtest:
-    variogram = _Variogram(interpolator, steps[-1] - steps[0])
+    variogram = _TemporalVariogram(interpolator, steps[-1] - steps[0])
     results = []
     for target, sources in trials:
         weights, variance = _krige(variogram, steps[sources] - steps[target])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +72,9 @@ class Dynamics:
     def shock(self) -> float:
         """The variance that one step adds, under the first set of parameters."""
         return float(self.observation_matrix[0] @ self.noise[0] @ self.observation_matrix[0])
+
+    def without_level(self) -> Dynamics:
+        return replace(self, level=np.zeros_like(self.level))
 
     def observation_rows(self, longest: int) -> np.ndarray:
         """Compute how a state shows after 0 to `longest` steps, by (lag, d), by doubling."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, solve_discrete_lyapunov, toeplitz
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 
 _HIGHEST_ORDER = 64  # The work at each step grows with the cube of the order.
 
@@ -302,7 +303,7 @@ def temporal_model(temporal: str | TemporalModel) -> TemporalModel | None:
         if re.fullmatch(r"ar\d+", temporal):
             return Autoregressive(int(temporal.removeprefix("ar")))
     raise InputError(
-        f"temporal={temporal!r} is unknown.",
+        spell("{temporal} is unknown.", temporal=temporal),
         f"Use 'ar1', 'ar2' and so on, one of {list(named)}, or an instance of "
         "xcfstm.TemporalModel.",
     )

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
 
 from xcfstm.engine.compute.simd import LANES
 from xcfstm.engine.time.smoothing import LEVEL, Dynamics
@@ -22,7 +23,7 @@ LIKELIHOOD_STRIDES = (2, 2, 2, 2, 1, 1, 1, 0.5, 0.5, 0.25, 0.25, 0.125, 0.125)
 
 
 @dataclass(frozen=True)
-class Space:
+class ParameterSpace:
     """The free parameters of a temporal model, as the coordinates of a point without units."""
 
     model: TemporalModel
@@ -96,21 +97,10 @@ def _list_half_moves(size: int) -> tuple[np.ndarray, np.ndarray]:
 
     The second is a matrix (half move, lane), of a cubic spline through the lanes' own moves.
     """
-    moves = _list_moves(size, 0)
+    moves, first = np.unique(_list_moves(size, 0), axis=0, return_index=True)
     halves = np.array(list(product((0, -0.5, 0.5, -1, 1), repeat=size)))
     halves = halves[np.argsort(np.abs(halves).sum(axis=1), kind="stable")]
-
-    def build_basis(points: np.ndarray) -> np.ndarray:
-        first, second = np.triu_indices(size)
-        cubes = np.linalg.norm(points[:, None] - moves, axis=2) ** 3
-        products = points[:, first] * points[:, second]
-        return np.column_stack([cubes, np.ones(len(points)), points, products])
-
-    at_moves = build_basis(moves)
-    n_polynomials = at_moves.shape[1] - LANES
-    side_conditions = np.pad(at_moves[:, LANES:].T, ((0, 0), (0, n_polynomials)))
-    inverse = np.linalg.pinv(np.vstack([at_moves, side_conditions]))
-    return halves, build_basis(halves) @ inverse[:, :LANES]
+    return halves, RBFInterpolator(moves, np.eye(LANES)[first], kernel="cubic", degree=2)(halves)
 
 
 def search(
@@ -154,7 +144,7 @@ def search(
 
 
 def most_likely(
-    series: np.ndarray, gaps: np.ndarray, space: Space, dispersion: float
+    series: np.ndarray, gaps: np.ndarray, space: ParameterSpace, dispersion: float
 ) -> np.ndarray:
     """Find the point that makes the local means of eq. 5 most likely, from sums (n, knot, 2)."""
     # State variances are ratios to the dispersion, so the sums are put on that scale.

@@ -1,254 +1,217 @@
-"""Near-copies: sites that repeat the values of a site right beside them.
+"""Copies: rows that repeat others exactly, and sites that repeat a site right beside them.
 
-They come from merging two sources, whose coordinates differ by rounding or geocoding. A held-out
-row whose copy is fitted is predicted perfectly, so the search would add scales that only memorise,
-and report an error that is far too small.
+Near-copies come from merging two sources, whose coordinates differ by rounding or geocoding. A
+held-out row whose copy is fitted is predicted perfectly, so the search would add scales that only
+memorise, and report an error that is far too small.
 
-Neighbours also agree by chance, above all in counts and round prices. So each site's nearest
-neighbour is set against some that are a little farther off, and copies are reported only where the
-odds of agreeing are many times higher.
+Rows also agree by chance, above all in counts and round prices. So they are set against controls,
+which lie a little farther apart, and are copies only where the odds of agreeing are far higher.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial import KDTree
+from scipy.special import xlogy
 
-from xcfstm._text import count, format_length
-from xcfstm.observations.checks.locations import Warn
-from xcfstm.observations.checks.row_sample import (
-    RowSampler,
-    combine_hashes,
-    measure_evidence,
-)
+from xcfstm.observations.checks.site_table import SiteTable, combine_hashes, mark_changes, to_single
 
-_CONTROL_RANKS = (10, 11, 12)  # The neighbours that show how often sites agree by chance.
-_LEAST_SHARE = 0.01  # Of the sites. Real data often hold a few copies, which do no harm.
+_LEAST_ODDS_RATIO = 30
+_LEAST_LOG_LIKELIHOOD_RATIO = 15
+
+_DUPLICATE_SHARE = 0.04  # Of the rows. Real data often hold a few duplicates, which do no harm.
+MANY_TIMES = 20
+# Sound data can have many equal rows at one site and time, such as traps that caught nothing. A
+# row must be repeated this many times as often as a busy site has rows at one time.
+_BEYOND_USUAL = 10
+_BEYOND_USUAL_IF_COMMON = 100  # If its response is also that of
+_COMMON_SHARE = 0.05  # this share of the other rows.
+
+_SCREENING_SITES = 4096
+_SCREENING_ROWS = 8192
 _QUERIED_SITES = 1000
+_NEIGHBOURS = 12
+_CONTROLS = 3  # The farthest of those show how often sites agree by chance.
+_COPIED_SHARE = 0.01  # Of the sites.
 _MOST_COPIES = 8  # Of one site, that are looked at. More are found through each other.
 _MARGIN = 2  # Copies are sought this many times as far apart as those in the sample.
 _TWIN_RATIO = 30  # Twins are this many times closer than the controls.
 _TWIN_SHARE = 0.1
 _BINS = 20  # Of equally many responses each.
 _ROUNDED_SHARE = 0.15  # By chance, a tenth of all values end in one more zero.
+_EQUAL_SHARE = 0.95  # Of the rows of two copies, at the steps that both have.
+_SIMILAR_SHARE = 0.8  # The same for rounded values, and of the copies that share covariates.
 
 
-@dataclass(frozen=True)
-class _NearCopies:
-    """The sites that are copies of others."""
-
-    original: np.ndarray  # (sites,) The first site of each site's group of copies: often itself.
+class NearCopies(NamedTuple):
+    original: np.ndarray  # `Table.original_site`.
     distance: float  # The greatest between a site and its copy, in metres.
     example: np.ndarray  # The positions of a row and of its copy.
 
-    @property
-    def n_copies(self) -> int:
-        return int(np.count_nonzero(self.original != np.arange(len(self.original))))
+
+class Repeats(NamedTuple):
+    position: np.ndarray  # Of the first of each row that is repeated,
+    n_times: np.ndarray  # and how often it occurs.
+    is_many: bool  # A few rows are repeated many times, and not many rows a few times.
 
 
-@dataclass(frozen=True)
-class _Match:
-    """A sense in which two sites agree."""
-
-    column: str  # Of the sample, which must be equal,
-    share: float  # in this share of their rows at the steps that both have.
-    twins_only: bool = False  # Then the same share of all twins must agree.
-
-
-_SAME_RESPONSE = _Match("response", share=0.95)
-_SAME_CONTENT = _Match("content", share=0.95)
-# One of two copies may have been rounded. Among any sites but twins, a smooth field would match.
-_SIMILAR_RESPONSE = _Match("bin", share=0.8, twins_only=True)
-_SAME_COVARIATES_SHARE = 0.8
-
-
-def check_near_copies(
-    sampler: RowSampler, describe_rows: Callable[[Any], str], warn: Warn
-) -> np.ndarray | None:
-    """Warn of near-copies, and return `Table.original_site`."""
-    copies = _find_near_copies(sampler, sampler.table.sites)
-    if copies is None:
+def count_repeats(rows: SiteTable) -> Repeats | None:
+    """Find the rows that are repeated many times, or else all duplicates if those are common."""
+    first = np.flatnonzero(rows.is_new_time)
+    n_extra = len(rows) - len(first)
+    fewest = min(MANY_TIMES - 1, _DUPLICATE_SHARE * len(first))
+    if n_extra < fewest or np.sum(~mark_changes(to_single(rows.response))) < fewest:
         return None
-    warn(
-        f"{copies.n_copies:,} of {count(len(copies.original), 'site')} look like copies: each "
-        f"repeats the values of another site within {format_length(copies.distance)}, as in "
-        f"{describe_rows(copies.example)}. Copies are held out together, but count twice in "
-        "the fit.",
-        "If two sources list the same observations, keep those of one.",
-    )
-    return copies.original
+    n_at_once = np.diff(first, append=len(rows))
+    cell = np.cumsum(rows.is_new_time) - 1
+    key = combine_hashes(cell, rows.content)
+    _, distinct, counts = np.unique(key, return_index=True, return_counts=True)
+
+    response = rows.response[distinct]
+    _, value, n_with_value = np.unique(response, return_inverse=True, return_counts=True)
+    is_common = n_with_value[value] > _COMMON_SHARE * len(distinct)
+    usual = np.quantile(n_at_once, 0.9, method="lower")
+    limit = usual * np.where(is_common, _BEYOND_USUAL_IF_COMMON, _BEYOND_USUAL)
+    is_many = counts >= np.maximum(limit, MANY_TIMES)
+    if not is_many.any():
+        n_all_equal = np.sum((counts > 1) & (counts == n_at_once[cell[distinct]]))
+        # The controls are rows of two sites in turn, as a rule at the same time. Their covariates
+        # would differ just because the sites do, so only their responses are compared.
+        controls = ~mark_changes(rows.response[first[np.argsort(rows.time[first], kind="stable")]])
+        evidence = _measure_evidence(n_all_equal, np.sum(n_at_once > 1), controls[1:])
+        if evidence <= 0 or n_all_equal < _DUPLICATE_SHARE * len(first):
+            return None
+    named = is_many if is_many.any() else counts > 1
+    position = pd.Series(rows.position).groupby(key).min().to_numpy()
+    return Repeats(position[named], counts[named], bool(is_many.any()))
 
 
-def _find_near_copies(sampler: RowSampler, xy: np.ndarray) -> _NearCopies | None:
-    """Find the copies among sites at (sites, 2) metres. Sound data cost only a small sample."""
-    sample = sampler.screening_sample
-    sites = np.unique(sample["site"])
-    if len(sites) <= len(_CONTROL_RANKS) + 1:
+def find_near_copies(rows: SiteTable, read_all: Callable[[], SiteTable]) -> NearCopies | None:
+    """Group the sites that are copies. Sound data cost only a small sample."""
+    sample = rows.thin(_SCREENING_SITES, _SCREENING_ROWS)
+    if sample.n_sites <= _CONTROLS + 1:
         return None
-    pairs = _Pairs.from_sites(sites, xy)
-    for match in (_SAME_RESPONSE, _SIMILAR_RESPONSE):
-        radius = _find_copy_radius(sample, pairs, match)
-        if radius is not None:
-            return _group_copies(sampler.full_sample, xy, match, _MARGIN * radius)
+    sites = np.arange(0, sample.n_sites, sample.n_sites // _QUERIED_SITES + 1)
+    distance, nearest = (each[:, 0] for each in sample.find_neighbours(sites, 1))
+    order = np.argsort(distance, kind="stable")
+    sites, distance, nearest = sites[order], distance[order], nearest[order]
+    # Two sites that are each other's nearest make one pair, not two.
+    is_pair = ~pd.Index(combine_hashes(*np.sort([sites, nearest], axis=0))).duplicated()
+
+    def mark_twins(stride: int) -> np.ndarray:
+        farthest = sample.find_neighbours(sites[::stride], _NEIGHBOURS)[0][:, -1]
+        return _TWIN_RATIO * distance[::stride] < farthest
+
+    # One of two copies may have been rounded. Among any sites but twins, a smooth field would
+    # match then. Small counts are never rounded, and those of twins are alike by nature.
+    has_twins = mark_twins(len(sites) // 100 + 1).mean() >= _TWIN_SHARE
+    for is_rounded in (False, True):
+        if is_rounded and not (has_twins and len(np.unique(sample.response)) >= 2 * _BINS):
+            break
+        keys, share = _number_keys(sample, is_rounded)
+        if keys.max() + 1 == len(keys):  # No two rows agree.
+            continue
+        overlap, agree = _compare_sites(sample, keys, share, sites, nearest)
+        is_counted = overlap & is_pair & (mark_twins(1) if is_rounded else True)
+        is_copy = agree & is_counted
+        fewest = (_TWIN_SHARE / 2 if is_rounded else _COPIED_SHARE) * len(sites)
+        if is_copy.sum() < fewest or (is_rounded and agree[is_counted].mean() < share):
+            continue
+        controls = sample.find_neighbours(sites, _NEIGHBOURS)[1][:, -_CONTROLS:].ravel()
+        overlap, agree = _compare_sites(sample, keys, share, sites.repeat(_CONTROLS), controls)
+        # Long, varied series count for more.
+        is_first = ~pd.Index(combine_hashes(sample.site, sample.response)).duplicated()
+        weight = np.clip(np.bincount(sample.site[is_first])[sites] // 2, 1, 5)
+        n_copies = np.cumsum(is_copy)
+        weight = np.cumsum(weight * is_copy) / np.maximum(n_copies, 1)
+        evidence = _measure_evidence(n_copies, np.cumsum(is_counted), agree[overlap], weight)
+        last = np.argmax(evidence)
+        if evidence[last] > 0 and n_copies[last] >= fewest:
+            return _group_copies(read_all(), is_rounded, _MARGIN * distance[last])
     return None
 
 
-@dataclass(frozen=True)
-class _Pairs:
-    """Some sites with their nearest neighbours and their controls, the closest pair first."""
+def _measure_evidence(n_agreeing: Any, n_pairs: Any, controls: np.ndarray, weight: Any = 1) -> Any:
+    """Give the log likelihood ratio that pairs agree more often than the controls do.
 
-    site: np.ndarray
-    nearest: np.ndarray
-    distance: np.ndarray
-    is_twin: np.ndarray
-    controls: np.ndarray  # (pairs, controls)
-
-    @classmethod
-    def from_sites(cls, sites: np.ndarray, xy: np.ndarray) -> _Pairs:
-        queried = np.arange(len(sites))[:: len(sites) // _QUERIED_SITES + 1]
-        n_found = min(max(_CONTROL_RANKS) + 1, len(sites))
-        tree = KDTree(xy[sites], balanced_tree=False)
-        distances, found = tree.query(xy[sites[queried]], k=n_found)
-        # Where two ids share a location, a site need not be the first that is found for it.
-        nearest = np.where(found[:, 0] == queried, found[:, 1], found[:, 0])
-        order = np.argsort(distances[:, 1], kind="stable")
-        return cls(
-            site=sites[queried[order]],
-            nearest=sites[nearest[order]],
-            distance=distances[order, 1],
-            is_twin=(_TWIN_RATIO * distances[:, 1] < distances[:, -1])[order],
-            controls=sites[found[order, -len(_CONTROL_RANKS) :]],
-        )
-
-
-def _find_copy_radius(sample: pd.DataFrame, pairs: _Pairs, match: _Match) -> float | None:
-    """Find the distance within which neighbours agree far too often, if there is one."""
-    if match.twins_only and pairs.is_twin.mean() < _TWIN_SHARE:
-        return None
-    if match.twins_only and sample["response"].nunique() < 2 * _BINS:
-        return None  # Small counts are never rounded, and those of twins are alike by nature.
-    keys = _number_keys(sample, match)
-    if keys.max() + 1 == len(keys):  # No two rows agree.
-        return None
-    others = np.column_stack([pairs.nearest, pairs.controls])
-    overlap, agree = _compare_sites(
-        sample, keys, np.repeat(pairs.site, others.shape[1]), others.ravel(), match
+    It is zero unless the difference is both beyond chance and very large, since nearer neighbours
+    are always somewhat more alike. Each pair counts as `weight` independent ones.
+    """
+    # Half an agreement and half a disagreement keep the odds finite.
+    chance = (controls.sum() + 0.5) / (len(controls) + 1)
+    n_differing = n_pairs - n_agreeing
+    odds = (n_agreeing + 0.5) / (n_differing + 0.5)
+    evidence = weight * (
+        xlogy(n_agreeing, n_agreeing / np.maximum(n_pairs, 1) / chance)
+        + xlogy(n_differing, n_differing / np.maximum(n_pairs, 1) / (1 - chance))
     )
-    overlap, agree = overlap.reshape(others.shape), agree.reshape(others.shape)
-
-    # Two sites that are each other's nearest make one pair, not two.
-    low, high = np.minimum(pairs.site, pairs.nearest), np.maximum(pairs.site, pairs.nearest)
-    is_counted = overlap[:, 0] & ~pd.Index(combine_hashes(low, high)).duplicated()
-    if match.twins_only:
-        is_counted &= pairs.is_twin
-    is_copy = agree[:, 0] & is_counted
-    if not is_copy.any() or (match.twins_only and is_copy.sum() < match.share * is_counted.sum()):
-        return None
-    evidence = measure_evidence(
-        n_agreeing=np.cumsum(is_copy),
-        n_compared=np.cumsum(is_counted),
-        control_agreeing=agree[:, 1:].sum(),
-        control_compared=overlap[:, 1:].sum(),
-        weight=_weigh_pairs(sample, pairs.site, is_copy),
-    )
-    last = int(np.argmax(evidence))
-    least_share = _TWIN_SHARE / 2 if match.twins_only else _LEAST_SHARE
-    if evidence[last] <= 0 or is_copy[: last + 1].sum() < least_share * len(is_copy):
-        return None
-    return float(pairs.distance[last])
+    is_large = odds > _LEAST_ODDS_RATIO * chance / (1 - chance)
+    return np.where(is_large & (evidence > _LEAST_LOG_LIKELIHOOD_RATIO), evidence, 0.0)
 
 
-def _weigh_pairs(sample: pd.DataFrame, site: np.ndarray, is_copy: np.ndarray) -> np.ndarray:
-    """Give the mean weight of the agreeing pairs so far: long, varied series count for more."""
-    is_first = ~pd.Index(combine_hashes(sample["site"], sample["response"])).duplicated()
-    n_distinct = np.bincount(sample["site"][is_first])[site]
-    weight = np.clip(n_distinct // 2, 1, 5)
-    return np.cumsum(weight * is_copy) / np.maximum(np.cumsum(is_copy), 1)
-
-
-def _number_keys(sample: pd.DataFrame, match: _Match) -> np.ndarray:
-    """Number the rows so that those which agree, at one step, share a number."""
-    if match.column == "bin":
-        response = _round_as_coarser_source(sample["response"].to_numpy(float))
-        values = np.searchsorted(np.quantile(response, np.arange(1, _BINS) / _BINS), response)
-    else:
-        values = sample[match.column].to_numpy()
-    return pd.factorize(combine_hashes(sample["step"], values))[0]
-
-
-def _round_as_coarser_source(response: np.ndarray) -> np.ndarray:
-    """Round to the coarsest power of ten that many values keep to, so that no bin parts copies."""
-    coarsest = np.floor(np.log10(response.std() or 1))
-    for unit in 10.0 ** (coarsest - np.arange(3)):
-        in_units = response / unit
-        if np.mean(np.abs(in_units - in_units.round()) < 1e-3) > _ROUNDED_SHARE:
-            return in_units.round()
-    return response
+def _number_keys(rows: SiteTable, is_rounded: bool) -> tuple[np.ndarray, float]:
+    """Give rows that agree at one step one number, and say what share of a copy's rows agree."""
+    values = rows.response
+    if not is_rounded:
+        return pd.factorize(combine_hashes(rows.step, to_single(values)))[0], _EQUAL_SHARE
+    values = values.clip(-1e100, 1e100)  # Their squares must stay finite.
+    # Round to the coarsest power of ten that many values keep to, so that no bin parts copies.
+    for unit in 10.0 ** (np.floor(np.log10(values.std() or 1)) - np.arange(3)):
+        if np.mean(np.abs(values / unit - (values / unit).round()) < 1e-3) > _ROUNDED_SHARE:
+            values = (values / unit).round()
+            break
+    bins = np.searchsorted(np.quantile(values, np.arange(1, _BINS) / _BINS), values)
+    return pd.factorize(combine_hashes(rows.step, bins))[0], _SIMILAR_SHARE
 
 
 def _compare_sites(
-    sample: pd.DataFrame, keys: np.ndarray, first: np.ndarray, second: np.ndarray, match: _Match
+    rows: SiteTable, keys: np.ndarray, share: float, first: np.ndarray, second: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mark the pairs of sites that have a step in common, and those that agree at such steps."""
-    site = sample["site"].to_numpy()
-    n_sites = max(site.max(), first.max(), second.max()) + 1
 
     def count_rows(column: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        table = sparse.csr_array((np.ones(len(site)), (site, column)), (n_sites, column.max() + 1))
+        table = sparse.csr_array(
+            (np.ones(len(rows)), column.copy(), np.append(rows.start, len(rows)))
+        )
+        table.sum_duplicates()
         return table[first], table[second]
 
     keys_of_first, keys_of_second = count_rows(keys)
     n_matching = keys_of_first.minimum(keys_of_second).sum(axis=1)
-    steps_of_first, steps_of_second = count_rows(sample["step"].to_numpy())
+    steps_of_first, steps_of_second = count_rows(rows.step)
     is_shared = steps_of_first.multiply(steps_of_second).sign()
     n_compared = steps_of_first.maximum(steps_of_second).multiply(is_shared).sum(axis=1)
-    overlap = n_compared > 0
-    return overlap, overlap & (n_matching >= match.share * n_compared)
+    return n_compared > 0, (n_compared > 0) & (n_matching >= share * n_compared)
 
 
-def _group_copies(
-    sample: pd.DataFrame, xy: np.ndarray, match: _Match, radius: float
-) -> _NearCopies | None:
+def _group_copies(rows: SiteTable, is_rounded: bool, radius: float) -> NearCopies | None:
     """Join all the sites that agree with one within the radius."""
     from scipy.sparse.csgraph import connected_components
 
-    n_sites = len(xy)
     bound = radius + 1e-6  # The bound is strict, and the radius is zero if ids share a location.
-    distances, found = KDTree(xy).query(xy, k=_MOST_COPIES + 1, distance_upper_bound=bound)
-    site = np.broadcast_to(np.arange(n_sites)[:, None], found.shape)
-    is_pair = np.isfinite(distances) & (found != site)
-    first, second, distances = site[is_pair], found[is_pair], distances[is_pair]
-    if not is_pair.any():
-        return None
-    keys = _number_keys(sample, match)
-    _, agree = _compare_sites(sample, keys, first, second, match)
+    distances, found = rows.tree.query(rows.xy, k=_MOST_COPIES + 1, distance_upper_bound=bound)
+    first, rank = np.nonzero(np.isfinite(distances) & (found != np.arange(rows.n_sites)[:, None]))
+    second, distances = found[first, rank], distances[first, rank]
+    keys, share = _number_keys(rows, is_rounded)
+    agree = _compare_sites(rows, keys, share, first, second)[1]
     if not agree.any():
         return None
-    first, second, distances = first[agree], second[agree], distances[agree]
     # If most copies have the same covariates too, the other pairs agree by chance. But covariates
     # cannot be required, since those that were read off a raster may differ.
-    _, agree = _compare_sites(
-        sample, _number_keys(sample, _SAME_CONTENT), first, second, _SAME_CONTENT
-    )
-    if agree.mean() >= _SAME_COVARIATES_SHARE:
-        first, second, distances = first[agree], second[agree], distances[agree]
+    contents = pd.factorize(combine_hashes(rows.step, rows.content))[0]
+    is_same = agree & _compare_sites(rows, contents, _EQUAL_SHARE, first, second)[1]
+    agree = is_same if is_same.sum() >= _SIMILAR_SHARE * agree.sum() else agree
+    first, second, distances = first[agree], second[agree], distances[agree]
 
-    links = sparse.coo_array((np.ones(len(first)), (first, second)), (n_sites, n_sites))
-    _, group = connected_components(links, directed=False)
-    _, first_of_group = np.unique(group, return_index=True)
-
+    ends = rows.number[rows.start[first]], rows.number[rows.start[second]]
+    links = sparse.coo_array((np.ones(len(first)), ends), (len(rows.all_xy),) * 2)
+    group = connected_components(links, directed=False)[1]
     typical = np.argsort(distances, kind="stable")[len(distances) // 2]
-    rows = [np.flatnonzero(sample["site"] == end[typical]) for end in (first, second)]
-    _, *shared = np.intersect1d(keys[rows[0]], keys[rows[1]], return_indices=True)
-    example = [own[matching[0]] for own, matching in zip(rows, shared, strict=True)]
-    return _NearCopies(
-        original=first_of_group[group],
-        distance=float(distances.max()),
-        example=np.sort(sample["position"].to_numpy()[example]),
-    )
+    mine, theirs = (np.flatnonzero(rows.site == end[typical]) for end in (first, second))
+    _, i, j = np.intersect1d(keys[mine], keys[theirs], return_indices=True)
+    example = np.sort(rows.position[[mine[i[0]], theirs[j[0]]]])
+    return NearCopies(np.unique(group, return_index=True)[1][group], distances.max(), example)

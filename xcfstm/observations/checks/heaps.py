@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from xcfstm._messages import python_only, spell
 from xcfstm._text import count
 from xcfstm.formula.design import Design
 from xcfstm.formula.values import as_floats
@@ -57,34 +58,32 @@ class _Column:
         return as_floats(part.batch.offset if self.is_offset else part.batch.data[self.name])
 
 
-@dataclass(frozen=True)
-class _Heap:
-    value: float
-    is_far: bool  # So far out that it needs neither many rows nor many locations.
-
-
 def check_heaps(
     design: Design, evaluated: Parts, n_rows: int, family: Any, offset: str | None, warn: Warn
-) -> None:
-    """Warn of each heap in the response, the numeric covariates and the offset."""
-    columns = _list_columns(design, family, offset)
-    if not columns:
-        return
-    samples = evaluated.gather(_sample_columns, columns=columns, share=_SAMPLE_ROWS / n_rows)
+) -> list[float]:
+    """Warn of each heap in the response, the numeric covariates and the offset.
+
+    Returns the responses that come of the heaps in the response's own columns.
+    """
+    columns, heaped = _list_columns(design, family, offset), []
+    stride = max(n_rows // _SAMPLE_ROWS, 1)
+    samples = evaluated.gather(_sample_columns, columns=columns, stride=stride)
     for column, by_part in zip(columns, zip(*samples, strict=True), strict=True):
         values, counts = np.unique(np.concatenate(by_part), return_counts=True)
         heaps = _find_heaps(values, counts, column)
-        others = values[~np.isin(values, [heap.value for heap in heaps])]
-        for heap in heaps:
-            totals = evaluated.gather(_count_heap, column=column, value=heap.value)
-            n_heaped, n_locations = np.sum(totals, axis=0)
+        for value, is_far in heaps.items():
+            found = evaluated.gather(_count_heap, column=column, value=value)
+            n_heaped, n_locations = np.sum([sums for sums, _ in found], axis=0)
             if column.is_response:
                 # The fit itself names or leaves out a few far responses, as outliers.
                 is_reported = n_heaped >= _FEWEST_ROWS
+                heaped += [response for _, responses in found for response in responses]
             else:
-                is_reported = heap.is_far or n_locations >= _FEWEST_LOCATIONS
+                is_reported = is_far or n_locations >= _FEWEST_LOCATIONS
             if is_reported:
-                warn(*_describe(column, heap.value, n_heaped, n_rows, others))
+                others = values[~np.isin(values, list(heaps))]
+                warn(*_describe(column, value, n_heaped, n_rows, others))
+    return heaped
 
 
 def _list_columns(design: Design, family: Any, offset: str | None) -> list[_Column]:
@@ -100,39 +99,33 @@ def _list_columns(design: Design, family: Any, offset: str | None) -> list[_Colu
     return list(columns.values())
 
 
-def _sample_columns(part: EvaluatedBatch, columns: list[_Column], share: float) -> list[np.ndarray]:
-    """Draw a share of each column's values, and add its two outermost values on each side."""
-    n_rows = len(part.response)
-    if share >= 0.5 or n_rows == 0:
-        return [column.read(part) for column in columns]
-    rows = np.random.default_rng(0).choice(n_rows, int(share * n_rows), replace=False)
+def _sample_columns(part: EvaluatedBatch, columns: list[_Column], stride: int) -> list[np.ndarray]:
+    """Take evenly spaced ranks of each column, and its two outermost values on each side."""
     samples = []
     for column in columns:
         values = column.read(part)
-        sample = values[rows]
-        # Only the rows beyond the sample's own second values can change the outermost two.
-        low, high = _find_outermost(sample)[1:3] if len(sample) else (np.inf, -np.inf)
-        outermost = _find_outermost(values[(values <= low) | (values >= high)])
-        samples.append(np.append(sample, np.setdiff1d(outermost, sample)))
+        if stride > 1:
+            values = np.sort(values)
+            inner = values.searchsorted(values[0], "right"), values.searchsorted(values[-1]) - 1
+            sample = values[stride // 2 :: stride]
+            values = np.append(
+                sample, np.setdiff1d(values.take([0, *inner, len(values)], mode="clip"), sample)
+            )
+        samples.append(values)
     return samples
 
 
-def _find_outermost(values: np.ndarray) -> list[float]:
-    """Return the lowest value, the next lowest, the next highest and the highest."""
-    low, high = values.min(), values.max()
-    next_low = values.min(initial=high, where=values > low)
-    next_high = values.max(initial=low, where=values < high)
-    return [low, next_low, next_high, high]
+def _count_heap(part: EvaluatedBatch, column: _Column, value: float) -> tuple[tuple, np.ndarray]:
+    """Count the rows that have the value and their locations, and list their responses."""
+    rows = np.flatnonzero(column.read(part) == value)
+    return (len(rows), len(np.unique(part.batch.location[rows]))), np.unique(part.response[rows])
 
 
-def _count_heap(part: EvaluatedBatch, column: _Column, value: float) -> tuple[int, int]:
-    """Count the rows that have the value, and their locations."""
-    locations = part.batch.location[column.read(part) == value]
-    return len(locations), len(np.unique(locations))
+def _find_heaps(values: np.ndarray, counts: np.ndarray, column: _Column) -> dict[float, bool]:
+    """Find the heaps among ascending distinct values, each with its number of rows.
 
-
-def _find_heaps(values: np.ndarray, counts: np.ndarray, column: _Column) -> list[_Heap]:
-    """Find the heaps among ascending distinct values, each with its number of rows."""
+    With each comes whether it is so far out that it needs neither many rows nor many locations.
+    """
     with np.errstate(over="ignore"):  # Some rasters mark no data by the largest float.
         far = set(_find_far_extremes(values))
         spikes = set(_find_spikes_apart(values, counts, column))
@@ -143,7 +136,7 @@ def _find_heaps(values: np.ndarray, counts: np.ndarray, column: _Column) -> list
         found.discard(0.0)
     if values[0] >= 0 and values[-1] == 1:  # Shares of a few trials pile up at 1.
         found.discard(1.0)
-    return [_Heap(value, is_far=value in far) for value in sorted(found)]
+    return {value: value in far for value in sorted(found)}
 
 
 def _find_far_extremes(values: np.ndarray) -> Iterator[float]:
@@ -242,10 +235,8 @@ def _describe(
         f"the bulk of its values ({others[0]:g} to {others[-1]:g}), and that {effect}."
     )
     literal = repr(value).removesuffix(".0")
-    hint = (
-        "If it stands for no data or is no true measurement, remove those rows: "
-        f"points = points[points[{column.name!r}] != {literal}]"
-    )
+    line = f"points = points[points[{column.name!r}] != {literal}]"
     if not column.is_response:
-        hint += " (if it comes from a raster, open that with masked=True before any arithmetic)"
-    return problem, hint
+        line += " (if it comes from a raster, open that with masked=True before any arithmetic)"
+    cure = python_only(line, instead=spell("{drop}", drop=f"{column.name}={literal}"))
+    return problem, "If it stands for no data or is no true measurement, remove those rows: " + cure

@@ -8,6 +8,7 @@ import numpy as np
 import pyproj
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count, format_length
 from xcfstm.observations.sites import Sites
 from xcfstm.spatial.coordinates import describe_extent
@@ -61,7 +62,7 @@ def project_locations(
         raise InputError(
             f"{lost.sum():,} of {count(len(x), 'place')} cannot be projected from "
             f"{crs_name(source)} to {crs_name(plane)}: {describe_extent(x[lost], y[lost])}.",
-            f"Check their coordinates and CRS{', or leave crs= out' if chosen else ''}.",
+            "Check their coordinates and CRS" + (spell(", or leave {crs} out.") if chosen else "."),
         )
     if not (source_suits and same_crs(plane, source)):
         _check_distortion(xy, plane, chosen is not None, warn)
@@ -155,8 +156,11 @@ def _check_distortion(xy: np.ndarray, plane: pyproj.CRS, is_chosen: bool, warn: 
         local_x, local_y = Projection(local).to_metres(x, y, plane).T
         if error > 2 * distortion(local_x, local_y, local):
             warn(
-                f"crs={crs_name(plane)} distorts distances between these points by {amount}.",
-                "Bandwidths are off by as much. Leave crs= out to get a plane that suits them.",
+                spell("{crs} distorts distances between these points by ", crs=crs_name(plane))
+                + f"{amount}.",
+                spell(
+                    "Bandwidths are off by as much. Leave {crs} out to get a plane that suits them."
+                ),
             )
             return
     if error > _LARGE_DISTORTION:

@@ -9,7 +9,7 @@ length 1 along an axis on which they are constant.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -195,36 +195,6 @@ def predict_block(
     return BlockPrediction(layout, None if inputs is None else inputs.predict())
 
 
-def predict_steps_together(
-    model: MapModel,
-    times: list[TimeChunk],
-    cells: BlockCells,
-    *gathered: list[BlockCovariates | None],
-) -> list[BlockPrediction]:
-    """Do as `predict_block` for each of some single steps, but weigh the centres only once."""
-    covariates = gathered[0] if gathered else [gather_covariates(model, cells)] * len(times)
-    layout = BlockLayout((1, *cells.shape), cells.index)
-    results = [BlockPrediction(layout, None)] * len(times)
-    mapped = {position: each for position, each in enumerate(covariates) if each is not None}
-    if not mapped or cells.locations is None:
-        return results
-    joint = TimeChunk(
-        steps=np.concatenate([times[position].steps for position in mapped]),
-        states={number: held for time in times for number, held in time.states.items()},
-    )
-    prediction = BlockInputs(
-        fitted=joint.attach_states(model.fitted),
-        locations=cells.locations,
-        steps=joint.steps,
-        design=_join_steps([each.design for each in mapped.values()]),
-        offset=_join_steps([each.offset for each in mapped.values()]),
-    ).predict()
-    for row, (position, each) in enumerate(mapped.items()):
-        own_layout = replace(layout, usable=each.usable)
-        results[position] = BlockPrediction(own_layout, _select_step(prediction, row))
-    return results
-
-
 def fill_from_prediction(
     compute: Callable[..., np.ndarray], items: Sequence[Any] | None, block: BlockPrediction
 ) -> np.ndarray:
@@ -284,23 +254,6 @@ def _prepare_block(
         offset=covariates.offset,
     )
     return BlockLayout(shape, cells.index, covariates.usable), inputs
-
-
-def _join_steps(arrays: list[Any]) -> Any:
-    is_constant = all(array is arrays[0] for array in arrays)
-    return arrays[0] if is_constant else np.concatenate(arrays)
-
-
-def _select_step(prediction: Prediction, row: int) -> Prediction:
-    def select(record: Any) -> Any:
-        by_step = {
-            name: values[row : row + 1]
-            for name, values in vars(record).items()
-            if isinstance(values, np.ndarray) and values.ndim == 2 and len(values) > 1
-        }
-        return replace(record, **by_step)
-
-    return replace(select(prediction), slopes=list(map(select, prediction.slopes)))
 
 
 def _take_cells(block: np.ndarray, shape: tuple[int, int], index: np.ndarray) -> np.ndarray:

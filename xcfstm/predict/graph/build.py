@@ -16,7 +16,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task
 
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.grids.grid import Grid
@@ -27,14 +27,9 @@ from xcfstm.predict.dimensions import Items
 from xcfstm.predict.graph import blocks
 from xcfstm.predict.graph.blocks import DTYPE, InputVariable, MapModel, TimeChunk
 from xcfstm.predict.graph.chunks import Chunks
-from xcfstm.predict.graph.layers import FuturesLayer, join_steps
-from xcfstm.predict.graph.progress import BOOSTED_MODEL, watch_boosted_maps
+from xcfstm.predict.graph.layers import FuturesLayer
 from xcfstm.predict.targets import GridTargets
 from xcfstm.predict.variables import MapVariable
-
-_SMALL_BLOCK = 64 * 64  # Cells. Up to here a step is quick enough by itself.
-_MOST_JOINT_STEPS = 8
-_MOST_JOINT_VALUES = 2**20
 
 # An input of a blockwise layer, with its axes: t, y, x, and i for a variable's own dimension.
 # One that every task takes whole has None.
@@ -65,15 +60,13 @@ class MapGraph:
             varying=tuple(map(describe, varying)),
             warn=not all_in_memory(targets.covariates, targets.mask),
         )
-        label = "model"
-        if fitted.booster is not None:
-            label = BOOSTED_MODEL
-            watch_boosted_maps()
-        self._model = dask.delayed(model, name=self._name(label), traverse=False)
+        self._model = dask.delayed(model, name=self._name("model"), traverse=False)
         self._cells = self._locate_cells(targets.grid, constant)
         self._times = self._split_time(fitted, targets.steps)
         self._covariates = [self._gather_covariates(varying)] if varying else []
-        self._predictions = self._predict()
+        self._predictions = self._map_blocks(
+            "predict", blocks.predict_block, "tyx", self._block_operands, object
+        )
 
     def build_array(self, variable: MapVariable, items: Items | None) -> da.Array:
         """Return a variable on (time, y, x), or with the `items` of its dimension before those."""
@@ -149,25 +142,6 @@ class MapGraph:
         operands: list[Operand] = [(self._model, None), (self._cells, "yx")]
         operands += [(self._split_variable(variable), "tyx") for variable in varying]
         return self._map_blocks("covariates", blocks.gather_covariates, "tyx", operands, object)
-
-    def _predict(self) -> da.Array:
-        predictions = self._map_blocks(
-            "predict", blocks.predict_block, "tyx", self._block_operands, object
-        )
-        n_steps, n_rows, n_columns = map(max, self._chunks)
-        most_steps = min(_MOST_JOINT_STEPS, _MOST_JOINT_VALUES // (n_rows * n_columns))
-        if n_steps == 1 and n_rows * n_columns > _SMALL_BLOCK and most_steps > 1:
-            return join_steps(predictions, self._make_joint_task, most_steps)
-        return predictions
-
-    def _make_joint_task(self, key: Any, steps: list[int], block: tuple[int, ...]) -> Task:
-        times = List(*(TaskRef((self._times.name, t)) for t in steps))
-        cells = TaskRef((self._cells.name, *block))
-        covariates = [
-            List(*(TaskRef((array.name, t, *block)) for t in steps)) for array in self._covariates
-        ]
-        model = TaskRef(self._model.key)
-        return Task(key, blocks.predict_steps_together, model, times, cells, *covariates)
 
     def _map_blocks(
         self, label: str, function: Callable, axes: str, operands: list[Operand], dtype: Any

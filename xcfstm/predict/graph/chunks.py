@@ -1,8 +1,8 @@
 """The chunks in which maps are computed.
 
 Every task has a fixed cost, so a chunk should hold many values. But selecting one step computes
-its whole chunk, so it should hold no more than it must. The default is about 512 × 512 values: one
-step of part of a large grid, or many steps of a small one.
+its whole chunk, so it should hold no more than it must. The default is a few steps of 512 × 512
+cells of a large grid, or about 512 × 512 values over many steps of a small one.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from dask.array.core import normalize_chunks
 
 from xcfstm._errors import InputError
 from xcfstm.engine.fitted.model import Fitted
+from xcfstm.predict.options import PredictOptions
 from xcfstm.predict.targets import GridTargets
 
 Chunks = tuple[tuple[int, ...], ...]  # Along time, y and x.
@@ -25,17 +26,20 @@ _TILE_SIDE = 256  # That of a GeoTIFF, which is written fastest in whole tiles.
 _BLOCK_SIDE = 2 * _TILE_SIDE
 _CHUNK_VALUES = _BLOCK_SIDE**2
 _MAX_BLOCKS = 100_000  # In one step. The default needs under 2,000 for the largest grid.
-# Where fewer steps than this fit in a chunk, single ones are quicker: `join_steps` joins more.
-_FEWEST_STEPS = 8
+# Weighing the centres is most of one step's work, and the steps of a chunk share it.
+_SHARING_STEPS = 8
+_MOST_CHUNK_VALUES = 4 * _CHUNK_VALUES
 _MOST_STEPS = 512  # However few its cells, a step reads the states of all the model's centres.
 
 
-def choose_chunks(requested: Any, targets: GridTargets, fitted: Fitted | None = None) -> Chunks:
+def choose_chunks(
+    options: PredictOptions, targets: GridTargets, fitted: Fitted | None = None
+) -> Chunks:
     """Check the sizes that the user requested, and choose the others.
 
     Without `fitted` the request is checked all the same, so that a fault shows before the fit.
     """
-    grid = targets.grid
+    grid, requested = targets.grid, options.chunks
     dims = ("time", grid.y, grid.x)
     given = _name_sizes(requested, dims, grid.time)
     sizes = dict(zip(dims, (1, *_choose_block_shape(*grid.shape)), strict=True))
@@ -55,23 +59,24 @@ def choose_chunks(requested: Any, targets: GridTargets, fitted: Fitted | None = 
         )
     if "time" in chosen:
         return chunks
-    n_steps = _choose_steps(max(chunks[1]) * max(chunks[2]), targets, fitted)
+    n_steps = _choose_steps(max(chunks[1]) * max(chunks[2]), targets, fitted, options.draws)
     return normalize_chunks((n_steps, *chunks[1:]), (targets.steps.size, *grid.shape))
 
 
-def _choose_steps(n_cells: int, targets: GridTargets, fitted: Fitted | None) -> int:
+def _choose_steps(n_cells: int, targets: GridTargets, fitted: Fitted | None, n_draws: int) -> int:
     """Choose the number of steps in a chunk whose block has so many cells."""
     n_steps = min(_CHUNK_VALUES // n_cells, _MOST_STEPS)
-    if n_steps < _FEWEST_STEPS:
-        return 1
-    # One step should need no more of a lazy covariate than that covariate's own chunk.
-    for variable in targets.inputs:
-        if isinstance(variable.stored, da.Array) and variable.varies_in_time:
-            n_steps = min(n_steps, max(variable.stored.chunks[0]))
-    # Nor should a task draw the states that a whole cluster holds onto one worker.
+    if n_steps >= _SHARING_STEPS:
+        # One step should need no more of a lazy covariate than that covariate's own chunk.
+        for variable in targets.inputs:
+            if isinstance(variable.stored, da.Array) and variable.varies_in_time:
+                n_steps = min(n_steps, max(variable.stored.chunks[0]))
+    elif not n_draws:  # A chunk holds a batch of draws, so it has no room for more steps.
+        n_steps = min(_SHARING_STEPS, _MOST_CHUNK_VALUES // n_cells)
+    # No task should draw the states that a whole cluster holds onto one worker.
     if fitted is not None and fitted.remote_states(targets.steps[:1]):
         n_steps = min(n_steps, int(np.diff(fitted.field.edges).max()))
-    return n_steps
+    return max(n_steps, 1)
 
 
 def _name_sizes(requested: Any, dims: tuple[str, ...], grid_time: str | None) -> dict[Any, Any]:

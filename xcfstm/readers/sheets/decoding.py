@@ -6,6 +6,7 @@ import codecs
 import re
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
@@ -37,7 +38,11 @@ def decode(data: bytes, encoding: str | None) -> str:
         return data.decode(encoding)
     except UnicodeError as error:
         line = _count_lines(data, getattr(error, "start", 0))
-        hint = "Save it again as UTF-8." if marked else "Name its true encoding with encoding=."
+        hint = (
+            "Save it again as UTF-8."
+            if marked
+            else spell("Name its true encoding with {encoding}.")
+        )
         raise InputError(f"Line {line} of the file is not valid {encoding}.", hint) from None
 
 
@@ -47,7 +52,8 @@ def check_encoding(encoding: str) -> None:
         "a".encode(encoding)
     except LookupError:
         raise InputError(
-            f"encoding={encoding!r} is unknown.", f"Usual ones are 'utf-8', {_USUAL_ENCODINGS}."
+            spell("{encoding} is unknown.", encoding=encoding),
+            f"Usual ones are 'utf-8', {_USUAL_ENCODINGS}.",
         ) from None
 
 
@@ -69,14 +75,18 @@ def detect_encoding(data: bytes) -> str:
         # Other Latin code pages use the same bytes for other letters: only a reader can tell.
         warn(
             "The file is not UTF-8 and was read as cp1252, which gives "
-            f"{example.decode('cp1252')!r}. If that is misspelt, name the true encoding; "
-            "encoding='cp1252' confirms this one."
+            f"{example.decode('cp1252')!r}. "
+            + spell(
+                "If that is misspelt, name the true encoding; {encoding} confirms this one.",
+                encoding="cp1252",
+            )
         )
         return "cp1252"
     raise InputError(
         f"The file's encoding cannot be told: {example.decode('utf-8', 'replace')!r} in line "
         f"{_count_lines(data, position)} is not UTF-8.",
-        f"Save the file as UTF-8, or pass encoding= with one such as {_USUAL_ENCODINGS}.",
+        spell("Save the file as UTF-8, or pass {encoding} with one such as ")
+        + f"{_USUAL_ENCODINGS}.",
     )
 
 

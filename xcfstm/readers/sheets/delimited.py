@@ -37,7 +37,7 @@ _QUOTED_LINES = re.compile(r'(?:"(?:[^"\n]|"")*"(?:\n|$)){2}')
 _COMMENT_SIGNS = ("#", "%")
 
 
-class _Layout(NamedTuple):
+class _TextLayout(NamedTuple):
     separator: str
     header_line: int  # From 1.
     header: list[str]
@@ -99,7 +99,7 @@ def _is_binary(data: bytes) -> bool:
     return sample.count(0) > 8 and re.search(rb"[\x01-\x08]\x00{4}", sample) is not None
 
 
-def _find_layout(head: str, x: str | None, y: str | None) -> _Layout:
+def _find_layout(head: str, x: str | None, y: str | None) -> _TextLayout:
     """Find the separator under which a row names coordinates."""
     layouts = []
     rows: list[list[str]] = []
@@ -127,7 +127,7 @@ def _find_layout(head: str, x: str | None, y: str | None) -> _Layout:
 
 def _try_separator(
     head: str, separator: str, x: str | None, y: str | None
-) -> tuple[_Layout | None, list[list[str]]]:
+) -> tuple[_TextLayout | None, list[list[str]]]:
     """Give the layout under a separator, if a header shows, and the rows that were searched."""
     by_line = dict(islice(_iterate_rows(head, separator), HEADER_SEARCH_ROWS))
     rows = [[cell.strip() for cell in row] for row in by_line.values()]
@@ -137,10 +137,10 @@ def _try_separator(
     header = rows[position] if separator == " " else complete_header(rows, position)
     if separator == " " and header[0] in _COMMENT_SIGNS:  # As NumPy writes it. It is no column.
         header = header[1:]
-    return _Layout(separator, list(by_line)[position], header), rows
+    return _TextLayout(separator, list(by_line)[position], header), rows
 
 
-def _split_cells(text: str, layout: _Layout) -> pd.DataFrame:
+def _split_cells(text: str, layout: _TextLayout) -> pd.DataFrame:
     """Split the rows under the header into trimmed cells, labelled by their line."""
     width = len(layout.header)
     named_width = max(number for number, name in enumerate(layout.header, start=1) if name)

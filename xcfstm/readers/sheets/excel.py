@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import format_list
 from xcfstm.readers.cells import TEXT
 from xcfstm.readers.column_names import MOST_NAMES
@@ -104,7 +105,7 @@ def _choose_worksheet(
     if len(titles) > 1:
         raise InputError(
             f"The workbook has points on {len(titles)} sheets: {format_list(titles, MOST_NAMES)}.",
-            f"Choose one, as in layer={titles[0]!r}.",
+            spell("Choose one, as in {layer}.", layer=titles[0]),
         )
     return titles[0], positions[titles[0]]
 

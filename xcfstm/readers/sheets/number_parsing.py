@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.formula.number_text import LIMIT, NUMBER, PATTERN_BY_MARK, advise_conversion
 from xcfstm.readers.cells import all_match, is_missing, to_text
@@ -96,7 +97,8 @@ def find_numeric_text(
             _warn_if_mostly_numbers(column[is_present], text, best_match)
         return None
     if unit and not is_location:
-        warn(f"Column {column.name!r} was read as numbers, without its unit {unit!r}.")
+        problem = f"Column {column.name!r} was read as numbers, without its unit {unit!r}."
+        warn(problem, columns=[column.name])
     return NumericText(text, is_number, marks)
 
 
@@ -149,7 +151,8 @@ def _infer_decimal_mark(
         raise InputError(
             f"{_describe_cell(cell)} could be {as_thousands} or {as_decimals}, and the file's "
             "other numbers do not settle it.",
-            "Name the decimal mark: decimal='.' or decimal=','.",
+            spell("Name the decimal mark: {decimal}", decimal=".")
+            + spell(" or {decimal}.", decimal=","),
         )
     (mark,) = certain_marks
     # Files from lands of the decimal comma often mix conventions, as in pasted coordinates.
@@ -160,9 +163,11 @@ def _infer_decimal_mark(
         doubtful = list(ambiguous)
     if doubtful:
         warn(
-            f"The decimal mark in {format_list(doubtful, MOST_NAMES)} was taken to be {mark!r}, as "
-            f"in the other columns, though {_describe_cell(ambiguous[doubtful[0]])} can be read "
-            f"both ways. Confirm it with decimal={mark!r}, or name the other mark."
+            f"The decimal mark in {format_list(doubtful, MOST_NAMES)} was taken to be {mark!r}, "
+            f"as in the other columns, though {_describe_cell(ambiguous[doubtful[0]])} can be "
+            "read both ways. "
+            + spell("Confirm it with {decimal}, or name the other mark.", decimal=mark),
+            columns=doubtful,
         )
     return mark
 
@@ -201,6 +206,7 @@ def _warn_if_mostly_numbers(cells: pd.Series, normalized: pd.Series, is_read: pd
         f"is numbers, but not {count(len(others), 'cell')}, such as {others.iloc[0]!r} in "
         f"{others.index.name or 'line'} {others.index[0]}.",
         advise_conversion(cells.name, cells),
+        columns=[cells.name],
     )
 
 

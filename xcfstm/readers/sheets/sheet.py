@@ -165,7 +165,8 @@ def _rename_repeats(names: list[str]) -> list[str]:
     renamed = [new for new, old in zip(distinct, names, strict=True) if new != old]
     warn(
         f"The header repeats {format_list(repeated, MOST_NAMES)}. The later ones are now "
-        f"{format_list(renamed, MOST_NAMES)}."
+        f"{format_list(renamed, MOST_NAMES)}.",
+        columns=[*repeated, *renamed],
     )
     return distinct
 

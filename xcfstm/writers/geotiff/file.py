@@ -1,11 +1,10 @@
-"""One GeoTIFF: creating it, adding its tiles, making it a COG, and checking that it is whole."""
+"""One GeoTIFF: creating it, adding its blocks, making it a COG, and checking that it is whole."""
 
 from __future__ import annotations
 
-import math
-import os
+import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,14 +18,15 @@ from affine import Affine
 from dask.system import CPU_COUNT
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
+from rasterio.windows import Window
 
 from xcfstm._paths import describe_failed_write
+from xcfstm._threads import count_threads
 from xcfstm.timeaxis.labels import format_exact_number, format_iso_times
 from xcfstm.writers._private import GdalError
-from xcfstm.writers.blocks import TILE, choose_blocks
+from xcfstm.writers.blocks import TILE, Chunks, Region
 from xcfstm.writers.geotiff.folder import FILE_TAG, VARIABLE_TAG
-from xcfstm.writers.geotiff.tiff_index import write_tile_index
-from xcfstm.writers.tiles import Tiling, choose_tile_sides, difference_floats
+from xcfstm.writers.tiles import choose_tile_sides
 
 _TILE_MULTIPLE = 16  # TIFF demands it of a tile's sides.
 _NO_PREDICTOR, _FLOAT_PREDICTOR = 1, 3  # TIFF's codes for how values are differenced.
@@ -38,8 +38,6 @@ _STORED_DTYPES = {"bool": "uint8", "float16": "float32"}
 _NOT_TAGS = {"Conventions", "grid_mapping", "bidx", "ns", "self"}
 _CF_TIME_ATTRS = {"axis", "long_name", "standard_name", "units_metadata"}
 
-Tile = tuple[tuple[int, int, int], bytes]  # Its band, first row and first column, and its content.
-
 
 @dataclass(frozen=True)
 class SharedHeader:
@@ -50,54 +48,58 @@ class SharedHeader:
     tags: Mapping[Any, Any]
 
 
-def choose_tiling(maps: xr.Dataset, name: str) -> Tiling:
-    """Return the tiles of a variable's files. Each is part of one band."""
-    variable = maps.variables[name]
-    dtype = variable.dtype.newbyteorder("=")
-    dtype = np.dtype(_STORED_DTYPES.get(dtype.name, dtype))
-    sides = choose_tile_sides(choose_blocks(maps, variable), _TILE_MULTIPLE)
-    arrange = difference_floats if dtype.kind == "f" else np.ascontiguousarray
-    return Tiling((*[1] * (variable.ndim - 2), *sides), dtype, arrange)
+class _BandWriter(DatasetWriter):
+    """Writes a band in a time that does not grow with the number of bands."""
+
+    @property
+    def indexes(self) -> range:
+        return range(1, self.count + 1)  # For each band, rasterio would list and search them all.
 
 
 class GeotiffFile:
     """A GeoTIFF being written, from a map on (y, x) or (time, y, x).
 
-    It is open only while tiles are added, so any number can be written at once. It is created with
-    its first tile, and finished with its last.
+    It is created with its first block, and closed and checked after its last.
     """
 
     def __init__(
-        self, path: Path, array: xr.DataArray, tiling: Tiling, header: SharedHeader
+        self, path: Path, array: xr.DataArray, blocks: Chunks, header: SharedHeader
     ) -> None:
         self._path = path
         self._array = array
         self._header = header
-        self._dtype = tiling.dtype
+        dtype = array.dtype.newbyteorder("=")
+        self._dtype = np.dtype(_STORED_DTYPES.get(dtype.name, dtype))
         self._n_bands = array.sizes.get("time", 1)
-        self._tile_height, self._tile_width = tiling.shape[-2:]
-        height, width = array.shape[-2:]
-        n_down = math.ceil(height / self._tile_height)
-        n_across = math.ceil(width / self._tile_width)
-        self._offsets = np.zeros((self._n_bands, n_down, n_across), np.int64)
-        self._sizes = np.zeros_like(self._offsets)
+        self._tile_height, self._tile_width = choose_tile_sides(blocks, _TILE_MULTIPLE)
         self._n_written = 0
+        self._writer: DatasetWriter | None = None
 
-    def add_tiles(self, tiles: Iterable[Tile]) -> None:
-        """Append compressed tiles, in any order."""
+    def write(self, region: Region, values: np.ndarray) -> None:
+        """Write a block of whole tiles. Blocks may come in any order."""
+        *steps, rows, columns = region
+        cube = values.reshape(-1, *values.shape[-2:]).astype(self._dtype, copy=False)
+        first = steps[0].start + 1 if steps else 1
         with self._explaining_failure():
             if not self._n_written:
                 self._create()
-            with open(self._path, "rb+") as file:
-                offset = file.seek(0, os.SEEK_END)
-                for (band, row, column), content in tiles:
-                    index = (band, row // self._tile_height, column // self._tile_width)
-                    self._offsets[index] = offset
-                    self._sizes[index] = len(content)
-                    offset += file.write(content)
-                    self._n_written += 1
-                if self._n_written == self._offsets.size:
-                    write_tile_index(file, self._offsets, self._sizes)
+            if self._writer is None:
+                self._writer = _BandWriter(
+                    str(self._path), "r+", driver="GTiff", num_threads=count_threads()
+                )
+            bands = range(first, first + len(cube))
+            self._writer.write(cube, bands, window=Window.from_slices(rows, columns))
+            self._n_written += cube.size
+            if self._n_written == self._array.size:
+                self.close()
+                _verify_tiles(self._path)
+
+    def close(self) -> None:
+        """Close the file, which the next block opens again. That is slow if it has many bands."""
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            with self._explaining_failure():
+                writer.close()
 
     def convert_to_cog(self) -> None:
         """Replace the finished file by a Cloud Optimized GeoTIFF, which GDAL makes as a copy."""
@@ -125,7 +127,7 @@ class GeotiffFile:
                 Path(f"{source}{suffix}").unlink()
 
     def _create(self) -> None:
-        """Have GDAL write all of the file but its tiles."""
+        """Write all of the file but its tiles."""
         height, width = self._array.shape[-2:]
         is_float = self._dtype.kind == "f"
         self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -147,7 +149,6 @@ class GeotiffFile:
             photometric="minisblack",
             compress="deflate",
             predictor=_FLOAT_PREDICTOR if is_float else _NO_PREDICTOR,
-            endianness="native",
             bigtiff="if_safer",
             sparse_ok=True,
         ) as writer:
@@ -191,6 +192,19 @@ def _verify_header(path: Path) -> None:
     with rasterio.open(path, driver="GTiff") as file:
         if not file.crs or FILE_TAG not in file.tags():
             raise OSError("its header does not read back as it was written")
+
+
+def _verify_tiles(path: Path) -> None:
+    """Check that the file's index places every tile, and within the file."""
+    n_bytes = path.stat().st_size
+    with rasterio.open(path, driver="GTiff") as file:
+        for band, ((row, column), _) in itertools.product(file.indexes, file.block_windows(1)):
+            offset, size = (
+                int(file.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0)
+                for item in ("OFFSET", "SIZE")
+            )
+            if not size or offset + size > n_bytes:
+                raise OSError("some of its tiles are missing")
 
 
 def _verify_values(copy: Path, source: Path) -> None:

@@ -47,14 +47,6 @@ class _Header:
         return bool(fit_id) and self.tags.get(FIT_TAG, fit_id) != fit_id
 
 
-@dataclass(frozen=True)
-class Changes:
-    """The earlier files to delete, and the warnings to give once the new ones are in place."""
-
-    superseded: list[str]
-    warnings: list[str]
-
-
 def identify_fit(maps: xr.Dataset) -> str:
     """Return a digest of the fit and the grid, or "" for maps that do not say their fit."""
     marks = [str(maps.attrs[name]) for name in _FIT_ATTRS if name in maps.attrs]
@@ -79,12 +71,13 @@ def compare_with_earlier(
     *,
     selected: Collection[str],
     all_variables: bool,
-) -> Changes:
+) -> tuple[list[str], list[str]]:
     """Compare the new files in `stage` with the earlier ones of the same pattern and times.
 
     A variable's files are superseded together: eight old components do not outlive five new
     ones. Writing `all_variables` of another fit also supersedes components and quantiles it lacks.
     `selected` names the coordinates that have a single value, such as ``sel`` leaves.
+    Returns the earlier files to delete, and the warnings to give once the new ones are in place.
     """
     earlier = _read_earlier(pattern, files)
     written = {file.name for file in files}
@@ -106,7 +99,7 @@ def compare_with_earlier(
         elif is_other_fit:
             of_other_fits.append(name)
     messages = [_describe_loss(pattern, lost), _describe_other_fits(pattern, of_other_fits)]
-    return Changes(superseded, [message for message in messages if message])
+    return superseded, [message for message in messages if message]
 
 
 def _read_earlier(pattern: Pattern, files: list[PlannedFile]) -> dict[str, _Header]:

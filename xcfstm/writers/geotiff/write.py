@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import rasterio
 import xarray as xr
+from rasterio.env import get_gdal_config, set_gdal_config
 
 from xcfstm._errors import InputError, warn
-from xcfstm._paths import PathLike, publish, staging
+from xcfstm._paths import PathLike, locking, publish, staging
 from xcfstm._progress import progress_bar
 from xcfstm.grids.cf import GRID_MAPPING
 from xcfstm.grids.geometry import north_up
 from xcfstm.grids.grid import grid_crs
-from xcfstm.writers.blocks import Region, align_to_tiles
-from xcfstm.writers.geotiff.file import GeotiffFile, SharedHeader, choose_tiling
+from xcfstm.writers.blocks import Region, align_to_tiles, choose_blocks
+from xcfstm.writers.geotiff.file import GeotiffFile, SharedHeader
 from xcfstm.writers.geotiff.folder import (
     FIT_TAG,
     PATTERN_TAG,
@@ -29,7 +32,10 @@ from xcfstm.writers.metadata import map_names, prepare_for_storage, require_map
 from xcfstm.writers.stream import stream
 
 _MOST_BANDS = 65_535
+_MOST_OPEN_FILES = 64  # macOS allows a process 256.
 _CACHE_BYTES = 64 * 2**20  # GDAL's default is 5% of the machine's memory, and a COG fills it.
+_cache_lock = threading.Lock()
+_earlier_cache_sizes: list[int] = []  # One for each write under way.
 
 
 def to_geotiff(
@@ -57,28 +63,45 @@ def to_geotiff(
     header = SharedHeader(rasterio.CRS.from_wkt(crs.to_wkt()), transform, tags)
     selected = {str(name) for name, coordinate in dataset.coords.items() if coordinate.size == 1}
 
-    with staging(pattern.folder) as stage, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    with staging(pattern.folder) as stage, _limit_cache():
         files = _write_files(dataset, planned, stage, header, progress)
         if cog:
             with progress_bar("Making COGs", len(files), progress) as bar:
                 for file in files:
                     file.convert_to_cog()
                     bar.update(1)
-        changes = compare_with_earlier(
-            pattern,
-            stage,
-            planned,
-            fit_id,
-            selected=sorted(selected - {"time", GRID_MAPPING}),
-            all_variables=variables is None,
-        )
-        written = [file.name for file in planned]
-        sidecars = [name for name in list_sidecars(written) if (stage / name).exists()]
-        stale = changes.superseded + list_sidecars(written + changes.superseded)
-        publish(stage, written + sidecars, pattern.folder, remove=stale)
-    for message in changes.warnings:
+        with locking(pattern.folder):
+            superseded, messages = compare_with_earlier(
+                pattern,
+                stage,
+                planned,
+                fit_id,
+                selected=sorted(selected - {"time", GRID_MAPPING}),
+                all_variables=variables is None,
+            )
+            written = [file.name for file in planned]
+            sidecars = [name for name in list_sidecars(written) if (stage / name).exists()]
+            stale = superseded + list_sidecars(written + superseded)
+            publish(stage, written + sidecars, pattern.folder, remove=stale)
+    for message in messages:
         warn(message)
     return [pattern.folder / name for name in written]
+
+
+@contextmanager
+def _limit_cache() -> Iterator[None]:
+    """Keep GDAL's cache small, until the last of any simultaneous writes has ended.
+
+    Its size belongs to the whole process, and ``rasterio.Env`` would not restore it.
+    """
+    with _cache_lock:
+        _earlier_cache_sizes.append(get_gdal_config("GDAL_CACHEMAX"))
+        set_gdal_config("GDAL_CACHEMAX", min(_earlier_cache_sizes[-1], _CACHE_BYTES))
+    try:
+        yield
+    finally:
+        with _cache_lock:
+            set_gdal_config("GDAL_CACHEMAX", _earlier_cache_sizes.pop())
 
 
 def _choose_variables(
@@ -111,24 +134,28 @@ def _write_files(
     header: SharedHeader,
     progress: bool | None,
 ) -> list[GeotiffFile]:
-    tilings = {str(name): choose_tiling(maps, str(name)) for name in maps.data_vars}
+    blocks = {str(name): choose_blocks(maps, maps.variables[name]) for name in maps.data_vars}
     files = {}  # By variable and position.
     n_split_dims = {}  # By variable, how many of its first dimensions have a file a position.
     for plan in planned:
         array = maps[plan.variable].isel(plan.position)
-        file = GeotiffFile(stage / plan.name, array, tilings[plan.variable], header)
+        file = GeotiffFile(stage / plan.name, array, blocks[plan.variable], header)
         files[plan.variable, *plan.position.values()] = file
         n_split_dims[plan.variable] = len(plan.position)
 
-    def write(name: str, region: Region, contents: list[bytes]) -> None:
-        by_file = defaultdict(list)
-        n_split = n_split_dims[name]
-        for corner, content in zip(tilings[name].locate(region), contents, strict=True):
-            *steps, row, column = corner[n_split:]
-            band = steps[0] if steps else 0
-            by_file[name, *corner[:n_split]].append(((band, row, column), content))
-        for key, tiles in by_file.items():
-            files[key].add_tiles(tiles)
+    kept_open = list(files.values())[:_MOST_OPEN_FILES]
 
-    stream(maps, write, tilings, "Writing GeoTIFFs", progress)
+    def write(name: str, region: Region, values: np.ndarray) -> None:
+        n_split = n_split_dims[name]
+        for index in np.ndindex(values.shape[:n_split]):
+            position = (part.start + i for part, i in zip(region, index, strict=False))
+            file = files[name, *position]
+            file.write(region[n_split:], values[index])
+            if file not in kept_open:
+                file.close()
+
+    with ExitStack() as stack:
+        for file in kept_open:
+            stack.callback(file.close)
+        stream(maps, write, dict.fromkeys(blocks, np.asarray), "Writing GeoTIFFs", progress)
     return list(files.values())

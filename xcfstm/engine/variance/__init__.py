@@ -1,0 +1,1 @@
+"""Variances, and their calibration on held-out rows."""
