@@ -18,8 +18,8 @@ import xarray as xr
 from dask.task_spec import Task, TaskRef
 
 from xcfstm._progress import progress_bar
-from xcfstm.analysis.overlaps import Overlay, Tile, TileWeights
 from xcfstm.grids.grid import spatial_dims
+from xcfstm.grids.overlaps import Overlay, Tile, TileWeights
 from xcfstm.writers.batches import Key, build_graph
 from xcfstm.writers.blocks import Region
 from xcfstm.writers.stream import read_blocks, run_graph

@@ -23,11 +23,11 @@ from xcfstm.analysis.change import (
 )
 from xcfstm.analysis.check_steps import check_steps
 from xcfstm.analysis.inputs import read_variable
-from xcfstm.analysis.overlaps import Overlay, outline_cells
-from xcfstm.analysis.polygons import read_polygons
 from xcfstm.analysis.sums import PolygonSums, sum_by_polygon
 from xcfstm.grids.geometry import north_up
 from xcfstm.grids.grid import grid_crs, spatial_dims
+from xcfstm.grids.overlaps import Overlay, outline_cells
+from xcfstm.grids.polygons import read_polygons
 from xcfstm.predict.variables import MAP_VARIABLES
 
 # What a response may be per: the size in square metres, or None for one cell.

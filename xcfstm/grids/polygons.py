@@ -23,6 +23,21 @@ def read_polygons(polygons: Any, crs: pyproj.CRS, by: Any) -> tuple[np.ndarray, 
 
     A row without a geometry gets an empty polygon.
     """
+    shapes = place_shapes(read_shapes(polygons), polygons.crs, crs)
+    if by is not None:
+        return _merge(shapes, _read_groups(polygons, by))
+    if not polygons.index.is_unique:
+        warn(
+            spell(
+                "The polygons' index repeats labels, so the table cannot be joined back to them. "
+                "Pass polygons.reset_index(), or merge them with {by}."
+            )
+        )
+    return shapes, polygons.index
+
+
+def read_shapes(polygons: Any) -> np.ndarray:
+    """Return each row's polygon in its own CRS, or an empty one. Refuse anything else."""
     if not isinstance(polygons, gpd.GeoDataFrame | gpd.GeoSeries):
         raise InputError(
             f"The polygons must be a GeoDataFrame or a GeoSeries, not {type(polygons).__name__}.",
@@ -42,17 +57,7 @@ def read_polygons(polygons: Any, crs: pyproj.CRS, by: Any) -> tuple[np.ndarray, 
             "points or lines.",
             "Buffer them, or use maps.cfstm.at(points) for values at points.",
         )
-    shapes = mend_areas(_reproject(shapes, polygons.crs, crs))
-    if by is not None:
-        return _merge(shapes, _read_groups(polygons, by))
-    if not polygons.index.is_unique:
-        warn(
-            spell(
-                "The polygons' index repeats labels, so the table cannot be joined back to them. "
-                "Pass polygons.reset_index(), or merge them with {by}."
-            )
-        )
-    return shapes, polygons.index
+    return shapes
 
 
 def _read_groups(polygons: gpd.GeoDataFrame | gpd.GeoSeries, by: Any) -> pd.DataFrame:
@@ -87,7 +92,9 @@ def _merge(shapes: np.ndarray, groups: pd.DataFrame) -> tuple[np.ndarray, pd.Ind
     return mend_areas(np.array(merged, dtype=object)), labels
 
 
-def _reproject(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
+def place_shapes(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
+    """Return valid polygons in another CRS. Those that it cannot reach are empty."""
+
     def unwrap(lon_lat: np.ndarray) -> np.ndarray:
         return np.column_stack([unwrap_line(lon_lat[:, 0], target), lon_lat[:, 1]])
 
@@ -96,4 +103,4 @@ def _reproject(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np
     if target.is_geographic and not source.is_geographic:
         # A polygon across 180° would otherwise go the long way round the globe.
         shapes[:] = [shapely.transform(shape, unwrap) for shape in shapes]
-    return shapes
+    return mend_areas(shapes)
