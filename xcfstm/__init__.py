@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from xcfstm.engine.time.temporal import Autoregressive, Seasonal, StateSpace, TemporalModel
     from xcfstm.grids.build import make_grid
     from xcfstm.model import Model, load
+    from xcfstm.plotting.explanation import plot_explanation
     from xcfstm.plotting.zonal import plot_zonal
     from xcfstm.readers.files import read_points
     from xcfstm.readers.wide import from_wide
@@ -40,6 +41,7 @@ __all__ = [
     "from_wide",
     "load",
     "make_grid",
+    "plot_explanation",
     "plot_zonal",
     "read_points",
 ]
@@ -59,6 +61,7 @@ _MODULE_OF = {
     "from_wide": "xcfstm.readers.wide",
     "load": "xcfstm.model",
     "make_grid": "xcfstm.grids.build",
+    "plot_explanation": "xcfstm.plotting.explanation",
     "plot_zonal": "xcfstm.plotting.zonal",
     "read_points": "xcfstm.readers.files",
 }

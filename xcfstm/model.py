@@ -23,6 +23,7 @@ from xcfstm.plotting import diagnostics as plot_diagnostics
 from xcfstm.plotting.effects import plot_effects
 from xcfstm.predict.draws import draw_points, require_rows
 from xcfstm.predict.effects import compute_effects
+from xcfstm.predict.explanation import Explainer
 from xcfstm.predict.options import PredictOptions, read_draws
 from xcfstm.predict.points import predict_points
 from xcfstm.saving.archive import Contents, read_model, write_model
@@ -48,6 +49,10 @@ class Model:
     @cached_property
     def _results(self) -> FitTables:
         return FitTables(self._encoder, self._fitted, self._report)
+
+    @cached_property
+    def _explainer(self) -> Explainer:
+        return Explainer(self._encoder, self._fitted, self._report.held_out)
 
     def predict(
         self, points: gpd.GeoDataFrame, quantiles: Sequence[float] = (), *,
@@ -80,6 +85,42 @@ class Model:
         """
         options = PredictOptions.from_arguments(locals())
         return predict_points(self._encoder, self._fitted, points, options)
+
+    def explain(self, points: gpd.GeoDataFrame) -> pd.DataFrame:
+        """Split each prediction into what its covariates, its time and its location add.
+
+        The parts are on the link scale, and sum exactly to the linear predictor. For a Gaussian
+        response that is ``prediction``. Under a log link they are logarithms of factors, and
+        ``np.exp`` of their sum lies below ``prediction``, which is a mean and so allows for the
+        error. For a lognormal price it is the geometric mean, which is near the median.
+
+        Parameters
+        ----------
+        points : geopandas.GeoDataFrame
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the index of `points`, and NaN in rows that cannot be predicted. Draw a row with
+            `xcfstm.plot_explanation`. The columns are:
+
+            - ``typical``: the mean over the fitted rows, taken from a sample and without any
+              offset. The next three kinds of part average zero over those rows.
+            - One for each term of the formula, with all that varying slopes and trees make of it.
+              A term that is named like another column gets " (term)" after its name.
+            - ``time``: how the whole area stood at that time.
+            - ``location``: how this place then stood against the whole area, for typical
+              covariates.
+            - ``site``: a fitted site's own history, if the model has site effects.
+            - ``offset``: as it was given, if the model has one.
+
+        Raises
+        ------
+        InputError
+            If the model has ``method="paper"`` and was saved by xcfstm 0.2 or earlier.
+        """
+        return self._explainer.explain(points)
 
     def draw(
         self, points: gpd.GeoDataFrame, draws: int = 100, *, observation: bool = False

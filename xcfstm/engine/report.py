@@ -44,6 +44,7 @@ class HeldOut:
     glm_variance: np.ndarray
     in_gap: np.ndarray | None  # Whether its fold saw no row near it. Formats 1 and 2 lack it.
     position: np.ndarray | None  # In the user's frame. A model of format 1 lacks it.
+    design: np.ndarray | None  # (row, column) Formats 1 and 2 lack it.
 
 
 @dataclass(frozen=True)

@@ -125,6 +125,7 @@ def _predict_held_out(
         glm_variance=glm.observation_variance,
         in_gap=rows.in_gap,
         position=rows.position.astype(np.int64),
+        design=rows.design,
     )
 
 

@@ -418,6 +418,7 @@ PARTS: dict[str, Part] = TERMS | {
         Member("glm_variance", Array(float, "row", finite=False)),
         Member("in_gap", OrNone(Array(np.bool_, "row"))),
         Member("position", OrNone(Array(int, "row", low=0))),
+        Member("design", OrNone(Array(float, "row", "term"))),
         check=consistency.check_held_out,
     ),
 }

@@ -106,6 +106,23 @@ class Fitted:
         ratio = 1.0 if variance_map is None else variance_map.at_locations(locations)[location]
         return self._predict(rows, ratio)
 
+    def evaluate_rows(
+        self,
+        last: Role,
+        xy: np.ndarray,
+        location: np.ndarray,
+        step: np.ndarray,
+        design: np.ndarray,
+        site: np.ndarray | None = None,
+    ) -> Summands:
+        """Evaluate the terms up to a role, without an offset. `design` may have leading axes."""
+        rows = replace(self._place_rows(xy, location, step), site=site, design=design)
+        summands = Summands()
+        for term in self.terms:
+            if term.role <= last:
+                summands.add(term, rows)
+        return summands
+
     def _place_rows(self, xy: np.ndarray, location: np.ndarray, step: np.ndarray) -> TargetRows:
         steps, step_index = _find_distinct(step)
         return TargetRows(

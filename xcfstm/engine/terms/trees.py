@@ -64,11 +64,12 @@ class BoostedTrees(Term):
             eta = eta - targets.offset
         n_columns = targets.design.shape[-1]
         design = np.broadcast_to(targets.design, (*eta.shape, n_columns))
+        field = np.broadcast_to(earlier[Role.FIELD].mean - change, eta.shape)
         rows = RowInputs(
             location=np.broadcast_to(targets.location, eta.shape).ravel(),
             step=np.broadcast_to(targets.when.steps[targets.step_index], eta.shape).ravel(),
             design=design.reshape(eta.size, n_columns),
-            field=(earlier[Role.FIELD].mean - change).ravel() / targets.link_unit,
+            field=field.ravel() / targets.link_unit,
             eta=eta.ravel() / targets.link_unit,
         )
         correction = self.booster.predict(targets.xy, rows).reshape(eta.shape)
