@@ -44,6 +44,8 @@ from xcfstm.formula.values import (
 
 Source: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
+_OPERAND = r"(?:_c\d+|[\d.]+(?:e[+-]?\d+)?)"
+_PRODUCT = rf"{_OPERAND}(?: [*/] {_OPERAND})*"
 _LOG_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 
 
@@ -164,10 +166,13 @@ class Design:
     @property
     def response_log_base(self) -> float | None:
         """The base, if the response is a logarithm and nothing more: not log(y + 1)."""
-        operand = r"(?:_c\d+|[\d.]+(?:e[+-]?\d+)?)"
-        product = rf"{operand}(?: [*/] {operand})*"
-        match = re.fullmatch(rf"(?:np\.)?(log|log2|log10)\({product}\)", self.response_factor.code)
+        match = re.fullmatch(rf"(?:np\.)?(log|log2|log10)\({_PRODUCT}\)", self.response_factor.code)
         return _LOG_BASES[match[1]] if match else None
+
+    @property
+    def response_is_product(self) -> bool:
+        """Whether the response is a column, or a product or quotient such as I(price / area)."""
+        return bool(re.fullmatch(rf"{_PRODUCT}|I\({_PRODUCT}\)", self.response_factor.code))
 
     def matrix(self, columns: Source, n_rows: int, *, warn: bool = True) -> np.ndarray:
         """Build the (rows, terms) matrix of new rows.

@@ -34,6 +34,7 @@ class Fold:
     train: np.ndarray
     test: np.ndarray
     terms: np.ndarray  # The columns of the design that its training rows can estimate.
+    unit: np.ndarray | None  # As in `Split`.
 
 
 def check_folds(
@@ -64,7 +65,7 @@ def check_folds(
             causes.append(f"fold {split.number} {cause}")
         test = split.test & ~unpredictable
         if test.any():
-            folds.append(Fold(split.number, split.train, test, terms))
+            folds.append(Fold(split.number, split.train, test, terms, split.unit))
     if not causes:
         return folds, []
     why = "; ".join(causes[:_MOST_NAMED])

@@ -32,6 +32,7 @@ class Split:
     number: int
     train: np.ndarray
     test: np.ndarray
+    unit: np.ndarray | None = None  # Numbers the rows that are held out as one, if not all are.
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ class Scheme:
                 _run_splitter(self.by, rows, sites, n_input) if _is_splitter(self.by) else self.by
             )
             splits = _read_splits(pairs, rows.position, n_input)
+            if len(splits) == 1 or np.sum([split.test for split in splits], axis=0).max() > 1:
+                splits = [replace(split, unit=rows.site) for split in splits]
             return _drop_copies_of_test_rows(splits, rows, is_copied)
         n_folds = self.n_folds
         if self.by == "time":
@@ -105,7 +108,8 @@ class Scheme:
         else:
             fold_of_unit = np.random.default_rng(seed).permutation(n_units) % n_folds
         fold = fold_of_unit[unit_of_row]
-        return [Split(number, fold != number, fold == number) for number in range(n_folds)]
+        unit = None if self.by == "block" else unit_of_row
+        return [Split(number, fold != number, fold == number, unit) for number in range(n_folds)]
 
 
 def _is_splitter(value: Any) -> bool:

@@ -137,6 +137,8 @@ def cross_validate(
         model_scores=pd.concat([result.model_scores for result in results], ignore_index=True),
         glm_scores=pd.concat([result.glm_scores for result in results], ignore_index=True),
         axis=encoder.axis,
+        design=encoder.design,
+        family=plan.options.family.name,
         heading=Heading(f"Cross-validation of CF-STM ({plan.method}): {formula}", facts),
         problems=[*plan.observations.notes, *unpredictable, *findings],
     )
@@ -239,6 +241,8 @@ def _fit_fold(
         "position": test.position,
         "step": step,
         "fold": fold.number,
+        "unit": fold.number if fold.unit is None else fold.unit[fold.test],
+        "weight": weight,
         "observed": test.response,
         "prediction": mean,
         "sd": prediction.sd * sd_factor,

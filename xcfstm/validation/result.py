@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
@@ -14,8 +14,12 @@ from xcfstm._text import count
 from xcfstm.diagnostics.layout import Heading, Summary, SummaryTable
 from xcfstm.diagnostics.scores import average_scores, compare_with_glm
 from xcfstm.diagnostics.summary import label_scores
+from xcfstm.formula.design import Design
 from xcfstm.plotting.diagnostics import plot_errors_by_step
+from xcfstm.plotting.ratios import plot_ratios
 from xcfstm.timeaxis.axis import TimeAxis
+from xcfstm.validation.comparison import ScoredRows, compare_scores
+from xcfstm.validation.ratios import read_sales, study_ratios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,12 +60,97 @@ class CrossValidation:
         by_fold: pd.DataFrame,
         by_step: pd.DataFrame,
         summary: Summary,
+        scored: ScoredRows,
+        design: Design,
     ) -> None:
         self.predictions = predictions
         self.scores = scores
         self.by_fold = by_fold
         self.by_step = by_step
         self._summary = summary
+        self._scored = scored
+        self._design = design
+
+    def compare(self, other: CrossValidation) -> pd.DataFrame:
+        """Say whether this model's scores differ from another's by more than chance.
+
+        The two are paired row by row. Rows that were held out as one count as one cluster: a site,
+        a block, a run of steps or a row, as ``by`` chose. For your own folds that is a fold, but a
+        site if there is only one fold or they overlap. Few clusters give a wide interval.
+
+        Parameters
+        ----------
+        other : CrossValidation
+            Of the same rows, folds and response. Its covariates, family and options may differ.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each column of `scores`: the ``difference``, which is this model's less the other's,
+            its ``se``, and the ``lower`` and ``upper`` ends of its 95% interval. If ``upper`` is
+            below 0 for ``rmse``, this model is better. The deviance is NaN if the families or the
+            weights differ. The interval is for these fits, and leaves out how another ``seed``
+            would change them.
+
+        Raises
+        ------
+        InputError
+            If the rows, the folds or the responses differ.
+        """
+        if not isinstance(other, CrossValidation):
+            raise InputError(
+                f"compare takes a result of cross_validate, not a {type(other).__name__}."
+            )
+        return compare_scores(self._scored, other._scored)
+
+    def ratio_study(self, by: Any = None) -> pd.DataFrame:
+        """Test the held-out values against their sale prices, as assessors do.
+
+        A ratio is ``prediction`` over ``observed``. A response such as ``np.log(price)`` is first
+        turned back into prices. Each row counts once, whatever its weight, and none is trimmed.
+
+        Parameters
+        ----------
+        by : pandas.Series, array-like or pandas.DataFrame, optional
+            A label for each of the observations, such as ``sales["ward"]``, or several columns of
+            them. Rows without a label make a group of their own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, ``all``, or one for each group, by the IAAO's Standard on Ratio Studies:
+
+            - ``rows``: the number of held-out sales. One alone has only a ``median_ratio``.
+            - ``median_ratio``: the level of the values.
+            - ``cod``: the ratios' mean distance from their median, in percent of it.
+            - ``prd``: the mean ratio over the ratio of the totals. Above 1, cheap properties are
+              valued higher for their price than dear ones.
+            - ``prb``: the share by which the ratio changes when a property's worth doubles.
+
+        Raises
+        ------
+        InputError
+            If a price is not positive, or the response has another transform than a logarithm.
+        """
+        sales = read_sales(self.predictions, self._design)
+        return study_ratios(sales, by, self.predictions.index)
+
+    def plot_ratios(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the ratios of `ratio_study` by decile of the sale price, and of the value.
+
+        The line by price falls even for a fair roll, since the cheapest sales include those that
+        went cheaply by chance. The line by value is level if values are right on average.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw into.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_ratios(read_sales(self.predictions, self._design), ax)
 
     def plot(self, metric: str = "rmse", *, ax: Axes | None = None) -> Axes:
         """Draw a score against time, beside that of the plain GLM.
@@ -97,14 +186,16 @@ def collect_result(
     model_scores: pd.DataFrame,
     glm_scores: pd.DataFrame,
     axis: TimeAxis,
+    design: Design,
+    family: str,
     heading: Heading,
     problems: Sequence[str],
 ) -> CrossValidation:
     """Tabulate the folds' predictions.
 
     `held_out` has a row for each prediction, with its ``position`` in the observations, its
-    ``step`` and the columns of `CrossValidation.predictions`. The two tables from `score_rows`
-    have the same rows.
+    ``step``, ``unit`` and ``weight``, and the columns of `CrossValidation.predictions`. The two
+    tables from `score_rows` have the same rows.
     """
 
     def score_by(key: str) -> pd.DataFrame:
@@ -140,7 +231,9 @@ def collect_result(
         _tabulate_folds(by_fold),
     )
     summary = Summary.compose(blocks, problems, reports_checks=False)
-    return CrossValidation(predictions, scores, by_fold, by_step, summary)
+    keys = {key: held_out[key].to_numpy() for key in ("position", "fold", "unit", "weight")}
+    scored = ScoredRows(model_scores, family=family, **keys)
+    return CrossValidation(predictions, scores, by_fold, by_step, summary, scored, design)
 
 
 def _tabulate_folds(by_fold: pd.DataFrame) -> SummaryTable:
