@@ -22,6 +22,7 @@ from xcfstm.engine.fitting import Options, fit_table
 from xcfstm.engine.report import HeldOut
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
+from xcfstm.formula.covariates import find_class_columns
 from xcfstm.formula.design import formula_columns
 from xcfstm.formula.terms import group_columns
 from xcfstm.grids.grid import MASK, Grid, read_grid
@@ -151,7 +152,8 @@ def fit_maps(
     grid = read_grid(obj, options.time)
     check_points_meet(grid, observations)
     if names := _find_columns_to_sample(grid, observations, formula, options):
-        observations = add_columns(grid, observations, names, options.time, options.freq)
+        classes = [*find_class_columns(formula, names), str(options.site)]
+        observations = add_columns(grid, observations, names, options.time, options.freq, classes)
     fit_plan = plan_fit(observations, formula, options)
     if map_options.draws:
         require_adaptive(fit_plan.method)

@@ -83,7 +83,8 @@ class Accessor:
         Parameters
         ----------
         observations : geopandas.GeoDataFrame
-            Points in any CRS.
+            Points or polygons, in any CRS. A polygon takes the mean over its area or, of text and
+            of codes with the attribute ``flag_values``, the class that covers most of it.
         variables : str or list of str, optional
             By default, all the grid's variables that the points lack, except ``mask``.
         time, freq

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xcfstm.formula.factors import Factor
+from xcfstm.formula.parsing import parse_formula
 from xcfstm.formula.values import (
     Column,
     Kind,
@@ -19,6 +20,13 @@ from xcfstm.formula.values import (
 _PERCENTILES = np.array([1, *range(5, 100, 5), 99])
 _TYPICAL_ROWS = 2000
 _CATEGORY_OF_COLUMN = re.compile(r"(_c\d+)|C\((_c\d+)(?:,.*)?\)")
+_USE_AS_CLASS = re.compile(r"\bC\(_c\d+[,)]|_c\d+(?: [=!]= |\.isin\()|isin\(_c\d+,")
+
+
+def find_class_columns(formula: str, available: Collection[str]) -> list[str]:
+    """List the columns that a formula reads as codes, as in C(cover) or I(cover == 3)."""
+    parsed = parse_formula(formula, available)
+    return parsed.find_columns(_USE_AS_CLASS.findall(" ".join(parsed.factors)))
 
 
 def describe_covariates(
