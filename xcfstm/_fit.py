@@ -289,6 +289,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         seed=int(options.seed),
         boost=bool(options.boost),
         spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
+        smooths=list(checked.encoder.design.smooths.values()),
     )
     return FitPlan(checked, engine_options, method.name)
 
@@ -324,6 +325,14 @@ def _find_terms(argument: str, given: Any, checked: Observations) -> list[int]:
     slopes = group_columns(design.coded_terms, design.factors)
     slopes.pop("Intercept", None)
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for name in design.smooths:
+        if name in names:
+            raise InputError(
+                spell_argument(argument) + f" names {name}, but a smooth effect cannot vary.",
+                "Write the covariate without s(), or leave it out there.",
+            )
+        columns = slopes[name]
+        slopes = {other: own for other, own in slopes.items() if own[0] not in columns}
     unknown = [name for name in names if not isinstance(name, str) or name not in slopes]
     if unknown:
         raise InputError(
@@ -337,7 +346,9 @@ def _find_terms(argument: str, given: Any, checked: Observations) -> list[int]:
 def _find_spatial_terms(given: Any, checked: Observations) -> list[int]:
     terms = checked.encoder.design.terms
     if isinstance(given, bool | np.bool_):
-        given = [term for term in terms if given and term != "Intercept"]
+        smooths = tuple(f"{name}[" for name in checked.encoder.design.smooths)
+        slopes = [term for term in terms if term != "Intercept" and not term.startswith(smooths)]
+        given = slopes if given else []
     numbers = sorted(_find_terms("spatial_varying", given, checked))  # Their order changes no fit.
     names = [terms[number] for number in numbers]
     for name in names:

@@ -19,6 +19,7 @@ KINDS = {
     "local slopes": {"spatial_varying": True},
     "both slopes": {"spatial_varying": True, "varying": ["x"]},
     "extreme step": {},
+    "smooth": {"formula": "y ~ s(x)"},
 }
 
 
@@ -30,6 +31,7 @@ def make_rows(kind, moving):
         slope = np.sign(frame.x) if kind == "trees" else 1.0
     eta = slope * frame.x + frame.field + 0.5 * frame.time + 0.5 * own
     eta += 30 * (frame.time == 4) * (kind == "extreme step")
+    eta += 2 * np.sin(2 * frame.x) * (kind == "smooth")
     return respond(frame, eta).assign(w=1.0 + frame.site % 3)
 
 
@@ -47,8 +49,8 @@ def replay(fitted):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("moving", [False, True])
 def test_a_replay_of_the_real_response_gives_the_fit(kind, moving):
-    options = KINDS[kind]
-    fitted = xcfstm.fit(make_rows(kind, moving), "y ~ x", weights="w", **options)._fitted
+    options = {"formula": "y ~ x"} | KINDS[kind]
+    fitted = xcfstm.fit(make_rows(kind, moving), weights="w", **options)._fitted
     assert bool(fitted.select(SiteEffect)) != moving
     assert bool(fitted.select(VaryingCoefficient)) == ("varying" in options)
     assert any(slope.turns for slope in fitted.select(LocalSlope)) == ("spatial_varying" in options)

@@ -192,6 +192,6 @@ def test_a_partitioned_frame_is_predicted_as_the_hint_says(model):
 def test_the_spline_that_the_summary_advises_reaches_past_the_fitted_values():
     rows = observed("gaussian", 100, 4)
     rows["y"] += rows.x**2
-    advised = re.search(r"spline, as in (.*?\))", summary_text(xcfstm.fit(rows, "y ~ x")))[1]
+    advised = re.search(r"bend, as in (.*?\))", summary_text(xcfstm.fit(rows, "y ~ x")))[1]
     past = xcfstm.fit(rows, f"y ~ {advised}").predict(rows[:1].assign(x=rows.x.max() + 0.5))
     assert past.prediction.item() > rows.x.max() ** 2 / 2

@@ -141,12 +141,16 @@ def _check_dominant_rows(tables: FitTables) -> Iterator[str]:
 
 def _check_linearity(tables: FitTables) -> Iterator[str]:
     shares = tables.report.nonlinearity
-    if shares is None or tables.fitted.is_boosted or not shares.sum() > _LARGE_NONLINEARITY:
+    if shares is None or tables.fitted.is_boosted:
         return
-    terms = tables.encoder.design.terms
+    terms, shares = tables.encoder.design.terms, shares.copy()
+    for smooth in tables.encoder.design.smooths.values():  # These bend already.
+        shares[smooth.bends[0] - smooth.has_line : smooth.bends[-1] + 1] = 0
+    if not shares.sum() > _LARGE_NONLINEARITY:
+        return
     bent = [terms[term] for term in np.argsort(-shares) if shares[term] > shares.max() / 4]
     yield (
         f"The held-out residuals still depend on {format_list(bent)}: the formula is too simple. "
-        "Fit with boost=True, or give a covariate a spline, as in cr(x, df=5). "
+        "Let a covariate's effect bend, as in s(x), or fit with boost=True. "
         "model.plot_effects() shows the result."
     )

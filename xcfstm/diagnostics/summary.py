@@ -116,6 +116,10 @@ def _tabulate_coefficients(tables: FitTables, varying: list[str] | None) -> Summ
     if len(table) > _MOST_TERMS:
         rest = count(len(table) - _MOST_TERMS, "more term")
         footnotes.append(f"and {rest}: see model.coefficients")
+    if tables.encoder.design.smooths:
+        footnotes.append(
+            "For s(): its average slope, or a cycle's height. See model.plot_effects()"
+        )
     if varying:
         terms = ", ".join(varying)
         footnotes.append(f"Varying in time about these: {terms} (model.varying_coefficients)")

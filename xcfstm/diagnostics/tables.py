@@ -16,6 +16,7 @@ from xcfstm.diagnostics.scores import compare_with_glm, score_rows
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
 from xcfstm.engine.terms.varying import VaryingCoefficient
+from xcfstm.formula.smooths import contrast_extremes
 from xcfstm.observations.encoder import Encoder
 
 OPTIMISM = "These rows also chose the scales, so the figures are slightly optimistic."
@@ -42,10 +43,20 @@ class FitTables:
 
     def coefficients(self) -> pd.DataFrame:
         """Tabulate each term's estimate, standard error and 95% interval."""
-        coefficients = self.fitted.coefficients
-        se = np.sqrt(coefficients.covariance.diagonal())
-        columns = self._add_interval(coefficients.estimate, se)
-        return pd.DataFrame(columns, pd.Index(self.encoder.design.terms, name="term"))
+        coefficients, design = self.fitted.coefficients, self.encoder.design
+        estimate, variance = coefficients.estimate.copy(), coefficients.covariance.diagonal().copy()
+        names = dict(enumerate(design.terms))
+        for name, (has_line, bends, _) in design.smooths.items():
+            first = bends[0] - has_line
+            names = {column: own for column, own in names.items() if column not in bends}
+            names[first] = name
+            if not has_line:  # A cycle has no average slope, so its height stands here.
+                rise = contrast_extremes(estimate[bends])
+                estimate[first] = rise @ estimate[bends]
+                variance[first] = rise @ coefficients.covariance[np.ix_(bends, bends)] @ rise
+        shown = sorted(names)
+        columns = self._add_interval(estimate[shown], np.sqrt(variance[shown]))
+        return pd.DataFrame(columns, pd.Index([names[column] for column in shown], name="term"))
 
     def varying_coefficients(self) -> pd.DataFrame:
         """Tabulate the same by term and time, for the terms that vary in time."""

@@ -66,7 +66,7 @@ def _start_fit(
     rng = np.random.default_rng(options.seed)
     layout = Layout.of(table.sites, table.original_site)
     split = _split_rows(table, layout, options, is_adaptive, rng)
-    start = prepare(table, options.family, layout, split, is_adaptive)
+    start = prepare(table, options.family, layout, split, is_adaptive, options.smooths)
     if not len(start.validation.site):
         raise InputError("No row is left at the held-out sites.", "Hold out more of them.")
     rows_per_chunk = np.add.reduceat(table.rows_per_step, start.predictors.problem.edges[:-1])

@@ -26,8 +26,8 @@ from xcfstm.formula.transforms import (
 # What to write in place of functions that R has.
 _INSTEAD = {
     "offset": spell("Name the offset's column with {offset}."),
-    "s": "For a smooth term, use cr(x, df=4).",
-    "ns": "For a natural spline, use cr(x, df=4).",
+    "te": "For smooth effects, use s(a) + s(b).",
+    "ns": "For a smooth effect, use s(x).",
     "factor": "For a category, use C(x).",
     "cbind": spell("Give the share of successes as the response, and the trials as {weights}."),
     "lag": "It would depend on the order of the rows. Add the lagged values as a column.",
@@ -98,6 +98,11 @@ def _compile(code: str) -> CodeType:
     number = 0
     for call in sorted(calls, key=lambda node: (node.lineno, node.col_offset)):
         name = ast.unparse(call.func)
+        if name == "s" and (call is not tree.body or not call.args):
+            raise InputError(
+                "s() must be a term of its own, with its covariate first.",
+                "Put any arithmetic inside it, as in s(np.log(x)).",
+            )
         if name in STATEFUL:
             call.func = ast.Name("_stateful", ast.Load())
             call.args = [ast.Constant(number), ast.Constant(name), *call.args]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 _LARGEST_CONSTANT = 1e300
 _LARGEST_ARGUMENT = 9e18  # NumPy leaves a larger whole number to Python.
-_BASES = frozenset({"bs", "cc", "cr", "cs", "poly"})
+_BASES = frozenset({"bs", "cc", "cr", "cs", "poly", "s"})
 _PASS_TEXT_ON = frozenset({"np.where", "np.select"})
 _READ_TEXT = frozenset({"np.isin", "np.equal", "np.not_equal"})
 

@@ -19,6 +19,7 @@ import pandas as pd
 from xcfstm import _errors
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
+from xcfstm.engine.rows.penalty import SmoothColumns, list_bends
 from xcfstm.formula.covariates import describe_covariates, find_typical_values, read_typical_values
 from xcfstm.formula.factors import Factor, Values
 from xcfstm.formula.number_text import LIMIT, advise_conversion, find_non_numbers, list_cells
@@ -29,6 +30,7 @@ from xcfstm.formula.terms import (
     check_rank,
     check_widths,
     code_terms,
+    find_smooths,
     name_columns,
 )
 from xcfstm.formula.trust import find_untrusted_part
@@ -145,13 +147,23 @@ class Design:
             masks += [find_missing(covariates[name]) for name in ranges]
         bad = _combine_masks(masks, n_rows)
         if bad is None:
-            check_rank(matrix, gram, design.terms)
+            check_rank(matrix, gram, design.terms, design.unpenalised)
         return design, response, matrix, bad
 
     @property
     def terms(self) -> list[str]:
         """The names of the matrix's columns."""
         return name_columns(self.coded_terms, self.factors)
+
+    @property
+    def smooths(self) -> dict[str, SmoothColumns]:
+        """The columns of each ``s(x)``, by its name."""
+        return find_smooths(self.coded_terms, self.factors)
+
+    @property
+    def unpenalised(self) -> np.ndarray:
+        """The columns that the rows alone must determine: all but the bends of smooth effects."""
+        return np.delete(np.arange(len(self.terms)), list_bends(list(self.smooths.values())))
 
     @property
     def columns(self) -> list[str]:

@@ -129,6 +129,10 @@ class Factor:
             coding.check(factor.levels, len(factor.full.suffixes))
         return factor
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.code.startswith("s(")
+
     def evaluate(self, columns: Mapping[str, Column]) -> Values:
         """Give one value for each row, or one in all if each column that it reads has only one."""
         return self._to_values(self._run(columns, fitting=False))

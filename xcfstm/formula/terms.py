@@ -9,8 +9,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
+from xcfstm.engine.rows.penalty import SmoothColumns
 from xcfstm.formula.factors import Coding, Factor, Values
+from xcfstm.formula.smooths import LINE
 from xcfstm.formula.transforms import MAX_COLUMNS
 
 # A product of factors: the number of each, and whether it takes its reduced coding.
@@ -30,6 +33,12 @@ def code_terms(terms: Sequence[Sequence[int]], factors: Sequence[Factor]) -> lis
     spanned: set[frozenset[int]] = set()
     coded_terms: list[CodedTerm] = []
     for term in terms:
+        if len(term) > 1 and any(factors[i].is_smooth for i in term):
+            raise InputError(
+                f"{':'.join(factors[i].name for i in term)} is an interaction with s(), which "
+                "is not supported.",
+                spell("Write cr(x, df=4) there instead, or let {boost} find it.", boost=True),
+            )
         categories = [i for i in term if factors[i].reduced is not None]
         pieces: list[dict[int, bool]] = []
         for size in range(len(categories) + 1):
@@ -120,6 +129,19 @@ def group_columns(
     return groups | {name: [i] for i, name in enumerate(name_columns(coded_terms, factors))}
 
 
+def find_smooths(
+    coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]
+) -> dict[str, SmoothColumns]:
+    """Find the columns of each smooth effect, by its name."""
+    smooths = {}
+    for factor in (factor for factor in factors if factor.is_smooth):
+        columns = group_columns(coded_terms, factors)[factor.name]
+        has_line = factor.full.suffixes[0] == f"[{LINE}]"
+        priors = np.array(factor.states[0].get("priors"), float)
+        smooths[factor.name] = SmoothColumns(has_line, np.array(columns[has_line:]), priors)
+    return smooths
+
+
 def _list_spellings(factor: Factor) -> list[str]:
     is_one_category = factor.code.startswith("C(") and len(factor.inputs) == 1
     return list(dict.fromkeys([factor.name, *(factor.inputs.values() if is_one_category else ())]))
@@ -143,9 +165,16 @@ def build_matrix(
     return matrix
 
 
-def check_rank(matrix: np.ndarray, gram: np.ndarray, names: Sequence[str]) -> None:
-    """Refuse a column that the ones before it determine, whatever the units of each."""
-    n_rows, n_columns = matrix.shape
+def check_rank(
+    matrix: np.ndarray, gram: np.ndarray, names: Sequence[str], columns: np.ndarray
+) -> None:
+    """Refuse one of the `columns` if those before it determine it, whatever the units of each."""
+    n_rows, n_columns = len(matrix), len(columns)
+    if not n_columns:
+        return
+    if n_columns < len(names):
+        matrix, gram = matrix[:, columns], gram[np.ix_(columns, columns)]
+        names = [names[column].removesuffix(f"[{LINE}]") for column in columns]
     if n_rows < n_columns:
         raise InputError(
             f"The formula has {count(n_columns, 'coefficient')}, but there are only "

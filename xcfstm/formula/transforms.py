@@ -15,11 +15,12 @@ import numpy as np
 
 from xcfstm._errors import InputError
 from xcfstm._text import count
+from xcfstm.formula.smooths import check_arguments, expand_smooth
 from xcfstm.formula.values import as_floats, factorize
 
 MAX_COLUMNS = 500  # Of the design matrix, which is dense.
 # These take knots, a mean or the like from the observations, and keep it as their state.
-STATEFUL = frozenset({"bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"})
+STATEFUL = frozenset({"bs", "cc", "cr", "cs", "center", "poly", "s", "scale", "standardize"})
 _SIZE_COMES_FIRST = frozenset({"bs", "cc", "cr", "poly"})
 
 
@@ -63,6 +64,8 @@ def apply_transform(
 
     It sees only the finite rows, as one NaN would spoil its state. The others come back as NaN.
     """
+    if name == "s":
+        check_arguments(args, kwargs)
     _check_size(name, args, kwargs)
     values = as_floats(data)
     finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
@@ -72,8 +75,9 @@ def apply_transform(
             raise InputError(f"What {name}() is given is not finite in any row.", "Correct it.")
         # One made-up row shows how many columns there are.
         usable = np.full((1, *values.shape[1:]), state.get("lower_bound", 0.0))
+    transform = expand_smooth if name == "s" else load_transforms()[name]
     try:
-        result = load_transforms()[name](usable, *args, _state=state, **kwargs)
+        result = transform(usable, *args, _state=state, **kwargs)
     except ValueError:
         _check_bounds(name, usable, state)
         raise

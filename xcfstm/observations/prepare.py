@@ -301,10 +301,11 @@ def _apply_formula(
         _check_rows_left(n_rows, [problem, why])
         warn(problem, why)
         screened = evaluated.map(batches.drop_non_finite)
-    if n_rows < len(design.terms) + SPARE_ROWS:
+    n_terms = len(design.unpenalised)
+    if n_rows < n_terms + SPARE_ROWS:
         raise InputError(
-            f"Too few rows: the formula has {count(len(design.terms), 'term')} and needs at least "
-            f"{len(design.terms) + SPARE_ROWS:,} rows, but there are {n_rows:,}.",
+            f"Too few rows: the formula has {count(n_terms, 'term')} and needs at least "
+            f"{n_terms + SPARE_ROWS:,} rows, but there are {n_rows:,}.",
             "Use fewer terms.",
         )
     return design, evaluated, summaries

@@ -34,6 +34,7 @@ from xcfstm.engine.terms.common_effect import CommonEffect
 from xcfstm.engine.terms.field import SpatialField
 from xcfstm.engine.terms.site_effect import SiteEffect
 from xcfstm.engine.terms.slopes import LocalSlope
+from xcfstm.engine.terms.smooth import Smooth
 from xcfstm.engine.terms.trees import BoostedTrees
 from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.engine.time.interpolation import Interpolator
@@ -108,6 +109,9 @@ def _check_contents(contents: Contents) -> None:
     require(len(contents.report.scales) == n_components, "its report is of other scales")
     n_slopes = len(contents.fitted.select(LocalSlope))
     require(len(contents.report.slopes) == n_slopes, "its report is of other slopes")
+    bends = sorted(own.bends.tolist() for own in contents.encoder.design.smooths.values())
+    shrunk = sorted(own.bends.tolist() for own in contents.fitted.select(Smooth))
+    require(bends == shrunk, "its formula has other smooth effects")
 
 
 def _build_family(name: str, **members: Any) -> Distribution:
@@ -154,6 +158,13 @@ TERMS: dict[str, Part] = {
     "common_effect": Part(CommonEffect, *_SERIES, Member("field_variance", NON_NEGATIVE)),
     "varying_coefficient": Part(
         VaryingCoefficient, *_SERIES, *_COVARIATE, Member("precision_factor", POSITIVE)
+    ),
+    "smooth": Part(
+        Smooth,
+        Member("bends", Array(int, "bend", low=0, below="term")),
+        Member("variance", Array(float, "bend", low=0)),
+        Member("strength", Array(float, "bend", low=0)),
+        Member("freedom", NON_NEGATIVE, attribute="degrees_of_freedom"),
     ),
     "coefficients": Part(
         Coefficients,

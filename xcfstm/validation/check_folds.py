@@ -42,7 +42,9 @@ def check_folds(
 ) -> tuple[list[Fold], list[str]]:
     """Return the folds, and a warning if there are held-out rows that they cannot predict."""
     # An orthonormal basis keeps the order of the terms, and drops their units.
-    basis = np.asarray(np.linalg.qr(rows.design)[0])
+    free = design.unpenalised  # A penalty settles the others, whatever rows a fold has.
+    bends = np.delete(np.arange(len(design.terms)), free)
+    basis = np.asarray(np.linalg.qr(rows.design[:, free])[0])
     folds, causes = [], []
     ever_unpredictable = np.zeros(len(basis), bool)
     for split in splits:
@@ -53,6 +55,7 @@ def check_folds(
                 f"Fold {split.number} cannot be fitted: {obstacle}.",
                 spell("Leave it more rows to train on, by changing {folds} or {by}."),
             )
+        terms = np.union1d(free[terms], bends)
         if unpredictable.any():
             ever_unpredictable |= unpredictable
             cause = _explain_unpredictable(

@@ -281,8 +281,13 @@ def _renumber(options: Options, site_number: np.ndarray, terms: np.ndarray) -> O
     if holdout_sites is not None:
         holdout_sites = site_number[holdout_sites]
         holdout_sites = holdout_sites[holdout_sites >= 0]
+    smooths = [own._replace(bends=np.searchsorted(terms, own.bends)) for own in options.smooths]
     return replace(
-        options, varying=varying, spatial_varying=spatial_varying, holdout_sites=holdout_sites
+        options,
+        varying=varying,
+        spatial_varying=spatial_varying,
+        holdout_sites=holdout_sites,
+        smooths=smooths,
     )
 
 

@@ -7,6 +7,7 @@ it changes smoothly from place to place.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -60,11 +61,19 @@ class SiteMeans:
 
     @classmethod
     def from_rows(
-        cls, xy: np.ndarray, rows: RowInputs, residual: np.ndarray, weight: np.ndarray
+        cls,
+        xy: np.ndarray,
+        rows: RowInputs,
+        residual: np.ndarray,
+        weight: np.ndarray,
+        skipped: Sequence[int] = (),
     ) -> SiteMeans:
-        """Average rows by location, given their working residuals and weights."""
+        """Average rows by location, given their working residuals and weights.
+
+        The trees are not told the `skipped` columns of the design.
+        """
         mean, sd = rows.design.mean(axis=0), rows.design.std(axis=0)
-        terms = np.flatnonzero(sd > 1e-5 * np.abs(mean))
+        terms = np.setdiff1d(np.flatnonzero(sd > 1e-5 * np.abs(mean)), np.array(skipped, int))
         covariates = _standardise(rows.design[:, terms], mean[terms], sd[terms])
         eta_mean = float(rows.eta.mean())
         columns = [*covariates.T, rows.eta - eta_mean + residual, rows.field + residual]

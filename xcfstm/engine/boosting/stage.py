@@ -102,6 +102,7 @@ def fit_booster(
     layout: Layout,
     n_rows: int,
     seed: int,
+    skipped: list[int],
 ) -> Boosting:
     """Train the trees and add them. Every row must be held out by one of the folds.
 
@@ -128,7 +129,7 @@ def fit_booster(
     in_sample = HeldRows(problem.family, sample.response, sample.weight, sample.full_eta)
     score, weight = in_sample.compute_working()
     full = sample.full._replace(location=site)
-    sites = SiteMeans.from_rows(layout.xy[ranks], full, score / weight, weight)
+    sites = SiteMeans.from_rows(layout.xy[ranks], full, score / weight, weight, skipped)
 
     held = HeldRows(problem.family, sample.response, sample.weight, sample.held_eta)
     by_district = sites.build_district_features(sites.xy, full)

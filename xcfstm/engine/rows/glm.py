@@ -26,11 +26,14 @@ _ROWS_PER_OUTLIER = 100  # More frequent values are a part of the distribution.
 _FEWEST_ROWS = 20  # Among fewer, nothing is called an outlier.
 
 
-def fit_glm(problem: Problem, n_fits: int, n_terms: int) -> Predictors:
+def fit_glm(
+    problem: Problem, n_fits: int, n_terms: int, start: Predictors | None = None
+) -> Predictors:
     """Run Fisher scoring in every fit, with the step halved while the deviance rises."""
     undamped = replace(problem, damped=False)
     is_linear = problem.family.is_linear
-    predictors = Predictors(undamped, undamped.map(_start_fits), np.zeros((n_fits, n_terms)))
+    start = start or Predictors(undamped, undamped.map(_start_fits), np.zeros((n_fits, n_terms)))
+    predictors = replace(start, problem=undamped)
     for _ in range(1 if is_linear else _MOST_ITERATIONS):
         equations = undamped.collect(
             sum_normal_equations, predictors.eta, working=undamped.working, with_information=True
@@ -43,13 +46,18 @@ def fit_glm(problem: Problem, n_fits: int, n_terms: int) -> Predictors:
             change /= np.maximum(length / longest, 1)
         for _ in range(_MOST_HALVINGS):
             trial = predictors.move(predictors.eta, change, with_training_loss=True)
-            if trial.training_loss <= predictors.training_loss * (1 + _ROUNDING):
+            if is_linear or _penalise_loss(trial) <= _penalise_loss(predictors) * (1 + _ROUNDING):
                 break
             change /= 2
         predictors = trial
         if length.max() < _CONVERGED:
             break
     return replace(predictors, problem=problem)
+
+
+def _penalise_loss(predictors: Predictors) -> float:
+    penalty, beta = predictors.problem.penalty, predictors.beta[0]
+    return predictors.training_loss + (0.0 if penalty is None else beta @ penalty.matrix @ beta)
 
 
 def _start_fits(chunk: Chunk) -> np.ndarray:
@@ -62,8 +70,11 @@ def find_separated_directions(predictors: Predictors) -> np.ndarray | None:
     if problem.family.is_linear:
         return None
     information = sum(problem.collect(_sum_information, predictors.eta, family=problem.family))
+    rounding = 1e-12 * np.linalg.norm(information, 2)
+    if problem.penalty is not None:
+        information = information + problem.penalty.matrix
     values, vectors = np.linalg.eigh(information)
-    unbounded = values < _UNBOUNDED * problem.ridge + 1e-12 * values[-1]
+    unbounded = values < _UNBOUNDED * problem.ridge + rounding
     return vectors[:, unbounded] if unbounded.any() else None
 
 

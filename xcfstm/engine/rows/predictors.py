@@ -18,6 +18,7 @@ from xcfstm.engine.rows.least_squares import (
     add_terms,
     sum_normal_equations,
 )
+from xcfstm.engine.rows.penalty import Penalty
 from xcfstm.engine.rows.site_levels import SiteGroups
 
 SumEquations = Callable[[Chunk, np.ndarray], NormalEquations]
@@ -42,6 +43,7 @@ class Problem:
     ridge: float
     level: np.ndarray | None  # Rows of the design, such as the average, whose x'β is to stay.
     groups: SiteGroups | None = None  # If changes are to be measured within sites.
+    penalty: Penalty | None = None  # If the formula has smooth effects.
 
     def map(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list[Any]:
         """Run `function` with each chunk as its first argument, and return handles."""
@@ -50,6 +52,11 @@ class Problem:
     def collect(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list:
         """Do as `map` does, but return the values."""
         return fetch(self.map(function, *each, **shared))
+
+    def penalise(self, information: np.ndarray) -> np.ndarray:
+        """Add to X'WX (..., term, term) the ridge and any penalty."""
+        curvature = information + self.ridge * np.eye(information.shape[-1])
+        return curvature if self.penalty is None else curvature + self.penalty.matrix
 
     @property
     def working(self) -> Working:
@@ -86,7 +93,9 @@ class Predictors:
         parts: list[Any] = [part.information for part in equations]
         information: Any = self.information if parts[0] is None else sum(parts)
         gradient = score - self.problem.ridge * self.beta
-        curvature = self._add_ridge(information)
+        if self.problem.penalty is not None:
+            gradient -= self.beta @ self.problem.penalty.matrix
+        curvature = self.problem.penalise(information)
         if len(curvature) == 1:  # Fits that share their weights leave no row out.
             return np.linalg.solve(curvature[0], gradient.T).T, information
         full_change = np.linalg.solve(curvature[0], gradient[0])
@@ -94,9 +103,6 @@ class Predictors:
         gradient += (self.beta[0] + full_change - self.beta) @ borrowed
         change = np.linalg.solve(curvature + borrowed, gradient[..., None])[..., 0]
         return change, information
-
-    def _add_ridge(self, information: np.ndarray) -> np.ndarray:
-        return information + self.problem.ridge * np.eye(self.beta.shape[1])
 
     def refit(self, eta: list, equations: list[NormalEquations]) -> Predictors:
         """Take one weighted least-squares step from `eta`, and score the result.
@@ -109,7 +115,7 @@ class Predictors:
             # The best step that leaves the average of x'β alone. Otherwise the intercept takes up
             # each scale's mean, and far from the data the maps fade to a level set by chance.
             level = np.atleast_2d(level)
-            direction = np.linalg.solve(self._add_ridge(information[0]), level.T)
+            direction = np.linalg.solve(self.problem.penalise(information[0]), level.T)
             change -= change @ level.T @ np.linalg.solve(level @ direction, direction.T)
         return replace(self, information=information).move(eta, change)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from xcfstm.engine.compute.runner import Runner, current_runner, fetch
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import build_chunk, find_chunk_edges, match_sites, regroup
-from xcfstm.engine.rows.glm import Residuals, fit_glm
+from xcfstm.engine.rows.glm import Residuals
 from xcfstm.engine.rows.holdout import HoldoutSplit
 from xcfstm.engine.rows.outliers import drop_confirmed
+from xcfstm.engine.rows.penalty import SmoothColumns, list_bends
 from xcfstm.engine.rows.predictors import Predictors, Problem
 from xcfstm.engine.rows.scaling import RowTotals, Scaling, find_scaling
 from xcfstm.engine.rows.site_levels import SiteGroups
+from xcfstm.engine.rows.smoothness import fit_smooth_glm
 from xcfstm.engine.rows.table import Rows, Table
 from xcfstm.engine.rows.validation_sample import ValidationSample
 from xcfstm.engine.space.sites import Layout
@@ -47,7 +50,12 @@ class Start:
 
 
 def prepare(
-    table: Table, family: Distribution, layout: Layout, split: HoldoutSplit, is_adaptive: bool
+    table: Table,
+    family: Distribution,
+    layout: Layout,
+    split: HoldoutSplit,
+    is_adaptive: bool,
+    smooths: Sequence[SmoothColumns],
 ) -> Start:
     """Lay out the rows and fit the plain GLM.
 
@@ -59,7 +67,7 @@ def prepare(
     has_changes = is_adaptive and len(table.steps) > 1
     excluded = np.empty(0, np.int64)
     for rounds_done in range(_OUTLIER_ROUNDS + 1):
-        scaling = find_scaling(parts, family, runner)
+        scaling = find_scaling(parts, family, runner, list_bends(smooths))
         chunks = runner.map(
             build_chunk,
             parts,
@@ -82,7 +90,7 @@ def prepare(
             level=scaling.constant if is_adaptive else None,
             groups=SiteGroups.of(chunks, runner, len(layout.xy)) if has_changes else None,
         )
-        predictors = fit_glm(problem, split.n_fits, len(scaling.start))
+        predictors = fit_smooth_glm(problem, split.n_fits, smooths, scaling.basis, len(layout.xy))
         residuals = Residuals.of(predictors)
         outliers = drop_confirmed(residuals.find_outliers(*family.outlier_beyond), predictors)
         if not len(outliers) or rounds_done == _OUTLIER_ROUNDS:
@@ -100,7 +108,10 @@ def prepare(
             family = family.with_fitted_shape(
                 validation.observed, family.mean(full_eta), validation.weight
             )
-            predictors = fit_glm(replace(problem, family=family), split.n_fits, len(scaling.start))
+            problem = replace(predictors.problem, family=family)
+            predictors = fit_smooth_glm(
+                problem, split.n_fits, smooths, scaling.basis, len(layout.xy)
+            )
         residuals = Residuals.of(predictors)
     return Start(
         predictors=predictors,

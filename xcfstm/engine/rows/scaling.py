@@ -16,6 +16,9 @@ from xcfstm.engine.rows.table import Rows
 _LARGEST = 1e30  # Maps are single floats.
 WIDEST_OFFSET = 30.0  # No efforts differ by a factor of exp(30).
 _COLLINEAR = 1e-13  # A column of which the earlier ones leave only this share adds nothing.
+# Each bend of a smooth effect gets a made-up row of this size, so the basis exists even where the
+# rows leave the bend to its penalty.
+_BEND_ROW = 3e-3
 _LEAST_UNIT = 1e-9  # Of the response's size, for a formula that fits it exactly.
 _BLOCK_ROWS = 1024  # Rows are factored in blocks, which stay in the cache.
 
@@ -110,20 +113,28 @@ def _join_ranges(ranges: list[tuple[float, float]]) -> tuple[float, float]:
     return min(low for low, _ in ranges), max(high for _, high in ranges)
 
 
-def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
-    """Regress a first guess of the linear predictor on the design, given handles of `Rows`."""
+def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.ndarray) -> Scaling:
+    """Regress a first guess of the linear predictor on the design, given handles of `Rows`.
+
+    The guess leaves out the columns `bends`, so that their penalty draws the engine's β to zero.
+    """
     totals = RowTotals.combine(fetch(runner.map(RowTotals.of, parts)))
     average = totals.response / totals.weight
     _check_totals(totals, family)
 
     # One QR factor gives the basis, the regression and its residual sd, which is its last entry.
     factors = fetch(runner.map(_factor_rows, parts, family=family, average=average))
-    factor = _find_triangle(np.vstack(factors)) / np.sqrt(totals.weight)
+    made_up = _BEND_ROW * np.sqrt(totals.weight) * np.eye(len(factors[0]))[bends]
+    factor = _find_triangle(np.vstack([*factors, made_up])) / np.sqrt(totals.weight)
     factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
     n_terms = factor.shape[1] - 1
     if np.any(factor.diagonal()[:-1] <= _COLLINEAR * np.linalg.norm(factor[:, :-1], axis=0)):
         raise InputError("The terms of the formula are collinear in these rows.", "Remove one.")
     basis = solve_triangular(factor[:-1, :-1], np.eye(n_terms))
+    guess = factor[:-1, -1]
+    if len(bends):
+        straight, _ = np.linalg.qr(np.delete(factor[:-1, :-1], bends, axis=1))
+        guess = straight @ (guess @ straight)
     if family.is_linear:
         unit = max(factor[-1, -1], _LEAST_UNIT * np.linalg.norm(factor[:, -1]), 1e-100)
     else:
@@ -133,7 +144,7 @@ def find_scaling(parts: list, family: Distribution, runner: Runner) -> Scaling:
     means = totals.design / totals.weight @ basis
     return Scaling(
         basis=basis,
-        start=basis @ factor[:-1, -1],
+        start=basis @ guess,
         unit=float(unit),
         is_linear=family.is_linear,
         mean_weight=totals.weight / totals.n_rows,

@@ -136,6 +136,10 @@ class TwoWay:
         by_step = np.broadcast_to(self.by_step @ free, (*weight.shape[:2], free.shape[1]))
         cross = np.concatenate([weight @ root, by_step], axis=2)  # (fit, step, nuisance)
         right = np.hstack([score.sum(axis=1) @ root, self._score @ free])
+        if problem.penalty is not None:
+            penalty = problem.penalty.matrix @ free
+            gram[:, len(root) :, len(root) :] += free.T @ penalty
+            right[:, len(root) :] -= self.predictors.beta @ penalty
 
         # The effect goes back into the residuals, and the smoother then eliminates it.
         is_free = ~np.broadcast_to(is_held, self.effect.shape)

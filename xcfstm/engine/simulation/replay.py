@@ -21,9 +21,11 @@ from xcfstm.engine.fitted.training import Training, TrainingRows
 from xcfstm.engine.rows.chunks import Chunk, match_sites
 from xcfstm.engine.rows.holdout import Holdout
 from xcfstm.engine.rows.least_squares import weighted_products
+from xcfstm.engine.rows.penalty import Penalty
 from xcfstm.engine.rows.predictors import Predictors, Problem
 from xcfstm.engine.rows.site_levels import SiteGroups
 from xcfstm.engine.terms.base import Frame, LaneStates, Term
+from xcfstm.engine.terms.smooth import Smooth
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class WorkingRows(SizedForCluster):
             damped=False,
             ridge=training.ridge,
             level=training.level,
+            penalty=Penalty.of(fitted.select(Smooth), training.basis),
             groups=SiteGroups.of(chunks, runner, len(training.sites)),
         )
         site = np.concatenate([chunk.runs.spread(chunk.site) for chunk in chunks])

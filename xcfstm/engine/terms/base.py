@@ -91,6 +91,7 @@ class Stream(IntEnum):
     NEW_NOISE = 5
     TREE_ERROR = 6
     SHRINKAGE = 7
+    BENDS = 12
 
 
 class Frame(NamedTuple):

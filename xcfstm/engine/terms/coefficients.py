@@ -12,6 +12,7 @@ from xcfstm.engine.evaluation.targets import TargetSet
 from xcfstm.engine.rows.glm import Residuals
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.terms.base import Frame, LaneStates, Role, Slope, Summands, Term, TermValues
+from xcfstm.engine.terms.smooth import Smooth
 from xcfstm.engine.terms.state import FitState
 from xcfstm.engine.variance.sandwich import Covariance
 
@@ -61,5 +62,7 @@ def add_coefficients(
     predictors, scaling = state.predictors, state.start.scaling
     bandwidths = [scale.bandwidth for scale in state.found.scales]
     covariance = estimate_covariance(predictors, scaling, state.layout.xy, bandwidths)
+    if penalty := predictors.problem.penalty:
+        state.terms += [Smooth(**vars(shrinkage)) for shrinkage in penalty.smooths]
     state.terms.append(Coefficients(scaling.coefficients(predictors.beta[0]), *covariance, average))
     state.residuals = Residuals.of(predictors)

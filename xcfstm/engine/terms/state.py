@@ -11,6 +11,7 @@ from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.report import ScaleReport, SlopeReport
 from xcfstm.engine.rows.glm import Residuals
 from xcfstm.engine.rows.holdout import HoldoutSplit
+from xcfstm.engine.rows.penalty import SmoothColumns
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.rows.preparation import Start
 from xcfstm.engine.rows.validation_sample import ValidationSample
@@ -40,6 +41,7 @@ class Options:
     seed: int
     boost: bool = False
     spatial_varying: Sequence[int] = ()  # The columns whose coefficients vary in space and time.
+    smooths: Sequence[SmoothColumns] = ()
 
 
 def _no_steps() -> np.ndarray:

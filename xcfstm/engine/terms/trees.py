@@ -107,6 +107,9 @@ def fit_trees(state: FitState) -> None:
     assert regional is not None
     field = find_term(state.terms, SpatialField).field
     change = field.extract_changes(regional.bandwidth)
+    # A smooth effect's line, or a cycle's first two waves, tell the trees all that the rest would.
+    smooths = state.options.smooths
+    skipped = [bend for own in smooths for bend in own.bends[0 if own.has_line else 2 :]]
     booster, state.predictors = fit_booster(
         before,
         field.at_rows,
@@ -116,6 +119,7 @@ def fit_trees(state: FitState) -> None:
         state.layout,
         state.search.n_rows,
         state.options.seed,
+        skipped,
     )
     if booster is None:
         state.terms.append(BoostedTrees())

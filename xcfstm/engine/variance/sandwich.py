@@ -69,8 +69,13 @@ def _sum_by_block(
         use_contrasts=use_contrasts,
     )
     information = np.sum([part.information for part in parts], axis=0)
-    information += problem.ridge * np.eye(len(information))
-    return parts, scaling.link_unit * scaling.basis @ np.linalg.inv(information)
+    return parts, scaling.link_unit * scaling.basis @ np.linalg.inv(problem.penalise(information))
+
+
+def _vary_by_bias(predictors: Predictors, bread: np.ndarray) -> np.ndarray | float:
+    """Find the square of the bias that a penalty leaves, on average over the prior's curves."""
+    penalty = predictors.problem.penalty
+    return 0.0 if penalty is None else bread @ penalty.bias @ bread.T
 
 
 def estimate_as_published(
@@ -81,7 +86,7 @@ def estimate_as_published(
     counts = np.round(np.ptp(xy, axis=0) / side).clip(*_PUBLISHED_BLOCKS_A_SIDE).astype(int)
     parts, bread = _sum_by_block(predictors, scaling, _assign_blocks(xy, counts), False)
     influence = np.sum([part.by_block for part in parts], axis=0)[:, :-1] @ bread.T
-    return Covariance(influence.T @ influence, np.inf)
+    return Covariance(influence.T @ influence + _vary_by_bias(predictors, bread), np.inf)
 
 
 def estimate_covariance(
@@ -107,7 +112,7 @@ def estimate_covariance(
     step_score = np.concatenate([part.step_score for part in parts])
     sensitivity = step_weight[:, :-1] @ bread.T
     covariance += _vary_by_step(sensitivity, step_score, step_weight[:, -1], degrees_of_freedom)
-    return Covariance(covariance, degrees_of_freedom)
+    return Covariance(covariance + _vary_by_bias(predictors, bread), degrees_of_freedom)
 
 
 def _vary_by_block(influence: np.ndarray, weight: np.ndarray) -> np.ndarray:
