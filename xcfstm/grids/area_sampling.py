@@ -66,11 +66,11 @@ class RegularCells:
             )
         except InputError:  # No shape is on the grid, which callers put in their own words.
             return
-        spans = [
+        down, across = [
             [slice(start, min(start + _TILE_SIDE, size)) for start in range(0, size, _TILE_SIDE)]
             for size in overlay.shape
         ]
-        for tile in product(*spans):
+        for tile in product(down, across):
             if (near := overlay.select(tile)) is not None:
                 weights = _drop_slivers(near.weigh(tile))
                 yield PlacedTile(self.rows[rows][tile[0]], self.columns[columns][tile[1]], weights)
