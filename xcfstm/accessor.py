@@ -233,7 +233,8 @@ class Accessor:
     def zonal(
         self, polygons: gpd.GeoDataFrame | gpd.GeoSeries | None = None,
         variable: str = "prediction", *, base: Any = None, by: str | list[str] | None = None,
-        total_per: str | None = None, progress: bool | None = None,
+        total_per: str | None = None, weights: str | xr.DataArray | None = None,
+        geometric: bool = False, progress: bool | None = None,
     ) -> pd.DataFrame:  # fmt: skip
         """Average or sum a map by polygon and step, with intervals if the maps have draws.
 
@@ -246,14 +247,21 @@ class Accessor:
             Areas, in any CRS. They may overlap. By default the whole map, labelled 0.
         variable : str, default "prediction"
             The map to average.
-        base : date, str or number, optional
-            A time. Adds the column ``index``, which is 100 at the step that contains it. If the
-            formula logged the response, the mean stays in log units and the index is that of the
-            geometric mean.
+        base : date, str, number or slice, optional
+            A time. Adds the column ``index``, which is 100 at the step that contains it, or on
+            average over a slice such as ``slice("2015", "2015")``. If the formula logged the
+            response, the mean stays in log units and the index is that of the geometric mean.
         by : str or list of str, optional
             Columns of `polygons`. Those with the same values are merged, and labelled by them.
         total_per : {"km2", "ha", "m2", "cell"}, optional
             What the response is per. The table then holds its sum in place of its mean.
+        weights : str or xarray.DataArray, optional
+            What each cell holds, such as people or dwellings, on the maps' cells and perhaps
+            their times. Cells then count by that in place of their area. A total is the sum of
+            value times weight, so ``total_per="cell"`` gives the value of all dwellings.
+        geometric : bool, default False
+            Whether to take the geometric mean, in the response's own units even if the formula
+            logged it. Every cell that counts must be above zero.
         progress : bool, optional
             As in `to_netcdf`.
 
@@ -269,8 +277,9 @@ class Accessor:
         from xcfstm.analysis.zonal import zonal
 
         return zonal(
-            self._obj, polygons, variable, base=base, by=by, total_per=total_per, progress=progress
-        )
+            self._obj, polygons, variable, base=base, by=by, total_per=total_per, weights=weights,
+            geometric=geometric, progress=progress,
+        )  # fmt: skip
 
     def at(self, points: gpd.GeoDataFrame | gpd.GeoSeries) -> xr.Dataset:
         """Return the lazy series of every map at some places, along a dimension ``point``.

@@ -267,7 +267,7 @@ def test_means_made_as_the_hint_says_are_named_by_their_period(tmp_path, step, f
         pytest.raises((InputError, DataWarning)) as raised,
         warnings.catch_warnings(action="error"),
     ):
-        zonal(maps, base=base)
+        maps.cfstm.change(start=base)
     names = {"maps": maps}
     exec(str(raised.value).partition("in Python: ")[2], names)
     names["maps"].prediction.cfstm.to_geotiff(tmp_path / "{time}.tif")

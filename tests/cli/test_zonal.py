@@ -1,6 +1,7 @@
 import io
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pytest
 import shapely
@@ -61,5 +62,19 @@ def test_a_base_that_holds_several_steps_is_cured_by_flags(maps, capsys):
     maps.assign_coords(time=("time", quarters, {"frequency": "Q"})).cfstm.to_netcdf("quarters.nc")
     assert main(["zonal", "quarters.nc", "--base", "2014"]) == 2
     assert capsys.readouterr().err.endswith(
-        "such as --base 2014-01-01. To use the whole period, fit with --freq Y.\n"
+        "such as --base 2014-01-01. To use the whole period, give --base 2014..2014.\n"
     )
+    assert main(["zonal", "quarters.nc", "--base", "2014..2014"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert_allclose(table["index"], 100 * table.prediction / table.prediction[:4].mean(), 1e-6)
+
+
+@pytest.mark.parametrize("weights", ["homes", "homes.tif"])
+def test_weights_are_a_variable_or_a_raster(maps, weights, capsys):
+    homes = ((maps.x - 300_000) * (4_600_000 - maps.y)).T.rio.write_crs(32617)
+    homes.rio.to_raster("homes.tif")
+    maps.assign(homes=homes).cfstm.to_netcdf("maps.nc")
+    assert main(["zonal", "maps.nc", "--weights", weights, "--geometric"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = np.exp(np.log(maps.prediction).weighted(homes).mean(["y", "x"]))
+    assert_allclose(table.prediction, expected, 1e-5)

@@ -60,7 +60,7 @@ def change(
     lags.warn_of_partial_means(time, is_partial)
     log_base = find_log_base(maps, variable)
     percent = compute_percent_change(now.variable, then, log_base)
-    subject = _name_subject(maps, variable, is_logged=log_base is not None)
+    subject = name_subject(maps, variable, is_logged=log_base is not None)
     percent.attrs = {"long_name": f"Change in {subject} {span}", **attrs}
     return georeference(xr.Dataset({"change": percent}, now.coords), grid_crs(maps))["change"]
 
@@ -128,7 +128,7 @@ def _is_level(variable: str) -> bool:
     return description is not None and description.kind == "level" and description.units != "slope"
 
 
-def _name_subject(maps: xr.Dataset, variable: str, is_logged: bool) -> str:
+def name_subject(maps: xr.Dataset, variable: str, is_logged: bool) -> str:
     """Name what changes: "price" for the prediction of either price or np.log(price)."""
     if variable not in ("prediction", "prediction_draw"):
         return variable

@@ -50,12 +50,10 @@ def check_steps(
         # Gaps move a mean only if their cells are unlike the others.
         still = estimate.copy(data=average(_hold_still(array, estimate, coverage)))
         is_off = is_off & (differ(still.max("time"), still.min("time")) | still.isnull())
-    is_moved = is_off.values.reshape(-1, len(labels)).any(axis=0)
-    if is_moved.any():
+    if is_off.any():
         warn(
-            f"In {np.count_nonzero(is_moved):,} of {count(len(labels), 'polygon')} (the first is "
-            f"{labels[is_moved].tolist()[0]!r}) some steps lack cells that others have, so their "
-            f"{'totals' if average is None else 'means'} cannot be compared: see the column "
+            f"In {name_polygons(is_off.values, labels)} some steps lack cells that others have, so "
+            f"their {'totals' if average is None else 'means'} cannot be compared: see the column "
             "'coverage'.",
             "Fill the gaps in the covariates"
             + python_only(
@@ -63,6 +61,12 @@ def check_steps(
                 "maps = maps.where(maps.prediction.notnull().all('time'))"
             ),
         )
+
+
+def name_polygons(is_marked: np.ndarray, labels: pd.Index) -> str:
+    """Count the polygons that an array on (..., polygon) marks anywhere, and name the first."""
+    marked = labels[is_marked.reshape(-1, len(labels)).any(axis=0)].tolist()
+    return f"{len(marked):,} of {count(len(labels), 'polygon')} (the first is {marked[0]!r})"
 
 
 def _hold_still(array: xr.DataArray, estimate: xr.Variable, coverage: xr.Variable) -> xr.DataArray:

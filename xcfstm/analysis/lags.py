@@ -134,12 +134,55 @@ def find_position(time: xr.DataArray, wanted: Any, argument: str) -> int:
     if within.size:
         raise InputError(
             named + f" holds {within.size:,} of the maps' times, and must name one.",
-            "Give a time such as " + example + ". " + _advise_whole_period(wanted),
+            "Give a time such as " + example + ". " + _advise_whole_period(wanted, argument),
         )
     raise InputError(
         named + f" is in none of the steps: {_describe_times(time)}.",
         "Give one of their times, such as " + example + ", not a position.",
     )
+
+
+def find_positions(time: xr.DataArray, wanted: Any, argument: str) -> NDArray[np.intp]:
+    """Find one time as `find_position` does, or all within a slice, earliest first.
+
+    A slice includes both its ends, and the whole of a year or month that is named as one.
+    """
+    if not isinstance(wanted, slice):
+        return np.array([find_position(time, wanted, argument)])
+    named = spell_argument(argument, wanted)
+    if wanted.step is not None:
+        raise InputError(named + " has a step.", "Give only a first and a last time.")
+    times, axis = _read_times(time)
+    try:
+        low = times.min() if wanted.start is None else _read_span(wanted.start, time, axis)[0]
+        high = times.max() if wanted.stop is None else _read_span(wanted.stop, time, axis)[1]
+        within = np.flatnonzero((times >= low) & (times <= high))
+    except (TypeError, ValueError):  # Such as dates, where the maps count steps.
+        within = np.empty(0, np.intp)
+    if not within.size:
+        raise InputError(
+            named + f" holds none of the steps: {_describe_times(time)}.",
+            "Give a first and a last time, not positions.",
+        )
+    ordered = times.sort_values()
+    gaps = ordered[1:] - ordered[:-1]
+    if len(gaps) and (low <= ordered[0] - gaps.min() or high >= ordered[-1] + gaps.max()):
+        warn(
+            named + f" reaches beyond the maps, so only {count(within.size, 'step')} of it can be "
+            f"used: {_describe_times(time)}.",
+            "Choose a period that they cover, or a season may pass for a change.",
+        )
+    return within[times[within].argsort(kind="stable")]
+
+
+def _read_span(wanted: Any, time: xr.DataArray, axis: TimeAxis) -> tuple[Any, Any]:
+    """Return the first and last moments of a year, month or day, or else one time twice."""
+    if time.dtype.kind not in "iuf" and isinstance(spell_year(wanted), str | pd.Period):
+        with suppress(ValueError):
+            period = pd.Period(spell_year(wanted))
+            return period.start_time, period.end_time
+    moment = _read_in_zone_of_maps(np.ravel(wanted), time, axis)[0]
+    return moment, moment
 
 
 def _warn_of_long_period(
@@ -152,11 +195,13 @@ def _warn_of_long_period(
         warn(
             spell_argument(argument, wanted) + f" holds {n_steps:,} of the maps' steps, but only "
             f"{name_times(time)[position]} is used. If that is meant, name it in full. "
-            + _advise_whole_period(wanted)
+            + _advise_whole_period(wanted, argument)
         )
 
 
-def _advise_whole_period(wanted: Any) -> str:
+def _advise_whole_period(wanted: Any, argument: str) -> str:
+    if argument == "base":
+        return spell("To use the whole period, give {base}.", base=slice(wanted, wanted))
     freq = pd.Period(spell_year(wanted)).freqstr.removesuffix("-DEC")
     starts = f"{freq}S" if freq in ("Y", "Q", "M") else freq
     # xarray keeps the old step in the attributes, and nothing else tells a mean from a selection.

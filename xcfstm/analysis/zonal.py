@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -20,10 +20,12 @@ from xcfstm.analysis.change import (
     find_log_base,
     find_transformed_response,
     get_log_base,
+    name_subject,
 )
-from xcfstm.analysis.check_steps import check_steps
-from xcfstm.analysis.inputs import read_variable
+from xcfstm.analysis.check_steps import check_steps, name_polygons
+from xcfstm.analysis.inputs import make_lazy, read_variable
 from xcfstm.analysis.sums import PolygonSums, sum_by_polygon
+from xcfstm.analysis.weights import read_weights
 from xcfstm.grids.geometry import north_up
 from xcfstm.grids.grid import grid_crs, spatial_dims
 from xcfstm.grids.overlaps import Overlay, outline_cells
@@ -40,6 +42,7 @@ INTERVAL = 0.95
 
 _DRAWS = "prediction_draw"
 _POLYGON = "_polygon"  # The dimension, under a name that no map has.
+_WEIGHTS = "_weights"
 _FEWEST_DRAWS = 20  # The interval of so many holds 86% of the distribution that they come from.
 
 
@@ -51,6 +54,8 @@ def zonal(
     base: Any = None,
     by: str | list[str] | None = None,
     total_per: str | None = None,
+    weights: str | xr.DataArray | None = None,
+    geometric: bool = False,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Tabulate the mean or the total of a map in each polygon, at each step."""
@@ -60,14 +65,17 @@ def zonal(
             spell("For its mean over the whole grid, use {variable}.", variable=polygons),
         )
     maps, variable = read_variable(maps, variable)
-    _check_arguments(maps, variable, polygons, by, total_per)
-    base_position = None
+    _check_arguments(maps, variable, polygons, by, total_per, geometric)
+    base_steps = None
     if base is not None:
-        base_position = lags.find_position(lags.get_time(maps[variable], "An index"), base, "base")
+        base_steps = lags.find_positions(lags.get_time(maps[variable], "An index"), base, "base")
 
     crs = grid_crs(maps)
     y_dim, x_dim = spatial_dims(maps)
-    selected, affine = north_up(_select_maps(maps, variable), crs, "A mean by polygon")
+    selected = _select_maps(maps, variable)
+    if weights is not None:
+        selected[_WEIGHTS] = read_weights(weights, maps, variable)
+    selected, affine = north_up(selected, crs, "A mean by polygon")
     shape = (selected.sizes[y_dim], selected.sizes[x_dim])
     if polygons is None:
         shapes = np.array([outline_cells(affine, (slice(0, shape[0]), slice(0, shape[1])))])
@@ -77,56 +85,69 @@ def zonal(
     overlay, (rows, columns) = Overlay.place(shapes, affine, shape, crs)
     draws = _DRAWS if variable == "prediction" and _DRAWS in selected else None
     window = selected.isel({y_dim: rows, x_dim: columns})
-    add_up = partial(
-        sum_by_polygon,
-        overlay=overlay,
-        n_polygons=len(shapes),
-        draws=draws,
-        by_area=total_per != "cell",
-        progress=progress,
-    )
-    sums = add_up(window)
+    log_base = get_log_base(maps, variable)
+    logged = [variable, _DRAWS] if geometric and log_base is None else []
+    # Weights are per cell, so they hold its area already.
+    by_area = weights is None if total_per is None else total_per != "cell"
+
+    def add_up(some: xr.Dataset, logged: list[str]) -> dict[str, PolygonSums]:
+        terms = _weigh(some, variable, logged) if logged or weights is not None else some
+        return sum_by_polygon(
+            terms, overlay, len(shapes), draws=draws, by_area=by_area, progress=progress
+        )
 
     def average(array: xr.DataArray) -> np.ndarray:
-        return _to_mean_or_total(add_up(array.to_dataset(name="value"))["value"], None)
+        some = window.drop_vars(set(window.data_vars) - {_WEIGHTS}).assign({variable: array})
+        return _to_mean_or_total(add_up(some, logged=[]), variable, None)
 
     def summarise(name: str, total_per: str | None) -> xr.Variable:
         dims = (*selected[name].dims[:-2], _POLYGON)
-        return xr.Variable(dims, _to_mean_or_total(sums[name], total_per))
+        return xr.Variable(dims, _to_mean_or_total(sums, name, total_per))
 
-    table = {variable: summarise(variable, total_per)}
-    estimate = table[variable]
+    def undo_log(means: xr.Variable) -> xr.Variable:
+        return (log_base or np.e) ** means.astype(float) if geometric else means
+
+    sums = add_up(window, logged)
+    _warn_of_empty_polygons(sums[variable], labels)
+    if logged:
+        _check_positive(sums, variable, labels)
+    if weights is not None:
+        _check_weights(sums[_WEIGHTS], sums[variable], labels, is_mean=total_per is None)
+    mean_or_total = summarise(variable, total_per)
+    estimate = undo_log(mean_or_total)
+    table = {variable: estimate}
     with np.errstate(divide="ignore", invalid="ignore"):
         coverage = sums[variable].cells * abs(affine.determinant) / shapely.area(shapes)
     table["coverage"] = estimate.copy(data=np.nan_to_num(coverage).clip(0, 1))
-    _warn_of_empty_polygons(estimate, labels)
-    log_base = get_log_base(maps, variable)
     means = None if total_per else average
-    check_steps(window[variable], estimate, table["coverage"], labels, log_base, means)
+    in_map_units = estimate if logged else mean_or_total
+    check_steps(window[variable], in_map_units, table["coverage"], labels, log_base, means)
     if variable == "prediction" and "support" in selected:
         table["support"] = summarise("support", total_per=None).where(estimate.notnull())
 
-    drawn = None if draws is None else summarise(draws, total_per)
+    drawn = None if draws is None else undo_log(summarise(draws, total_per))
     if drawn is not None:
         table["sd"] = _compute_sd(drawn)
         table["lower"], table["upper"] = _compute_interval(drawn)
         _warn_if_draws_differ(table, sums[variable], sums[_DRAWS])
-    if base_position is not None:
-        log_base = find_log_base(maps, variable)
-        table["index"] = _compute_index(estimate, base_position, log_base)
+    if base_steps is not None:
+        find_log_base(maps, variable)  # It warns of any other transform.
+        table_base = None if geometric else log_base
+        table["index"] = _compute_index(estimate, base_steps, table_base)
         if drawn is not None:
             # Each draw has its own base, so the error that all steps share cancels.
-            drawn_index = _compute_index(drawn, base_position, log_base)
+            drawn_index = _compute_index(drawn, base_steps, table_base)
             table["index_lower"], table["index_upper"] = _compute_interval(drawn_index)
 
     leading = selected[variable].isel({y_dim: 0, x_dim: 0}, drop=True)
     frame = _to_long_table(table, variable, leading, labels)
-    frame.attrs = _describe_table(maps, variable, base_position, total_per)
+    statistic = "total" if total_per else "geometric mean" if geometric else "mean"
+    frame.attrs = _describe_table(maps, variable, base_steps, statistic, weights is not None)
     return frame
 
 
 def _check_arguments(
-    maps: xr.Dataset, variable: str, polygons: Any, by: Any, total_per: Any
+    maps: xr.Dataset, variable: str, polygons: Any, by: Any, total_per: Any, geometric: Any
 ) -> None:
     if variable in ("coverage", "index"):
         raise InputError(
@@ -140,8 +161,16 @@ def _check_arguments(
         raise InputError(
             spell("{by} merges polygons, but none were given.", by=by), "Give them too."
         )
+    if not isinstance(geometric, bool | np.bool_):
+        raise InputError(f"geometric must be True or False, not {geometric!r}.")
     if total_per is None:
         return
+    if geometric:
+        raise InputError(
+            spell("{geometric} asks for a mean, ", geometric=True)
+            + spell("and {total_per} for a total.", total_per=total_per),
+            "Leave one out.",
+        )
     if not isinstance(total_per, str) or total_per not in TOTAL_UNITS:
         raise InputError(
             spell("{total_per} is not a unit of area.", total_per=total_per),
@@ -182,14 +211,44 @@ def _select_maps(maps: xr.Dataset, variable: str) -> xr.Dataset:
     return maps[names].transpose(..., *leading, *space)
 
 
-def _to_mean_or_total(sums: PolygonSums, total_per: str | None) -> np.ndarray:
+def _weigh(maps: xr.Dataset, variable: str, logged: list[str]) -> xr.Dataset:
+    """Return the lazy terms of the sums: each map or its log times its weight, and the weights.
+
+    A value that has no log gives minus infinity, which a sum keeps, whereas it would skip NaN.
+    """
+    lazy = make_lazy(maps.drop_vars(_WEIGHTS, errors="ignore"))
+    array = lazy[variable].variable
+    given = maps[_WEIGHTS].variable if _WEIGHTS in maps else xr.Variable((), 1)
+    if given.ndim:
+        given = given.chunk({dim: array.chunksizes[dim] for dim in given.dims})
+    weights = given.fillna(0)
+    terms = {}
+    for name in lazy.data_vars:
+        values = lazy[name].variable
+        counted = values.where(weights > 0, 1)  # A cell without weight may hold anything.
+        if name in logged:
+            counted = np.log(counted.where(counted > 0)).fillna(-np.inf)
+        terms[name] = (counted * weights).where(values.notnull() & array.notnull())
+    if _WEIGHTS in maps:
+        terms[_WEIGHTS] = given.where(array.notnull()).transpose(*array.dims)
+    return xr.Dataset(terms, maps.coords)
+
+
+def _to_mean_or_total(all_sums: dict[str, PolygonSums], name: str, total_per: Any) -> np.ndarray:
     """Divide the totals in place, since those of draws can be large. No cells give NaN."""
+    sums = all_sums[name]
+    if _WEIGHTS in all_sums and total_per is None:
+        sums = replace(sums, weight=all_sums[_WEIGHTS].total)
     divisor = sums.weight if total_per is None else TOTAL_UNITS[total_per] or 1.0
     return np.divide(sums.total, np.where(sums.weight > 0, divisor, np.nan), out=sums.total)
 
 
-def _compute_index(values: xr.Variable, base_position: int, log_base: float | None) -> xr.Variable:
-    return 100 + compute_percent_change(values, values.isel(time=base_position), log_base)
+def _compute_index(values: xr.Variable, base: np.ndarray, log_base: float | None) -> xr.Variable:
+    """Scale the values, or the numbers whose logs they are, to a mean of 100 over the base."""
+    if log_base is not None:
+        values = log_base ** (values - values.isel(time=base[0]))
+    level = values.isel(time=base).mean("time", skipna=False)
+    return 100 + compute_percent_change(values, level, log_base=None)
 
 
 def _compute_sd(drawn: xr.Variable) -> xr.Variable:
@@ -204,13 +263,45 @@ def _compute_interval(drawn: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
     return lower, upper
 
 
-def _warn_of_empty_polygons(estimate: xr.Variable, labels: pd.Index) -> None:
-    is_empty = np.isnan(estimate.values).reshape(-1, len(labels)).all(axis=0)
-    if estimate.size and is_empty.any():
+def _warn_of_empty_polygons(sums: PolygonSums, labels: pd.Index) -> None:
+    is_empty = (sums.weight == 0).reshape(-1, len(labels)).all(axis=0)
+    if sums.weight.size and is_empty.any():
         warn(
-            f"No cell has a value in {np.count_nonzero(is_empty):,} of "
-            f"{count(len(labels), 'polygon')} (the first is {labels[is_empty].tolist()[0]!r}), "
-            "so their rows are NaN. They are empty, outside the grid or masked."
+            f"No cell has a value in {name_polygons(is_empty, labels)}, so their rows are NaN. "
+            "They are empty, outside the grid or masked."
+        )
+
+
+def _check_positive(sums: dict[str, PolygonSums], variable: str, labels: pd.Index) -> None:
+    """Refuse a map that has no log. Where only its draws have none, blank their sums."""
+    problem = "A geometric mean needs values above zero, but {!r} has others in {}."
+    hint = "Fit a family for positive values, such as 'lognormal', or leave out " + spell(
+        "{geometric}.", geometric=True
+    )
+    has_no_log = np.isneginf(sums[variable].total)
+    if has_no_log.any():
+        raise InputError(problem.format(variable, name_polygons(has_no_log, labels)), hint)
+    if _DRAWS in sums and (has_no_log := np.isneginf(sums[_DRAWS].total)).any():
+        sums[_DRAWS].total[has_no_log] = np.nan
+        places = name_polygons(has_no_log, labels)
+        warn(problem.format(_DRAWS, places) + " Their sd and intervals are NaN.", hint)
+
+
+def _check_weights(
+    weights: PolygonSums, values: PolygonSums, labels: pd.Index, is_mean: bool
+) -> None:
+    lacking = values.cells - weights.cells
+    if (is_lacking := lacking > 1e-6).any():
+        warn(
+            f"The weights are missing in mapped cells of {name_polygons(is_lacking, labels)}, in "
+            f"up to {np.ceil(lacking.max() - 1e-6):,.0f} of one. Those cells count for nothing.",
+            "If that is right, give them the weight 0" + python_only(": weights.fillna(0)."),
+        )
+    if is_mean and (is_weightless := (weights.total == 0) & (values.weight > 0)).any():
+        warn(
+            f"No mapped cell has any weight in {name_polygons(is_weightless, labels)}, so their "
+            "means are NaN.",
+            "Check the weights, or leave out those polygons.",
         )
 
 
@@ -244,15 +335,19 @@ def _to_long_table(
 
 
 def _describe_table(
-    maps: xr.Dataset, variable: str, base_position: int | None, total_per: str | None
+    maps: xr.Dataset, variable: str, base: np.ndarray | None, statistic: str, is_weighted: bool
 ) -> dict[str, str]:
     """Return what `plot_zonal` needs for its labels, as text that any file format can hold."""
     attrs = maps[variable].attrs
     long_name = str(attrs.get("long_name", variable))
     described = {"variable": variable}
-    described["long_name"] = f"{long_name}, {'total' if total_per else 'mean'}"
-    if "units" in attrs and not total_per:
+    is_unlogged = statistic == "geometric mean" and get_log_base(maps, variable) is not None
+    if is_unlogged:
+        long_name = name_subject(maps, variable, is_logged=True)
+    described["long_name"] = f"{long_name}, {'weighted ' if is_weighted else ''}{statistic}"
+    if "units" in attrs and statistic != "total" and not is_unlogged:
         described["units"] = str(attrs["units"])
-    if base_position is not None:
-        described["base"] = lags.name_times(maps["time"])[base_position]
+    if base is not None:
+        names = lags.name_times(maps["time"])
+        described["base"] = " to ".join(dict.fromkeys([names[base[0]], names[base[-1]]]))
     return described

@@ -25,6 +25,11 @@ def _parse_step(text: str) -> str | float:
         return text
 
 
+def _parse_times(text: str) -> str | slice:
+    first, dots, last = text.partition("..")
+    return slice(first or None, last or None) if dots else text
+
+
 def _parse_probabilities(text: str) -> tuple[float, ...]:
     try:
         probabilities = tuple(map(float, text.split(",")))
@@ -149,7 +154,17 @@ ZONAL_FLAGS: Flags = {
         "metavar": "NAME",
         "help": "the map to average (default: %(default)s)",
     },
-    "base": {"metavar": "TIME", "help": "add an index that is 100 at this time, such as 1993"},
+    "base": {
+        "type": _parse_times,
+        "metavar": "TIME",
+        "help": "add an index that is 100 at this time, such as 1993, or on average from a first "
+        "to a last, such as 1993..1993 for that year's quarters",
+    },
+    "weights": {
+        "metavar": "NAME_OR_RASTER",
+        "help": "count each cell by this variable of MAPS or this raster, such as its dwellings",
+    },
+    "geometric": {"action": "store_true", "help": "give geometric means"},
     "total_per": {
         "metavar": "UNIT",
         "help": "give totals, of a response that is per km2, ha, m2 or cell (default: means)",

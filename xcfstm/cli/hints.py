@@ -38,6 +38,8 @@ def _spell_as_flag(name: str, value: Any) -> str:
         return flag
     if name == "time" and isinstance(value, list):
         return shlex.join(["--time-columns", *map(str, value)])
+    if isinstance(value, slice):
+        value = "..".join("" if end is None else str(end) for end in (value.start, value.stop))
     text = format_float(value) if isinstance(value, float) else str(value)
     # After a space, argparse would take a value such as -x for another flag.
     return flag + ("=" if text.startswith("-") else " ") + shlex.quote(text)

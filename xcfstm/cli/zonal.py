@@ -13,7 +13,7 @@ from xcfstm._paths import local_path, replacing
 from xcfstm._text import count
 from xcfstm.cli.flags import ZONAL_FLAGS, read_arguments
 from xcfstm.cli.output import check_output_file
-from xcfstm.cli.rasters import read_polygon_file
+from xcfstm.cli.rasters import open_covariate, read_polygon_file
 from xcfstm.writers.tables import format_csv
 
 _DIGITS = "%.9g"  # All that the maps' float32 holds.
@@ -23,7 +23,7 @@ def tabulate(options: Namespace) -> None:
     """Write the table of ``cfstm.zonal`` as CSV, to a file or to standard output."""
     out = None if options.out is None else local_path(options.out)
     if out is not None:
-        inputs = [path for path in (options.maps, options.polygons) if path]
+        inputs = [path for path in (options.maps, options.polygons, options.weights) if path]
         check_output_file(out, inputs, options.overwrite)
     polygons = None
     if options.polygons is not None:
@@ -31,7 +31,11 @@ def tabulate(options: Namespace) -> None:
     elif options.by is not None:
         raise InputError("--by merges polygons, but none were given.", "Give --polygons too.")
     with _open_maps(local_path(options.maps)) as maps:
-        table = maps.cfstm.zonal(polygons, **read_arguments(options, ZONAL_FLAGS))
+        arguments = read_arguments(options, ZONAL_FLAGS)
+        is_file = options.weights and local_path(options.weights).is_file()
+        if is_file and options.weights not in maps:
+            arguments["weights"] = open_covariate(options.weights, "weights")["weights"]
+        table = maps.cfstm.zonal(polygons, **arguments)
     table = table.rename_axis(options.by or "polygon")
 
     if out is None:
