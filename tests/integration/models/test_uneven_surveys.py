@@ -58,6 +58,12 @@ def test_a_moving_survey_gives_the_true_trend(route, family, trend, fresh_sites)
     assert np.all(np.diff(model.scales.bandwidth) < 0)
 
 
+def test_a_gradient_across_two_areas_surveyed_in_turn_does_not_alternate_in_the_index():
+    frame = moving_survey(ROUTES["in turn"], "poisson", 0.0)
+    index = np.log(predict_means(xcfstm.fit(frame, "y ~ 1", family="poisson"), frame, YEARS))
+    assert abs(index[::2].mean() - index[1::2].mean()) < 0.03
+
+
 def test_a_moving_survey_in_several_chunks_gives_the_true_trend(monkeypatch):
     monkeypatch.setattr(chunks, "SMALLEST_CHUNK", 100)
     monkeypatch.setattr(chunks, "FEWEST_STEPS", 4)

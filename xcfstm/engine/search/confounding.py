@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from xcfstm.engine.rows.preparation import Start
 from xcfstm.engine.search.two_way import TwoWay
@@ -37,7 +38,8 @@ def find_confounded_steps(
     if step_share[side].sum() * start.residuals.n_rows < _LEAST_ROWS:
         return none
     own, other = weight[:, side].any(axis=1), weight[:, ~side].any(axis=1)
-    is_apart = equations.districts.distance[own][:, other].min() > _TOUCHING
+    centroids = equations.districts.centroids / equations.districts.side
+    is_apart = cdist(centroids[own], centroids[other]).min() > _TOUCHING
     contrast = scores @ (np.sqrt(step_share) * (effect + _sum_terms_of_time(start, beta)))
     # However noisy the catches, a ratio between steps that is large on the log scale matters.
     is_large = contrast**2 > _LEAST_CONTRAST * min(start.residuals.noise, 1)

@@ -30,6 +30,7 @@ _MOST_DISTRICTS = 100
 _MOST_SUMS = 200_000  # Of districts times steps.
 _FINEST_DISTRICTS = 40  # Across the sites' box.
 _RANGE = 0.5  # Of the field's correlation, as a share of that box.
+_SLOPE_VARIANCE = 12.0  # A plane with such slopes varies over that box as much as the field does.
 _RIDGE = 1e-5  # Of the information. It covers the smoother's rounding.
 _ALL_BETWEEN = 0.999  # A term with this share of its variance between steps is one of time.
 
@@ -39,8 +40,8 @@ class Districts:
     """Square cells over the sites."""
 
     of_site: np.ndarray
-    distance: np.ndarray  # (district, district) Between the centroids of their sites, in sides.
-    side: float  # As a share of the sites' box.
+    centroids: np.ndarray  # (district, 2) Of their sites, in shares of the sites' box.
+    side: float  # In the same unit.
 
     @classmethod
     def cover(cls, xy: np.ndarray, n_steps: int) -> Districts:
@@ -58,14 +59,14 @@ class Districts:
                 break
             side *= max(np.sqrt(is_occupied.sum() / most), 1.1)
         of_site = (np.cumsum(is_occupied) - 1)[cell]
-        centroids = find_centroids(position, of_site) / side
-        return cls(of_site, cdist(centroids, centroids), side)
+        return cls(of_site, find_centroids(position, of_site), side)
 
     def find_root(self, weight: np.ndarray) -> np.ndarray:
         """Give a square root of the covariance of a field whose weighted mean is zero."""
-        scaled = self.distance * self.side / _RANGE
-        covariance = np.exp(-scaled) + 1e-6 * np.eye(len(scaled))
-        root = np.linalg.cholesky(covariance)
+        position = self.centroids - self.centroids.mean(axis=0)
+        covariance = np.exp(-cdist(position, position) / _RANGE) + 1e-6 * np.eye(len(position))
+        # A plane carries a gradient on from one survey's area into the next.
+        root = np.linalg.cholesky(covariance + _SLOPE_VARIANCE * position @ position.T)
         return root - weight @ root / weight.sum()
 
 
@@ -88,7 +89,7 @@ class TwoWay:
         if np.ndim(effect):  # Before there is one, a site's level would hold that of its steps.
             district, level = districts.of_site[groups.site], groups.estimate_levels(by_group)
             by_group[:, 0] = level * by_group[:, 1]
-            mean = pool_locations(by_group, district, len(districts.distance))
+            mean = pool_locations(by_group, district, len(districts.centroids))
             own_level = level - (mean[:, 0] / (mean[:, 1] + 1e-30)).astype(np.float32)[district]
         parts = problem.collect(
             _sum_chunk,
