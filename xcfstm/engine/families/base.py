@@ -112,7 +112,9 @@ class Distribution:
 
     def is_outside(self, y: np.ndarray) -> np.ndarray:
         """Mark the responses that this family cannot produce."""
-        return np.zeros(len(y), bool)
+        if self.allows_negative:
+            return np.zeros(len(y), bool)
+        return y <= 0 if self.is_positive else (y < 0) | (self.is_probability & (y > 1))
 
     def modelled(self, y: np.ndarray) -> np.ndarray:
         """Return the quantity whose mean the link describes: the response, or its logarithm."""

@@ -67,9 +67,6 @@ class Lognormal(Distribution):
     has_mean_shift = True
     outlier_beyond = (3.0, 12.0)
 
-    def is_outside(self, y: np.ndarray) -> np.ndarray:
-        return y <= 0
-
     def modelled(self, y: np.ndarray) -> np.ndarray:
         return np.log(y)
 
@@ -121,9 +118,6 @@ class Gamma(Distribution):
     needs = "values above zero"
     is_positive = True
 
-    def is_outside(self, y: np.ndarray) -> np.ndarray:
-        return y <= 0
-
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * mean
 
@@ -148,9 +142,6 @@ class Counts(Distribution):
     growths = (2.0, 1.75, 1.5, 1.25, 1.0)
     has_units = False
     point_mass = 1.0
-
-    def is_outside(self, y: np.ndarray) -> np.ndarray:
-        return y < 0
 
     def noise(self, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         # Real counts vary more than Poisson ones, and intervals must say so.
@@ -234,9 +225,6 @@ class Tweedie(Distribution):
     shape_start = 1.5
     point_mass = 1e-300
 
-    def is_outside(self, y: np.ndarray) -> np.ndarray:
-        return y < 0
-
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean**self.shape
 
@@ -284,9 +272,6 @@ class Binomial(Distribution):
     outlier_beyond = (np.inf, np.inf)
     has_units = False
     point_mass = 1.0
-
-    def is_outside(self, y: np.ndarray) -> np.ndarray:
-        return (y < 0) | (y > 1)
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * (1 - mean)
