@@ -24,6 +24,7 @@ from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
 from xcfstm.formula.covariates import find_class_columns
 from xcfstm.formula.design import formula_columns
+from xcfstm.formula.groups import grouping_columns
 from xcfstm.formula.terms import group_columns
 from xcfstm.grids.grid import MASK, Grid, read_grid
 from xcfstm.grids.sampling import add_columns, check_points_meet, is_absent, read_header
@@ -273,6 +274,11 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
             site=options.site,
             crs=options.crs,
         )
+    if method.name == "paper" and checked.encoder.groups:
+        raise InputError(
+            "Random effects, (1 | g), are no part of the paper's method.",
+            "Write C(g), or use the default method.",
+        )
     axis = checked.encoder.axis
     if axis.is_timeless and temporal is not None:
         raise InputError(
@@ -290,6 +296,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         boost=bool(options.boost),
         spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
         smooths=list(checked.encoder.design.smooths.values()),
+        group_sizes=[len(group.levels) for group in checked.encoder.groups],
     )
     return FitPlan(checked, engine_options, method.name)
 
@@ -381,6 +388,7 @@ def _find_columns_to_sample(
     available = [*data_columns(header), *levels, *grid.variables, *map(str, grid.dataset.coords)]
     response, covariates = formula_columns(formula, available)
     others = [*response, options.offset, options.weights, options.site]
+    others += grouping_columns(formula, available)
     unknown = [name for name in covariates if name not in available]
     if unknown and (offered := [name for name in grid.variables if name != MASK]):
         try:

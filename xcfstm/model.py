@@ -166,6 +166,14 @@ class Model:
         return self._results.varying_coefficients()
 
     @property
+    def random_effects(self) -> pd.DataFrame:
+        """By group and level of each ``(1 | g)``: ``estimate``, ``se`` and the number of ``rows``.
+
+        The effects are on the link scale, and shrunk toward 0, which is the typical level.
+        """
+        return self._results.random_effects()
+
+    @property
     def scales(self) -> pd.DataFrame:
         """A row for each component, coarse first.
 

@@ -20,6 +20,7 @@ KINDS = {
     "both slopes": {"spatial_varying": True, "varying": ["x"]},
     "extreme step": {},
     "smooth": {"formula": "y ~ s(x)"},
+    "groups": {"formula": "y ~ x + (1 | a) + (1 | b)"},
 }
 
 
@@ -32,7 +33,8 @@ def make_rows(kind, moving):
     eta = slope * frame.x + frame.field + 0.5 * frame.time + 0.5 * own
     eta += 30 * (frame.time == 4) * (kind == "extreme step")
     eta += 2 * np.sin(2 * frame.x) * (kind == "smooth")
-    return respond(frame, eta).assign(w=1.0 + frame.site % 3)
+    eta += np.sin(frame.index % 17) * (kind == "groups")
+    return respond(frame, eta).assign(w=1.0 + frame.site % 3, a=frame.index % 17, b=frame.index % 7)
 
 
 def replay(fitted):

@@ -20,6 +20,7 @@ from xcfstm.cli import covariates, rasters
 from xcfstm.cli.flags import FIT_FLAGS, FOLD_FLAGS, MAP_FLAGS, READING_FLAGS, read_arguments
 from xcfstm.cli.output import check_output, write_maps
 from xcfstm.formula.design import formula_columns
+from xcfstm.formula.groups import grouping_columns
 from xcfstm.grids.build import make_grid
 from xcfstm.grids.grid import read_grid
 from xcfstm.grids.sampling import sample
@@ -110,6 +111,7 @@ def _read_points(options: Namespace) -> gpd.GeoDataFrame:
 
 def _find_unused_columns(names: list[str], options: Namespace) -> set[str]:
     response, needed = formula_columns(options.formula, [*names, *dict(options.covariate)])
+    needed += grouping_columns(options.formula, names)
     times = options.time if isinstance(options.time, list) else [options.time]
     named = [options.offset, options.weights, options.site, *times, "time"]
     locations = find_location_columns(names, options.x, options.y)

@@ -12,6 +12,7 @@ from xcfstm.diagnostics.checks import run_checks
 from xcfstm.diagnostics.layout import Heading, Summary, SummaryTable, format_number
 from xcfstm.diagnostics.tables import OPTIMISM, FitTables
 from xcfstm.engine.report import ScaleReport
+from xcfstm.engine.terms.groups import GroupEffects
 from xcfstm.engine.terms.scales import describe_bandwidths
 from xcfstm.engine.terms.slopes import LocalSlope
 
@@ -38,6 +39,11 @@ def describe_fit(tables: FitTables, method: str, warnings: Sequence[str]) -> Sum
     if not tables.encoder.axis.is_timeless:
         facts["Time"] = _describe_temporal_model(tables)
     facts |= {name: "; ".join(own) for name, own in phrases.items() if name != "Varying"}
+    for term in tables.fitted.select(GroupEffects):
+        facts["Groups"] = "; ".join(
+            f"{group.name}, sd {format_number(sd)} over {count(len(group.levels), 'level')}"
+            for group, sd in zip(tables.encoder.groups, term.sd, strict=True)
+        )
     facts["sd"] = _describe_spreads(tables)
     heading = Heading(f"CF-STM ({method}): {tables.encoder.design.formula}", facts)
     scores = _tabulate_scores(tables)

@@ -15,6 +15,7 @@ from xcfstm.diagnostics.covariance import compute_covariance
 from xcfstm.diagnostics.scores import compare_with_glm, score_rows
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
+from xcfstm.engine.terms.groups import GroupEffects
 from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.formula.smooths import contrast_extremes
 from xcfstm.observations.encoder import Encoder
@@ -74,6 +75,15 @@ class FitTables:
         index = pd.MultiIndex.from_product([terms, times], names=["term", "time"])
         se = np.sqrt(np.concatenate(variances))
         return pd.DataFrame(self._add_interval(np.concatenate(estimates), se), index)
+
+    def random_effects(self) -> pd.DataFrame:
+        """Tabulate the effect of each level of each group."""
+        groups, terms = self.encoder.groups, self.fitted.select(GroupEffects)
+        names = [group.name for group in groups for _ in group.levels]
+        labels = pd.Index([label for group in groups for label in group.labels], dtype=object)
+        index = pd.MultiIndex.from_arrays([names, labels], names=["group", "level"])
+        columns = ("estimate", "se", "rows")
+        return pd.DataFrame({c: getattr(terms[0], c) if terms else [] for c in columns}, index)
 
     def scales(self) -> pd.DataFrame:
         """Tabulate the scales, coarse first, with the temporal parameters of each."""

@@ -217,7 +217,8 @@ class Factor:
                 f"{count(codes.size, 'row')}, such as {min(seen, key=str)!r}. The limit is "
                 f"{MAX_COLUMNS}, and one for every two rows.",
                 spell(
-                    "If it identifies sites, pass it as {site} instead, or else merge its levels."
+                    "Write (1 | name) for a shrunken effect of each level or, if it identifies "
+                    "sites, pass it as {site}."
                 )
                 + (_advise_if_numbers(column, seen) if column else ""),
             )

@@ -31,6 +31,10 @@ _PYTHON_WORDS = frozenset({"True", "False", "None", "and", "or", "not", "in", "i
 _ARGUMENTS = frozenset(
     {"Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int", "bool", "str"}
 )
+_BAR = "\0"  # Stands for a | that is not Python's.
+_COLUMN = r" *(?:_c\d+|C\( *_c\d+ *\)) *"
+_GROUP = re.compile(rf"(?:^|\+) *\( *1 *{_BAR}({_COLUMN}(?:[:/]{_COLUMN})*)\) *(?=$|[+-])")
+_SLOPE = re.compile(rf"\([^()]*(?:\([^()]*)?_c\d+\)?[^()]*{_BAR}")
 _MOST_PRODUCTS = 100_000  # More would take formulaic minutes, and never fit in a design.
 _HIGHEST_POWER = 20  # Even of two terms, it makes more products than that.
 _EXAMPLE = "such as 'price ~ area + np.log(distance)', or 'price ~ 1' for no covariates"
@@ -44,6 +48,7 @@ class ParsedFormula:
     spellings: tuple[str, ...]  # Of each column in the formula, with any quotes.
     response: str
     terms: tuple[tuple[str, ...], ...]  # Products of expressions. The empty one is the intercept.
+    groups: tuple[tuple[str, ...], ...]  # The columns of each (1 | g).
 
     @property
     def factors(self) -> list[str]:
@@ -80,12 +85,13 @@ def parse_formula(formula: str, available: Collection[str]) -> ParsedFormula:
                     f"Put it in backticks: `{name}`.",
                 )
     try:
-        response, terms = _parse_sides(*sides)
+        right, groups = _take_groups(sides[1], list(spellings))
+        response, terms = _parse_sides(sides[0], right)
     except InputError as error:
         columns = list(spellings)
         problem = re.sub(r"\b_c(\d+)\b", lambda match: columns[int(match[1])], error.problem)
         raise InputError(f"Cannot use the formula {formula!r}. {problem}", error.hint) from None
-    return ParsedFormula(tuple(spellings), tuple(spellings.values()), response, terms)
+    return ParsedFormula(tuple(spellings), tuple(spellings.values()), response, terms, groups)
 
 
 def find_aliases(code: str) -> list[int]:
@@ -142,14 +148,7 @@ def _insert_aliases(
             sides.append("")
             continue
         elif text == "|" and not in_code and len(sides) > 1:
-            raise InputError(
-                f"Cannot use the formula {formula!r}. Parts with '|', such as random effects, are "
-                "not supported.",
-                spell(
-                    "Use C(group) for a category, or {site} for an effect of each site. The fit "
-                    "follows the time without a term."
-                ),
-            )
+            text = _BAR if len(brackets) == 1 else _BAR * 2  # The second is never read as a group.
         elif text.isspace():
             text = " "
         elif text in "*^" and not in_code and len(sides) > 1:
@@ -163,6 +162,31 @@ def _insert_aliases(
             text = f" {text}"  # Or a digit after a quoted name would make it another column's.
         sides[-1] += text
     return sides
+
+
+def _take_groups(right: str, columns: list[str]) -> tuple[str, tuple[tuple[str, ...], ...]]:
+    """Take each (1 | g) out of the right-hand side. As in R, a/b stands for a and a:b."""
+    groups: dict[frozenset[str], tuple[str, ...]] = {}
+    for found in _GROUP.findall(right):
+        names: list[str] = []
+        for part in found.split("/"):
+            names += [columns[number] for number in find_aliases(part)]
+            groups.setdefault(frozenset(names), tuple(dict.fromkeys(names)))
+    rest = _GROUP.sub("", right).strip().removeprefix("+") if groups else right
+    if _BAR not in rest:
+        return rest or "1", tuple(groups.values())
+    if _SLOPE.search(rest):
+        raise InputError(
+            "Random slopes are not supported.",
+            spell(
+                "Write (1 | g) for an effect of each level. For a slope that changes, use "
+                "{varying}, {spatial_varying} or x:C(g)."
+            ),
+        )
+    raise InputError(
+        "Its '|' is not that of a random effect.",
+        "Add one as + (1 | g), where g is a column, a:b or a/b. For a logical or, write I(a | b).",
+    )
 
 
 def _read_literal(literal: str) -> str:

@@ -5,6 +5,7 @@ Nothing here warns: each step counts what it finds, and the caller words the tot
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from xcfstm.engine.rows.table import Rows
 from xcfstm.formula.design import Design
+from xcfstm.formula.groups import Group, number_levels
 from xcfstm.observations.point_columns import (
     MissingValueMask,
     find_missing,
@@ -28,7 +30,8 @@ from xcfstm.timeaxis.columns import find_times
 class ColumnSpec:
     """The columns to read, by the arguments of `xcfstm.fit` that name them."""
 
-    columns: list[str]  # Those of the formula.
+    columns: list[str]  # Those of the formula,
+    grouping: list[str]  # and of its groups, in which a blank loses no row.
     time: Any
     offset: str | None
     weights: str | None
@@ -83,6 +86,7 @@ class RowBatch:
     location: np.ndarray  # Into locations.
     time: np.ndarray  # Into times.
     data: pd.DataFrame
+    grouping: pd.DataFrame
     offset: np.ndarray | None
     weight: np.ndarray | None
 
@@ -96,6 +100,7 @@ class RowBatch:
             location=self.location[rows],
             time=self.time[rows],
             data=self.data[rows].reset_index(drop=True),
+            grouping=self.grouping[rows],
             offset=_take(self.offset, rows),
             weight=_take(self.weight, rows),
         )
@@ -184,6 +189,7 @@ def screen(frame: pd.DataFrame, spec: ColumnSpec) -> RowBatch:
         time_name=time_name,
     )
     table = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
+    grouping = {name: read_column(frame, name) for name in spec.grouping}
     batch = RowBatch(
         counts=counts,
         locations=locations,
@@ -192,6 +198,7 @@ def screen(frame: pd.DataFrame, spec: ColumnSpec) -> RowBatch:
         location=location,
         time=time,
         data=table,
+        grouping=pd.DataFrame(grouping, index=table.index, copy=False),
         offset=offset,
         weight=weight,
     )
@@ -257,7 +264,11 @@ def drop_non_finite(part: EvaluatedBatch) -> RowBatch:
 
 
 def to_rows(
-    part: EvaluatedBatch, site_of_location: np.ndarray, step_of_time: np.ndarray, start: int
+    part: EvaluatedBatch,
+    site_of_location: np.ndarray,
+    step_of_time: np.ndarray,
+    start: int,
+    groups: Sequence[Group] = (),
 ) -> Rows:
     """Make the engine's arrays. `start` is the position of the part's first row in the frame."""
     batch = part.batch
@@ -269,6 +280,7 @@ def to_rows(
         offset=batch.offset,
         weight=batch.weight,
         position=batch.position + start if start else batch.position,
+        levels=number_levels(groups, batch.grouping, len(batch.time)) if groups else None,
     )
 
 

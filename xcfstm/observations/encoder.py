@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,14 @@ import xarray as xr
 from xcfstm._errors import InputError, warn
 from xcfstm._text import count, format_length, format_list
 from xcfstm.formula.design import Design
+from xcfstm.formula.groups import Group, append_levels
 from xcfstm.observations.batches import find_finite_rows, number_times
 from xcfstm.observations.checks.locations import (
     describe_both_extents,
     describe_misplaced,
     explain_off_globe,
 )
+from xcfstm.observations.groups import read_grouping
 from xcfstm.observations.partitions import is_partitioned
 from xcfstm.observations.point_columns import (
     MissingValueMask,
@@ -67,6 +70,7 @@ class Encoder:
     time: str | None  # The names of the observations' columns.
     offset: str | None
     site: str | None
+    groups: Sequence[Group] = ()
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -114,6 +118,7 @@ class Encoder:
             )
 
         matrix = self.design.matrix(columns, n_rows)  # It warns of new levels and the like.
+        matrix = append_levels(matrix, self.groups, read_grouping(points, self.groups))
         usable = missing.usable & find_finite_rows(matrix)
         if not usable.all():
             if not usable.any():
@@ -242,6 +247,7 @@ class Encoder:
             "time": self.time,
             "offset": self.offset,
             "site": self.site,
+            "groups": [group.to_dict() for group in self.groups],
         }
 
     @classmethod
@@ -255,4 +261,5 @@ class Encoder:
             data["time"],
             data["offset"],
             data["site"],
+            [Group.from_dict(own) for own in data.get("groups", [])],  # Version 2 has none.
         )

@@ -17,6 +17,7 @@ from xcfstm._messages import spell, spell_argument
 from xcfstm._text import count, format_list
 from xcfstm.engine.rows.table import Table
 from xcfstm.formula.design import Design, formula_columns
+from xcfstm.formula.groups import find_groupings, grouping_columns
 from xcfstm.observations import batches
 from xcfstm.observations.batches import ColumnSpec, PartitionSummary, ScreeningCounts
 from xcfstm.observations.checks.heaps import check_heaps
@@ -26,6 +27,7 @@ from xcfstm.observations.checks.offsets import check_offset
 from xcfstm.observations.checks.partial_steps import check_partial_steps
 from xcfstm.observations.checks.screen import screen_rows
 from xcfstm.observations.encoder import Encoder
+from xcfstm.observations.groups import read_groups
 from xcfstm.observations.partitions import SAMPLE_ROWS, Parts, is_partitioned, stack
 from xcfstm.observations.point_columns import (
     data_columns,
@@ -120,12 +122,15 @@ def read_observations(
         )
     spec = ColumnSpec(
         columns=_check_columns(header, formula, offset=offset, weights=weights, site=site),
+        grouping=grouping_columns(formula, data_columns(header)),
         time=time,
         offset=offset,
         weights=weights,
         site=site,
         sort=partitioned,
     )
+
+    require_columns(header, spec.grouping, "The formula reads", "the observations")
 
     frames = Parts.of(observations)
     if partitioned and time is not False:
@@ -139,6 +144,7 @@ def read_observations(
 
     design, evaluated, summaries = _apply_formula(screened, formula, family, n_rows, warn)
     _check_response(summaries, design, family, source)
+    groups = read_groups(find_groupings(formula, data_columns(header)), evaluated, warn)
     projection, sites, site_of_location = find_sites(summaries, source_crs, chosen_crs, site, warn)
     axis, step_of_time, rank_of_time, steps, rows_per_step = _find_steps(summaries, time, freq)
 
@@ -151,7 +157,7 @@ def read_observations(
         }
         for i in filled
     ]
-    rows = evaluated.select(filled).map(batches.to_rows, each)
+    rows = evaluated.select(filled).map(batches.to_rows, each, groups=groups)
     used_steps = (step_of_time[i][summaries[i].rows_per_time > 0] for i in filled)
     part_steps = [(int(used.min()), int(used.max())) for used in used_steps]
     table = Table(
@@ -169,9 +175,10 @@ def read_observations(
         time=time_name,
         offset=offset,
         site=site,
+        groups=groups,
     )
 
-    check_levels(design, warn)
+    check_levels(design.levels, warn)
     parts = evaluated.select(filled)
     heaped = check_heaps(design, parts, table.n_rows, family, offset, warn)
     check_offset(offset, parts, table.n_rows, family, warn)

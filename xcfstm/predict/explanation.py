@@ -13,6 +13,7 @@ from xcfstm.engine.fitted.explanation import PlacedRows, plan_attributions
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import HeldOut
 from xcfstm.engine.terms.base import Role
+from xcfstm.engine.terms.groups import GroupEffects
 from xcfstm.engine.terms.site_effect import SiteEffect
 from xcfstm.formula.design import Design
 from xcfstm.formula.terms import group_columns
@@ -27,8 +28,12 @@ class Explainer:
     def __init__(self, encoder: Encoder, fitted: Fitted, held_out: HeldOut) -> None:
         self._encoder, self._fitted = encoder, fitted
         groups = _group_by_term(encoder.design)
-        self._terms = [f"{name} (term)" if name in _RESERVED else name for name in groups]
         sample = _sample_fitted_rows(fitted, held_out)
+        for group in encoder.groups:  # Its standard is a level that the fit never saw.
+            groups[f"(1 | {group.name})"] = [sample.design.shape[1]]
+            design = np.pad(sample.design, [(0, 0), (0, 1)], constant_values=-1)
+            sample = sample._replace(design=design)
+        self._terms = [f"{name} (term)" if name in _RESERVED else name for name in groups]
         self._attributions = plan_attributions(fitted, list(groups.values()), sample)
 
     def explain(self, points: gpd.GeoDataFrame) -> pd.DataFrame:
@@ -46,6 +51,8 @@ class Explainer:
         names = [*self._terms, "time", "location"]
         rows = PlacedRows(targets.locations[targets.location], targets.step, targets.design)
         means = np.sum([each.means for each in self._attributions], axis=0)
+        for term in self._fitted.select(GroupEffects):
+            means[-2 - len(term.sizes) : -2] += term.find_means()
         values = np.zeros((len(rows.step), len(names))) - means
         for attribution in self._attributions if len(values) else ():
             values += attribution.split(rows)

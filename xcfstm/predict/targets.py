@@ -51,8 +51,9 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     steps, time = read_map_times(grid, encoder.axis)
     _check_size(grid, steps.size)
     covariates = _read_covariates(grid, encoder, steps, time)
+    grouping = _read_grouping(grid, encoder, steps, time)
     mask = read_mask(grid)
-    for variable in [*covariates, mask]:
+    for variable in [*covariates, *grouping, mask]:
         if time is None and variable is not None and variable.varies_in_time:
             raise InputError(
                 f"The grid's {variable.name!r} "
@@ -81,6 +82,7 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
         blank_unseen_times(encoder.design, variable) if variable.name == encoder.time else variable
         for variable in covariates
     ]
+    covariates += grouping
     return GridTargets(grid, steps, time, covariates, mask, [note for note in notes if note])
 
 
@@ -129,6 +131,26 @@ def _read_covariates(
         )
     if absent:
         raise missing_variables_error(grid, absent)
+    return _read_variables(grid, encoder, names, steps, time)
+
+
+def _read_grouping(
+    grid: Grid, encoder: Encoder, steps: np.ndarray, time: xr.Variable | None
+) -> list[GridVariable]:
+    """Read the groups' columns that are no covariates. A grid need not have them."""
+    names = dict.fromkeys(name for group in encoder.groups for name in group.columns)
+    found = [
+        name
+        for name in names
+        if name not in (*encoder.design.columns, encoder.offset)
+        and (name == encoder.time or grid.find(name) is not None)
+    ]
+    return _read_variables(grid, encoder, found, steps, time)
+
+
+def _read_variables(
+    grid: Grid, encoder: Encoder, names: list[str], steps: np.ndarray, time: xr.Variable | None
+) -> list[GridVariable]:
     return [
         _make_time_covariate(name, encoder, steps, time)
         if name == encoder.time

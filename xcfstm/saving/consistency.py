@@ -17,6 +17,7 @@ from xcfstm.engine.space.centres import CELLS_IN_REACH, Kernel
 from xcfstm.engine.terms.coefficients import Coefficients
 from xcfstm.engine.terms.common_effect import CommonEffect
 from xcfstm.engine.terms.field import SpatialField
+from xcfstm.engine.terms.groups import GroupEffects
 from xcfstm.engine.terms.scales import ScaleSum
 from xcfstm.engine.terms.series import Series
 from xcfstm.engine.terms.site_effect import SiteEffect
@@ -57,6 +58,16 @@ def check_fitted(fitted: Fitted) -> None:
         require(np.array_equal(field.edges, fitted.field.edges), "its fields have other chunks")
     if fitted.training is not None:
         _check_replay(fitted, fitted.training)
+
+
+def check_groups(fitted: Fitted, sizes: list[int]) -> None:
+    terms = fitted.select(GroupEffects)
+    require([size for term in terms for size in term.sizes] == sizes, "its groups disagree")
+    for term in terms:
+        require(term.column == len(fitted.coefficients.estimate), "its groups and terms disagree")
+        require(len(term.turns) == 2 and term.turns[0] < term.turns[1], "a group lacks a turn")
+    for rows in fitted.training.rows if fitted.training else ():
+        require((rows.levels is not None) == bool(sizes), "its rows and groups disagree")
 
 
 def _check_replay(fitted: Fitted, training: Training) -> None:

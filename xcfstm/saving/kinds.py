@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-SHARED_DIMENSIONS = frozenset({"term", "site", "axis_step", "step"})
+SHARED_DIMENSIONS = frozenset({"term", "site", "group", "group_level", "axis_step", "step"})
 
 _LARGEST_WHOLE = 2**53
 _DTYPES: dict[type, tuple[type, ...]] = {float: (np.float32, np.float64), int: (np.int32, np.int64)}

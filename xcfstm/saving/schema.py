@@ -32,6 +32,7 @@ from xcfstm.engine.space.local_sums import Blend
 from xcfstm.engine.terms.coefficients import Coefficients
 from xcfstm.engine.terms.common_effect import CommonEffect
 from xcfstm.engine.terms.field import SpatialField
+from xcfstm.engine.terms.groups import GroupEffects
 from xcfstm.engine.terms.site_effect import SiteEffect
 from xcfstm.engine.terms.slopes import LocalSlope
 from xcfstm.engine.terms.smooth import Smooth
@@ -101,6 +102,8 @@ class _SavedEncoder:
         for column in (encoder.time, encoder.offset, encoder.site):
             require(isinstance(column, Hashable), "a column is misnamed")
         reading.shared_sizes.update(term=len(encoder.design.terms), site=n_sites, axis_step=n_steps)
+        sizes = [len(group.levels) for group in encoder.groups]
+        reading.shared_sizes.update(group=len(sizes), group_level=sum(sizes))
         return encoder
 
 
@@ -112,6 +115,7 @@ def _check_contents(contents: Contents) -> None:
     bends = sorted(own.bends.tolist() for own in contents.encoder.design.smooths.values())
     shrunk = sorted(own.bends.tolist() for own in contents.fitted.select(Smooth))
     require(bends == shrunk, "its formula has other smooth effects")
+    consistency.check_groups(contents.fitted, [len(own.levels) for own in contents.encoder.groups])
 
 
 def _build_family(name: str, **members: Any) -> Distribution:
@@ -174,6 +178,21 @@ TERMS: dict[str, Part] = {
         Member("average", Array(float, "term")),
         check=consistency.check_coefficients,
     ),
+    "group_effects": Part(
+        GroupEffects,
+        Member("column", Whole()),
+        Member("sizes", Array(int, "group", low=1)),
+        Member("sd", Array(float, "group", low=0)),
+        Member("estimate", Array(float, "group_level")),
+        Member("variance", Array(float, "group_level", low=0)),
+        Member("se", Array(float, "group_level", low=0)),
+        Member("rows", Array(int, "group_level", low=0)),
+        Member("mean_variance", Array(float, "group", low=0)),
+        Member("penalties", Array(float, 2, "group", low=POSITIVE.low)),
+        Member("n_patches", Whole(low=1, below="site")),
+        Member("link_unit", POSITIVE),
+        _TURNS,
+    ),
     "spatial_slope": Part(
         LocalSlope,
         *_SCALE_SUM,
@@ -233,6 +252,7 @@ PARTS: dict[str, Part] = TERMS | {
         Member("predictor", Array(np.float32, "slot")),
         Member("weight", Array(np.float32, "slot", low=0)),
         Member("design", Array(np.float32, "term", "slot")),
+        Member("levels", OrNone(Array(int, "group", "slot", low=-1, below="group_level"))),
         check=consistency.check_training_rows,
     ),
     "local_mean": Part(LocalMean, Member("sums", Array(np.float32, None, 1, 2))),

@@ -49,6 +49,7 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "layer": {"reach": None},
     "bridge": {"memory": 16},
     "held_out": {"in_gap": None, "design": None},
+    "training_rows": {"levels": None},
 }
 _SUPPORT_ROWS = 2000  # Enough for a median.
 

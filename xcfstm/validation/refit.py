@@ -222,8 +222,9 @@ def _fit_fold(
     test_sites, location = np.unique(test.site, return_inverse=True)
     design = test.design[:, fold.terms]
     step = test.step.astype(np.int64)
+    inputs = design if test.levels is None else np.column_stack([design, test.levels])
     prediction = fitted.predict_rows(
-        sites[test_sites], site_number[test_sites], location, step - first_step, design, test.offset
+        sites[test_sites], site_number[test_sites], location, step - first_step, inputs, test.offset
     )
     weight = np.ones(len(step)) if test.weight is None else test.weight
     mean, variance = prediction.predictive_moments(weight)

@@ -17,6 +17,7 @@ from xcfstm.engine.boosting.training import (
     train_boosters,
 )
 from xcfstm.engine.rows.chunks import Chunk
+from xcfstm.engine.rows.mixed_model import sum_levels
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.rows.scaling import Scaling
 from xcfstm.engine.search.loop import RegionalScales
@@ -56,7 +57,8 @@ class _HeldFields(NamedTuple):
 
     field: np.ndarray
     regional_change: np.ndarray
-    regional_fold_effect: np.ndarray  # See `_measure_fold_effect`.
+    regional_fold_effect: np.ndarray  # See `_measure_fold_effects`.
+    level_fold_effect: np.ndarray  # The same, of the groups.
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class _Reader:
     steps: np.ndarray
 
     def read(self, chunk: Chunk, eta: np.ndarray, fields: _HeldFields, chosen: slice) -> _Sample:
-        field, regional_change, regional_fold_effect = (part[chosen] for part in fields)
+        field, regional_change, regional_fold_effect, of_levels = (part[chosen] for part in fields)
         slot, index = chunk.held.slot[chosen], chunk.held.index[chosen]
         design = np.einsum("qn,qp->np", chunk.design[:, slot], np.linalg.inv(self.scaling.basis))
         guess = np.einsum("np,p->n", design, self.scaling.start) / self.scaling.link_unit
@@ -83,7 +85,7 @@ class _Reader:
         # The regional change taken out must be the fold's too, or it would give the row away.
         change = held_eta - full_eta - regional_fold_effect
         return _Sample(
-            held=full._replace(field=full.field + change, eta=full.eta + change),
+            held=full._replace(field=full.field + change - of_levels, eta=full.eta + change),
             full=full,
             fold=index // eta.shape[1] - 1,
             response=chunk.held.response[chosen].astype(float),
@@ -98,6 +100,7 @@ def fit_booster(
     field_at_rows: FieldAtRows,
     change_at_rows: FieldAtRows,
     regional: RegionalScales,
+    level_effects: np.ndarray | None,
     scaling: Scaling,
     layout: Layout,
     n_rows: int,
@@ -111,9 +114,11 @@ def fit_booster(
     """
     problem = predictors.problem
     reader = _Reader(scaling, problem.steps)
-    fold_effects = problem.collect(_measure_fold_effect, regional.before.eta, regional.after.eta)
+    fold_effects = problem.collect(
+        _measure_fold_effects, regional.before.eta, regional.after.eta, level_effects=level_effects
+    )
     fields = [
-        _HeldFields(field_at_rows(*located)[0], change_at_rows(*located)[0], fold_effect)
+        _HeldFields(field_at_rows(*located)[0], change_at_rows(*located)[0], *fold_effect)
         for located, fold_effect in zip(
             problem.collect(_locate_held_rows), fold_effects, strict=True
         )
@@ -178,10 +183,13 @@ def _locate_held_rows(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return chunk.xy, chunk.runs.by_slot()[0][slot], chunk.first + chunk.step[slot]
 
 
-def _measure_fold_effect(chunk: Chunk, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Give what some scales added to each held row in its own fold, less what they did in fit 0."""
-    added = after - before
-    return added.take(chunk.held.index) - added[0, chunk.held.slot]
+def _measure_fold_effects(
+    chunk: Chunk, before: np.ndarray, after: np.ndarray, level_effects: np.ndarray | None
+) -> list[np.ndarray]:
+    """Give what some scales, and the groups, add to each held row in its fold, less in fit 0."""
+    of_levels = np.zeros_like(after) if level_effects is None else sum_levels(chunk, level_effects)
+    held = chunk.held
+    return [added.take(held.index) - added[0, held.slot] for added in (after - before, of_levels)]
 
 
 def _concatenate(parts: list) -> _Sample:

@@ -24,13 +24,14 @@ class SlotRows:
 
     slots: Slots
     occupied: np.ndarray  # For each, the index of the nearest occupied step.
-    design: np.ndarray  # (slot, column) The user's.
+    design: np.ndarray  # (slot, column) The user's, and then any groups' levels.
     basis: np.ndarray  # That times this is the engine's.
 
     @cached_property
     def engine_design(self) -> np.ndarray:
         """The engine's design, by (column, slot)."""
-        return np.einsum("np,pq->qn", self.design, self.basis, order="C").astype(np.float32)
+        design = self.design[:, : len(self.basis)]
+        return np.einsum("np,pq->qn", design, self.basis, order="C").astype(np.float32)
 
 
 class ScaleLinks:

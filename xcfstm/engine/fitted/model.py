@@ -183,6 +183,7 @@ class Fitted:
             occupied=targets.when.nearest[targets.step_index],
             ratio=ratio,
             site_unexplained=site.unexplained,
+            level_variance=fixed.level_variance,
         )
         spread = uncertainty.evaluate(sources, self.family, added)
         return Prediction(
@@ -200,6 +201,8 @@ class Fitted:
             at_site=at_site,
             boosted=summands[Role.BOOSTED].mean,
             slopes=fixed.slopes,
+            level_variance=fixed.level_variance,
+            new_level_variance=fixed.new_level_variance,
         )
 
     def measure_support(self, xy: np.ndarray, step: np.ndarray) -> np.ndarray:

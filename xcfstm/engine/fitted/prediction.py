@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.base import Distribution, Moments
 from xcfstm.engine.families.error_shape import ErrorShape
 from xcfstm.engine.terms.base import Slope
 from xcfstm.engine.variance.uncertainty import Uncertainty
@@ -55,6 +55,8 @@ class Prediction:
         The part of `eta` from the trees.
     slopes : mapping of int to sequence of Slope
         By column of the design, the parts of its slope. Their effect is in `fixed`.
+    level_variance, new_level_variance : ndarray or float
+        See `TermValues`. Only the first is a part of `link_variance`.
     """
 
     family: Distribution
@@ -71,10 +73,24 @@ class Prediction:
     at_site: np.ndarray | None
     boosted: Any
     slopes: Mapping[int, Sequence[Slope]]
+    level_variance: Any
+    new_level_variance: Any
+
+    def _find_moments(self, link_variance: Any, weight: Any = 1.0) -> Moments:
+        family, centre, dispersion = self.family, self.centre, self.dispersion
+        moments = family.moments(centre, link_variance, dispersion, weight)
+        if not np.any(self.new_level_variance):
+            return moments
+        wider = link_variance + self.new_level_variance
+        if family.has_mean_shift:  # A new level leaves the mean where it is.
+            centre = centre + family.shift_mean(link_variance, dispersion)
+            centre -= family.shift_mean(wider, dispersion)
+        variance = family.moments(centre, wider, dispersion, weight).observation_variance
+        return moments._replace(observation_variance=variance)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, ...]:
-        mean, spread, total = self.family.moments(self.centre, self.link_variance, self.dispersion)
+        mean, spread, total = self._find_moments(self.link_variance)
         return mean, np.sqrt(spread), np.sqrt(total)
 
     @property
@@ -108,7 +124,7 @@ class Prediction:
 
     def predictive_moments(self, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Compute the predictive mean and variance of observations of some weight."""
-        moments = self.family.moments(self.centre, self.link_variance, self.dispersion, weight)
+        moments = self._find_moments(self.link_variance, weight)
         return moments.mean, moments.observation_variance
 
     def mean_quantile(self, probability: float) -> np.ndarray:
@@ -180,5 +196,5 @@ class Prediction:
     def _calibrated_share(self) -> np.ndarray:
         """The share of an observation's variance that held-out rows, all at occupied steps, had."""
         link_variance = np.maximum(self.link_variance - self.empty_step_variance, 0)
-        moments = self.family.moments(self.centre, link_variance, self.dispersion)
+        moments = self._find_moments(link_variance)
         return np.minimum(moments.observation_variance / self.sd_observation**2, 1)

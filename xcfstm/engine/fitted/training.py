@@ -23,6 +23,7 @@ class TrainingRows(SizedForCluster):
     response, predictor, weight : ndarray, shape (slot,)
         The predictor is the fitted linear one. A slot without a row has a weight of zero.
     design : ndarray, shape (term, slot)
+    levels : ndarray of shape (group, slot), or None
     """
 
     run_start: np.ndarray
@@ -32,6 +33,7 @@ class TrainingRows(SizedForCluster):
     predictor: np.ndarray
     weight: np.ndarray
     design: np.ndarray
+    levels: np.ndarray | None
 
 
 def keep_rows(chunk: Chunk, eta: np.ndarray) -> TrainingRows:
@@ -44,6 +46,7 @@ def keep_rows(chunk: Chunk, eta: np.ndarray) -> TrainingRows:
         predictor=eta[0].copy(),
         weight=chunk.weight[0].copy(),
         design=chunk.design,
+        levels=chunk.levels,
     )
 
 

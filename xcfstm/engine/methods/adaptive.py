@@ -13,6 +13,7 @@ from xcfstm.engine.terms.base import Role
 from xcfstm.engine.terms.coefficients import add_coefficients
 from xcfstm.engine.terms.common_effect import CommonEffect, CommonFit
 from xcfstm.engine.terms.field import SpatialField, add_field, collect_evidence
+from xcfstm.engine.terms.groups import GroupFit
 from xcfstm.engine.terms.site_effect import fit_site_effect
 from xcfstm.engine.terms.slopes import SlopeFit
 from xcfstm.engine.terms.state import FitState, Stage
@@ -25,16 +26,19 @@ from xcfstm.engine.variance.sandwich import estimate_covariance
 
 def plan_adaptive(state: FitState) -> list[Stage]:
     """List the stages of the fit."""
-    common, varying, slopes = CommonFit(), VaryingFit(), SlopeFit(state)
+    groups, common, varying, slopes = GroupFit(state), CommonFit(), VaryingFit(), SlopeFit(state)
     return [
+        groups.fit,
         common.measure_steps,
         partial(choose_temporal_model, has_level=len(state.steps) > 1),
         common.smooth,
         varying.fit,
         partial(_fit_field, slopes=slopes),
         varying.refit,
+        groups.fit,
         FitState.measure_errors,
         _add_coefficients,
+        groups.add_term,
         fit_trees,
         slopes.add_terms,
         fit_site_effect,

@@ -49,6 +49,7 @@ class Chunk(SizedForCluster):
     weight: np.ndarray  # (fit or 1, slot) Zero where the slot is idle or the fit may not see it.
     held: Holdout  # The rows at each fold's sites, which judge the scales.
     hidden: Holdout  # A few rows at its training sites, which judge the site effect.
+    levels: np.ndarray | None = None  # (group, slot) As in `Rows`.
 
     @property
     def steps(self) -> slice:
@@ -171,6 +172,7 @@ def build_chunk(
         weight=weights,
         held=held,
         hidden=hidden,
+        levels=None if rows.levels is None else rows.levels.T.take(row_of_slot, axis=1),
     )
 
 
@@ -179,4 +181,5 @@ def _list_tie_breaks(rows: Rows, design: np.ndarray) -> list[np.ndarray]:
     # Unrelated multipliers give each distinct column of the (term, row) design a sum of its own.
     multipliers = np.cos(np.arange(len(design)), dtype=np.float32)
     columns = rows.response, np.einsum("q,qn->n", multipliers, design), rows.offset, rows.weight
-    return [column for column in columns if column is not None]
+    levels = () if rows.levels is None else rows.levels.T.astype(float)
+    return [column for column in (*columns, *levels) if column is not None]

@@ -21,6 +21,7 @@ class Rows(SizedForCluster):
     offset: np.ndarray | None
     weight: np.ndarray | None  # Above zero.
     position: np.ndarray  # Of each row in the user's frame, to name it in a warning.
+    levels: np.ndarray | None = None  # (row, group) Numbered across all groups, with -1 for none.
 
     def take(self, chosen: np.ndarray | slice) -> Rows:
         """Select rows by indices, a mask or a slice."""

@@ -171,6 +171,7 @@ class DrawBatch(SizedForCluster):
         errors, pilot_errors = errors[: len(self.groups)], errors[len(self.groups) :]
 
         variance = model.evaluate(targets.unexplained, targets.design)
+        variance += targets.level_variance / fitted.link_unit**2
         if pilot_errors:
             # The match is right only on average. Where a catch is known to a factor of four, twice
             # the variance would more than double the draws' mean. So each slot measures its own.

@@ -43,7 +43,7 @@ class ErrorVariance:
 
     def evaluate(self, unexplained: np.ndarray, design: np.ndarray) -> np.ndarray:
         field = np.interp(unexplained, self.unexplained, self.variance)
-        return np.maximum(field + _quadratic(design - self.average, self.covariance), 1e-30)
+        return np.maximum(field + _quadratic(design, self.average, self.covariance), 1e-30)
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,7 @@ class _TrialRows(NamedTuple):
     slots: Slots
     design: np.ndarray
     unexplained: np.ndarray
+    level_variance: np.ndarray  # In the engine's units.
     fits: list[np.ndarray]
 
     def find_errors(self, prior: Prior, groups: list[Group]) -> np.ndarray:
@@ -131,17 +132,18 @@ def _run_trial(
         xy = xy + distance[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
         site = rank = np.full(_TRIAL_ROWS, -1)
     smooth = replace(fitted, terms=[term for term in fitted.terms if term.role != Role.BOOSTED])
-    unexplained = smooth.predict_rows(xy, site, each, step, design, None).unexplained
+    prediction = smooth.predict_rows(xy, site, each, step, design, None)
+    level_variance = np.full(_TRIAL_ROWS, prediction.level_variance / fitted.link_unit**2)
     slots = Slots.of_rows(xy, rank, each, step)
     fits = evaluate_errors(fitted, training, groups, slots, design, at_sites=distances is None)
-    return _TrialRows(slots, design, unexplained.astype(float), fits)
+    return _TrialRows(slots, design, prediction.unexplained.astype(float), level_variance, fits)
 
 
 def _choose_amplitudes(experiment: Experiment, groups: list[Group], near: _TrialRows) -> np.ndarray:
     """Turn down the parts that are too fine to map, until the error is as small as the model's."""
     prior, fitted = experiment.prior, experiment.fitted
     stated = fitted.uncertainty.new.sill * near.unexplained.mean()
-    stated = max(stated / fitted.link_unit**2, 1e-300)
+    stated = max(stated / fitted.link_unit**2, 1e-300) + near.level_variance.mean()
     amplitude = np.where(prior.side == OWN, 0.0, 1.0)
     errors = near.find_errors(prior.select(amplitude > 0), groups)
     ratio = np.mean(errors**2, dtype=float) / stated
@@ -175,17 +177,18 @@ def _fit_error_variance(
     coefficients = np.hstack([group.states[number]["beta"] for group in groups])
     coefficients = experiment.training.basis @ coefficients
     covariance = coefficients @ coefficients.T / coefficients.shape[1]
-    slopes = _quadratic(np.vstack([trial.design for trial in trials]) - average, covariance)
+    slopes = _quadratic(np.vstack([trial.design for trial in trials]), average, covariance)
 
     # A made-up row at each knot keeps the line level where no trial row says otherwise.
     unit = max(float(squares.mean()), 1e-30)
     columns = np.column_stack([*hats, slopes / unit])
     anchors = 1e-2 * np.eye(len(knots) + 1)
+    known = np.concatenate([trial.level_variance for trial in trials]) / unit
     expected = np.ones(len(squares))
     for _ in range(_ROUNDS):
         matrix = np.vstack([columns / expected[:, None], anchors])
-        found = nnls(matrix, np.append(squares / unit / expected, anchors.diagonal()))[0]
-        expected = np.maximum(columns @ found, 1e-2 * expected)
+        found = nnls(matrix, np.append((squares / unit - known) / expected, anchors.diagonal()))[0]
+        expected = np.maximum(columns @ found + known, 1e-2 * expected)
     variance = np.maximum(unit * found[:-1], 0.25 * np.quantile(squares, 0.1))
     return ErrorVariance(knots, variance, average, found[-1] * covariance)
 
@@ -194,5 +197,6 @@ def _sample(prior: Prior, slots: Slots, groups: list[Group]) -> np.ndarray:
     return np.hstack([prior.sample(slots, group.key_of(Stream.FIELD)) for group in groups])
 
 
-def _quadratic(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _quadratic(design: np.ndarray, average: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    rows = design[:, : len(average)] - average
     return np.einsum("ni,ni->n", np.einsum("nj,ji->ni", rows, matrix), rows)

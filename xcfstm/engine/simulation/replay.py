@@ -79,6 +79,8 @@ class WorkingRows(SizedForCluster):
         slots = Slots.of_rows(training.sites, ranks, site[slot], fitted.steps[occupied])
         design = join([part.design for part in parts])
         design = np.einsum("qn,qp->np", design, np.linalg.inv(training.basis))
+        if parts[0].levels is not None:
+            design = np.column_stack([design, join([part.levels for part in parts]).T])
         return cls(
             rows=SlotRows(slots, occupied, design, training.basis),
             predictor=join([part.predictor for part in parts]),
@@ -141,6 +143,7 @@ def _rebuild_chunk(
         weight=(working_weight * rows.weight)[None],
         held=Holdout.empty(),
         hidden=Holdout.empty(),
+        levels=rows.levels,
     )
 
 

@@ -27,7 +27,8 @@ class DrawTargets(NamedTuple):
     moments: Moments
     unexplained: np.ndarray
     link_variance: np.ndarray
-    added_variance: np.ndarray  # The part of it that comes from the step's being empty.
+    added_variance: np.ndarray  # The part of it that comes from the step's being empty,
+    level_variance: np.ndarray  # and that from the groups.
 
     def take(self, chosen: np.ndarray) -> DrawTargets:
         """Keep the slots at some ascending indices."""
@@ -39,6 +40,7 @@ class DrawTargets(NamedTuple):
             unexplained=self.unexplained[chosen],
             link_variance=self.link_variance[chosen],
             added_variance=self.added_variance[chosen],
+            level_variance=self.level_variance[chosen],
         )
 
 
@@ -100,6 +102,7 @@ def _take_targets(
         unexplained=pick(prediction.unexplained),
         link_variance=pick(prediction.link_variance),
         added_variance=pick(prediction.empty_step_variance),
+        level_variance=pick(prediction.level_variance),
     )
 
 

@@ -44,6 +44,8 @@ class TermValues:
     unexplained: Any = None  # The share of its prior variance that the data leave, if a field,
     lasting: Any = 0.0  # and the part of that which is the same at every step.
     slopes: Mapping[int, Sequence[Slope]] = field(default_factory=dict)  # Parts, by column.
+    level_variance: Any = 0.0  # Of the groups' effects. No other term makes up for it.
+    new_level_variance: Any = 0.0  # What a level that the fit never saw adds to an observation.
 
     def __add__(self, other: TermValues) -> TermValues:
         slopes = {
@@ -55,6 +57,8 @@ class TermValues:
             added_variance=self.added_variance + other.added_variance,
             slope_variance=self.slope_variance + other.slope_variance,
             slopes=slopes,
+            level_variance=self.level_variance + other.level_variance,
+            new_level_variance=self.new_level_variance + other.new_level_variance,
         )
 
 
@@ -92,6 +96,7 @@ class Stream(IntEnum):
     TREE_ERROR = 6
     SHRINKAGE = 7
     BENDS = 12
+    LEVELS = 8
 
 
 class Frame(NamedTuple):

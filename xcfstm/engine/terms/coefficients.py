@@ -30,7 +30,7 @@ class Coefficients(Term):
     turns = (np.inf,)  # A replay reads β when all other terms have moved it.
 
     def evaluate(self, targets: TargetSet, earlier: Summands) -> TermValues:
-        mean = np.einsum("...p,p->...", targets.design, self.estimate)
+        mean = np.einsum("...p,p->...", targets.design[..., : len(self.estimate)], self.estimate)
         return TermValues(
             mean=mean if targets.offset is None else mean + targets.offset,
             slope_variance=self.compute_variance(targets.design),
@@ -39,7 +39,7 @@ class Coefficients(Term):
 
     def compute_variance(self, design: np.ndarray) -> np.ndarray:
         """Compute x'Σx of eq. 14 for a design (..., column), about the average row."""
-        centred = design - self.average
+        centred = design[..., : len(self.average)] - self.average
         return np.maximum(np.einsum("...i,...i->...", centred @ self.covariance, centred), 0)
 
     def replay(

@@ -129,4 +129,5 @@ def collect_evidence(state: FitState, errors: Errors) -> Evidence:
         if errors.rows.hidden:
             sums = scale.sample.hidden_second, scale.sample.hidden_support
         own[:] = unreached(*sums, scale.reach == "lasting")
-    return Evidence(errors, found, state.compute_slope_variance(errors.rows))
+    level_variance, _ = state.sum_levels(state.level_variances, errors.rows)
+    return Evidence(errors, found, state.compute_slope_variance(errors.rows), level_variance)

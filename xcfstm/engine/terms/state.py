@@ -11,6 +11,7 @@ from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.report import ScaleReport, SlopeReport
 from xcfstm.engine.rows.glm import Residuals
 from xcfstm.engine.rows.holdout import HoldoutSplit
+from xcfstm.engine.rows.mixed_model import take_held_levels
 from xcfstm.engine.rows.penalty import SmoothColumns
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.rows.preparation import Start
@@ -42,6 +43,7 @@ class Options:
     boost: bool = False
     spatial_varying: Sequence[int] = ()  # The columns whose coefficients vary in space and time.
     smooths: Sequence[SmoothColumns] = ()
+    group_sizes: Sequence[int] = ()  # The number of levels of each `(1 | g)`.
 
 
 def _no_steps() -> np.ndarray:
@@ -69,6 +71,8 @@ class FitState:
     # These steps have a level of their own, and so say nothing of any other.
     extreme_steps: np.ndarray = field(default_factory=_no_steps)
     found: SearchResult = field(init=False)  # The scales of the field.
+    level_effects: np.ndarray | None = None  # (fit, level) Of any groups, in the engine's units,
+    level_variances: np.ndarray | None = None  # and their errors' variances, in the user's.
 
     # What the variances are calibrated on. Arrays are by validation row.
     field_variance: float = 0.0
@@ -120,13 +124,23 @@ class FitState:
         parts = (term.compute_variance(rows.design) for term in self.terms)
         return sum(parts, np.zeros(len(rows.site)))
 
+    def sum_levels(self, by_level: np.ndarray | None, rows: ValidationSample) -> np.ndarray:
+        """Sum some values (fit, level) over each row's levels. See `take_held_levels`."""
+        if by_level is None:
+            return np.zeros((2, len(rows.site)))
+        problem = self.predictors.problem
+        return np.hstack(problem.collect(take_held_levels, by_level=by_level, hidden=rows.hidden))
+
     def measure_errors(self) -> None:
         """Take the held-out errors of the predictors as they now are."""
         rows = self.start.validation
         eta, full_eta = rows.eta(self.predictors)
         family = self.predictors.problem.family
         family = family.with_fitted_shape(rows.observed, family.mean(eta), rows.weight)
-        self.errors, self.leverage = Errors(rows, eta, family), full_eta - eta
+        # The levels' errors are known, so the field's must not be made to stand for them.
+        of_levels, full_of_levels = rows.link_unit * self.sum_levels(self.level_effects, rows)
+        self.leverage = full_eta - eta - (full_of_levels - of_levels)
+        self.errors = Errors(rows, eta, family)
 
 
 Stage = Callable[[FitState], None]

@@ -115,6 +115,7 @@ def fit_trees(state: FitState) -> None:
         field.at_rows,
         change.at_rows,
         regional,
+        state.level_effects,
         state.start.scaling,
         state.layout,
         state.search.n_rows,

@@ -41,6 +41,7 @@ class Evidence(NamedTuple):
     errors: Errors
     unreached: np.ndarray  # (scale, row) Near 0 amid the data of that fit, and 1 far from them.
     slope_variance: np.ndarray
+    level_variance: np.ndarray
     site_unexplained: Any = None  # If the rows are at fitted sites, the site effect's share there,
     site_prior: float = 0.0  # and its prior variance over that of a row's noise.
 
@@ -50,6 +51,7 @@ class Evidence(NamedTuple):
             errors=Errors(rows.take(chosen), eta[chosen], family),
             unreached=self.unreached[:, chosen],
             slope_variance=self.slope_variance[chosen],
+            level_variance=self.level_variance[chosen],
             site_unexplained=None
             if self.site_unexplained is None
             else self.site_unexplained[chosen],
@@ -63,6 +65,7 @@ class Evidence(NamedTuple):
             slope_variance=self.slope_variance,
             occupied=self.errors.rows.occupied,
             site_unexplained=self.site_unexplained,
+            level_variance=self.level_variance,
         )
 
     @property

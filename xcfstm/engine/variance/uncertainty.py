@@ -34,6 +34,7 @@ class Sources(NamedTuple):
     occupied: np.ndarray  # The index of the step.
     ratio: Any = 1.0  # The error variance at that location over the usual one.
     site_unexplained: Any = None  # The site effect's share. It is NaN away from the sites.
+    level_variance: Any = 0.0  # Of the groups' effects.
 
 
 class Spread(NamedTuple):
@@ -161,7 +162,7 @@ class GapUncertainty(Uncertainty):
         )
         # Calm surroundings say nothing of a place far from them, but an episode passes the sill.
         field = self._scale_share(share, np.minimum(ratio, 1)) * np.maximum(ratio, 1)
-        link_variance = field + left * sources.slope_variance
+        link_variance = field + left * sources.slope_variance + sources.level_variance
         variances = Variances(link_variance, np.float64(model.dispersion) * ratio)
         return Spread(sources.eta, *variances, share)
 
@@ -174,6 +175,7 @@ class GapUncertainty(Uncertainty):
         share = link_variance / (self.site_ceiling + self.new.sill)
         ratio = model.scale_ratio(sources.eta, share, 1.0)
         link_variance = link_variance * ratio + model.slope_share * sources.slope_variance
+        link_variance = link_variance + sources.level_variance
         return Spread(sources.eta, link_variance, model.dispersion * ratio, share)
 
     def find_gap_variance(self, sources: Sources) -> np.ndarray:
@@ -183,11 +185,12 @@ class GapUncertainty(Uncertainty):
 
     def find_steady(self, sources: Sources, at_sites: bool) -> Variances:
         """Give the variances that may raise a mean: bounded, and the same at every step."""
+        of_levels = np.minimum(sources.level_variance, _MOST_IN_MEAN)
         if at_sites and self.at_sites is not None:
-            return Variances(self.at_sites.nugget, self.at_sites.dispersion)
+            return Variances(self.at_sites.nugget + of_levels, self.at_sites.dispersion)
         share = self.field_share(sources.lasting + np.float32(self.usual - self.usual_lasting))
         most = self.new.nugget + _MOST_IN_MEAN
-        link_variance = np.minimum(self._scale_share(share, sources.ratio), most)
+        link_variance = np.minimum(self._scale_share(share, sources.ratio), most) + of_levels
         return Variances(link_variance, self.new.dispersion * sources.ratio)
 
     def evaluate(self, sources: Sources, family: Distribution, added: Any = None) -> Spread:

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from xcfstm._text import format_list
-from xcfstm.formula.design import Design
 from xcfstm.observations.checks.locations import Warn
 
 
-def check_levels(design: Design, warn: Warn) -> None:
+def simplify(text: str) -> str:
+    """Drop what seldom tells two names apart: letter case, width, spaces and a full stop."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
+
+
+def check_levels(by_name: Mapping[str, Sequence[Any]], warn: Warn) -> None:
     """Warn of blank levels, and of levels that are one word in several spellings."""
-    for name, levels in design.levels.items():
+    for name, levels in by_name.items():
         spellings = defaultdict(list)
         for level in levels:
             if isinstance(level, str):
-                words = unicodedata.normalize("NFKC", level).casefold().split()
-                spellings[" ".join(words).removesuffix(".")].append(level)
+                spellings[simplify(level)].append(level)
         blank = spellings.pop("", None)
         if blank:
             warn(

@@ -20,6 +20,7 @@ from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.fitted.model import Fitted, Locations
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.formula.design import Design
+from xcfstm.formula.groups import Group, append_levels
 from xcfstm.grids.variables import Decoder, is_true
 from xcfstm.spatial.crs import Projection
 
@@ -43,6 +44,7 @@ class MapModel:
     fitted: Fitted
     projection: Projection
     design: Design
+    groups: Sequence[Group]
     offset: str | None
     grid_crs: pyproj.CRS
     constant: tuple[InputVariable, ...]  # The grid's variables that are the same at every step.
@@ -50,8 +52,12 @@ class MapModel:
     warn: bool  # Of unseen levels and the like, where lazy variables could not be checked before.
 
     @property
+    def design_columns(self) -> list[str]:
+        return [*self.design.columns, *(name for group in self.groups for name in group.columns)]
+
+    @property
     def design_varies(self) -> bool:
-        return any(variable.name in self.design.columns for variable in self.varying)
+        return any(variable.name in self.design_columns for variable in self.varying)
 
 
 @dataclass(frozen=True)
@@ -270,10 +276,11 @@ def _keep_cells(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 def _build_design(model: MapModel, columns: dict[str, np.ndarray]) -> np.ndarray:
     """Build the design matrix, with rows only along the axes on which some covariate varies."""
-    names = model.design.columns
+    names = [name for name in model.design_columns if name in columns]
     shape = np.broadcast_shapes((1, 1), *(columns[name].shape for name in names))
     flat = {name: np.broadcast_to(columns[name], shape).ravel() for name in names}
     matrix = model.design.matrix(flat, shape[0] * shape[1], warn=model.warn)
+    matrix = append_levels(matrix, model.groups, flat)
     return matrix.reshape(*shape, matrix.shape[1])
 
 

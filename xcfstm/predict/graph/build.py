@@ -54,6 +54,7 @@ class MapGraph:
             fitted=fitted.without_rows().without_states(),
             projection=encoder.projection,
             design=encoder.design,
+            groups=encoder.groups,
             offset=encoder.offset,
             grid_crs=targets.grid.crs,
             constant=tuple(map(describe, constant)),

@@ -1,0 +1,77 @@
+"""The levels of each `(1 | g)`: those of the observations, and those of points to predict."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from xcfstm import _errors
+from xcfstm._errors import InputError
+from xcfstm._text import count, format_list
+from xcfstm.formula.groups import Group, Level, find_levels
+from xcfstm.observations.batches import EvaluatedBatch
+from xcfstm.observations.checks.levels import check_levels, simplify
+from xcfstm.observations.checks.locations import Warn
+from xcfstm.observations.partitions import Parts
+from xcfstm.observations.point_columns import data_columns, has_column, read_column
+
+
+def read_groups(groupings: Sequence[tuple[str, ...]], parts: Parts, warn: Warn) -> list[Group]:
+    """Collect each group's levels from all the parts, and refuse a group that cannot be fitted."""
+    groups = []
+    for columns in groupings:
+        levels, n_rows = zip(*parts.gather(_list_levels, columns=columns), strict=True)
+        group = Group.of(columns, set().union(*levels))
+        term, n_levels = f"(1 | {group.name})", len(group.levels)
+        if n_levels < 2:
+            raise InputError(
+                f"{term} needs at least 2 levels, but the rows have {n_levels}.", "Leave it out."
+            )
+        if n_levels == sum(n_rows):
+            raise InputError(
+                f"Each of the {n_levels:,} levels of {term} has one row, so its effect cannot be "
+                "told from the noise.",
+                "Leave it out, or group by something that rows share.",
+            )
+        check_levels({group.name: group.labels}, warn)
+        groups.append(group)
+    return groups
+
+
+def _list_levels(part: EvaluatedBatch, columns: tuple[str, ...]) -> tuple[list[Level], int]:
+    position, levels = find_levels([part.batch.grouping[name] for name in columns])
+    return levels, int((position >= 0).sum())
+
+
+def read_grouping(points: pd.DataFrame, groups: Sequence[Group]) -> dict[str, pd.Series]:
+    """Read those of the groups' columns that the points have, and warn of what seems misspelt."""
+    names = dict.fromkeys(name for group in groups for name in group.columns)
+    columns = {name: read_column(points, name) for name in names if has_column(points, name)}
+    for name in names.keys() - columns.keys():
+        if alike := [own for own in data_columns(points) if simplify(str(own)) == simplify(name)]:
+            _errors.warn(
+                f"The points have {alike[0]!r} but no {name!r}, so they get no effect of it.",
+                "Rename the column.",
+            )
+    for group in groups:
+        if columns.keys() >= set(group.columns):
+            _check_new_levels(group, find_levels([columns[name] for name in group.columns])[1])
+    return columns
+
+
+def _check_new_levels(group: Group, seen: list[Level]) -> None:
+    new = group.find_new(seen)
+    known = {_loosen(level): level for level in group.levels} if new else {}
+    if alike := [(level, known[_loosen(level)]) for level in new if _loosen(level) in known]:
+        given, fitted = (format_list(level) for level in alike[0])
+        _errors.warn(
+            f"{group.name!r} has {count(len(alike), 'new level')} spelt almost like a fitted one, "
+            f"such as {given} for {fitted}. A new level gets no effect.",
+            "Spell them as in the observations.",
+        )
+
+
+def _loosen(level: Level) -> tuple[str, ...]:
+    """A file reader may have made 7 or 7.0 of "007"."""
+    return tuple(simplify(str(value)).lstrip("0").removesuffix(".0") for value in level)
