@@ -18,7 +18,8 @@ from xcfstm._progress import progress_bar
 from xcfstm._text import count, format_list
 from xcfstm._threads import limit_blas
 from xcfstm.engine.boosting.training import import_lightgbm
-from xcfstm.engine.fitting import Options, fit_table
+from xcfstm.engine.delta import fit_parts
+from xcfstm.engine.fitting import Options
 from xcfstm.engine.report import HeldOut
 from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.time.temporal import TemporalModel, temporal_model
@@ -77,7 +78,8 @@ def fit(
         time. By default the coarsest one that the observations lie on.
     family : str or Family, default "gaussian"
         The response's distribution: ``"gaussian"``, ``"lognormal"``, ``"gamma"``, ``"poisson"``,
-        ``"negative_binomial"``, ``"tweedie"`` or ``"binomial"``.
+        ``"negative_binomial"``, ``"tweedie"``, ``"binomial"``, or for amounts with zeros
+        ``"delta_gamma"`` or ``"delta_lognormal"``, which fit presence and amount apart.
     offset : str, optional
         A column to add on the link scale, such as the log of the effort.
     weights : str, optional
@@ -173,7 +175,7 @@ class FitPlan:
     def run(self, progress: bool | None) -> Model:
         """Run the engine, and warn of what it found in the rows."""
         with progress_bar("Fitting", 1.001, progress) as bar:
-            fitted, report = fit_table(self.observations.table, self.options, bar.update)
+            fitted, report = fit_parts(self.observations.table, self.options, bar.update)
         if all(isinstance(part, Rows) for part in self.observations.table.parts):
             fitted = fitted.gathered()  # The rows fit in here, so the model can outlive a cluster.
         findings = self.findings(

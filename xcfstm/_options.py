@@ -23,7 +23,7 @@ class Family:
     ----------
     name : str
         ``"gaussian"``, ``"lognormal"``, ``"gamma"``, ``"poisson"``, ``"negative_binomial"``,
-        ``"tweedie"`` or ``"binomial"``.
+        ``"tweedie"``, ``"binomial"``, ``"delta_gamma"`` or ``"delta_lognormal"``.
     link : str, optional
         ``"identity"`` (the default) or ``"log"`` for gaussian; ``"logit"`` (the default),
         ``"probit"`` or ``"cloglog"`` for binomial. The other families have one link.

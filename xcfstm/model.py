@@ -13,17 +13,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xcfstm._paths import PathLike
+from xcfstm.diagnostics.delta import make_tables
 from xcfstm.diagnostics.layout import Summary
 from xcfstm.diagnostics.summary import describe_fit
 from xcfstm.diagnostics.tables import FitTables
-from xcfstm.engine.fitted.model import Fitted
-from xcfstm.engine.report import Report
+from xcfstm.engine.fitted.delta import AnyFitted
+from xcfstm.engine.report import AnyReport
 from xcfstm.observations.encoder import Encoder
 from xcfstm.plotting import diagnostics as plot_diagnostics
 from xcfstm.plotting.effects import plot_effects
 from xcfstm.predict.draws import draw_points, require_rows
 from xcfstm.predict.effects import compute_effects
-from xcfstm.predict.explanation import Explainer
+from xcfstm.predict.explanation import DeltaExplainer, Explainer
 from xcfstm.predict.options import PredictOptions, read_draws
 from xcfstm.predict.points import predict_points
 from xcfstm.saving.archive import Contents, read_model, write_model
@@ -38,21 +39,27 @@ class Model:
 
     Map it with ``grid.cfstm.predict(model)``. It can be pickled, but only `save` is promised to
     open in later releases. Its constructor is not public.
+
+    A delta family has the two parts ``"presence"`` and ``"amount"``. Tables of coefficients, scales
+    and covariances then have a first level ``part``: ``model.coefficients.loc["amount"]``.
     """
 
     def __init__(
-        self, encoder: Encoder, fitted: Fitted, report: Report, method: str, notes: Sequence[str]
-    ) -> None:
+        self, encoder: Encoder, fitted: AnyFitted, report: AnyReport, method: str,
+        notes: Sequence[str],
+    ) -> None:  # fmt: skip
         self._encoder, self._fitted, self._report = encoder, fitted, report
         self._method, self._notes = method, [str(note) for note in notes]
 
     @cached_property
     def _results(self) -> FitTables:
-        return FitTables(self._encoder, self._fitted, self._report)
+        return make_tables(self._encoder, self._fitted, self._report)
 
     @cached_property
-    def _explainer(self) -> Explainer:
-        return Explainer(self._encoder, self._fitted, self._report.held_out)
+    def _explainer(self) -> Explainer | DeltaExplainer:
+        tables = self._results.parts.values() or [self._results]
+        each = [Explainer(own.encoder, own.fitted, own.report.held_out) for own in tables]
+        return DeltaExplainer(*each) if self._results.parts else each[0]
 
     def predict(
         self, points: gpd.GeoDataFrame, quantiles: Sequence[float] = (), *,
@@ -80,8 +87,10 @@ class Model:
             ``prediction_quantile_0.05`` and ``observation_quantile_0.05``. Each threshold adds
             the probabilities of lying above it, such as ``prediction_exceedance_50`` and
             ``observation_exceedance_50``. Each term in ``spatial_varying`` adds columns such as
-            ``coefficient_area`` and ``coefficient_sd_area``. Rows that cannot be predicted are
-            NaN, and counted in a warning.
+            ``coefficient_area`` and ``coefficient_sd_area``. A delta family adds ``presence``,
+            the probability of a value above zero, and names a slope's part, as in
+            ``coefficient_amount_area``. Rows that cannot be predicted are NaN, and counted in a
+            warning.
         """
         options = PredictOptions.from_arguments(locals())
         return predict_points(self._encoder, self._fitted, points, options)
@@ -92,7 +101,8 @@ class Model:
         The parts are on the link scale, and sum exactly to the linear predictor. For a Gaussian
         response that is ``prediction``. Under a log link they are logarithms of factors, and
         ``np.exp`` of their sum lies below ``prediction``, which is a mean and so allows for the
-        error. For a lognormal price it is the geometric mean, which is near the median.
+        error. For a lognormal price it is the geometric mean, which is near the median. For a
+        delta family they sum to the logarithm of presence times amount.
 
         Parameters
         ----------

@@ -43,7 +43,8 @@ def _make_zero_map(maps: xr.Dataset) -> xr.Variable:
     if maps.sizes["scale"]:
         other = maps.variables["component"].isel(scale=0)
     else:
-        other = require_map(maps, "prediction").variable
+        sizes = {dim: size for dim, size in maps["component"].sizes.items() if dim != "scale"}
+        other = require_map(maps, "prediction").variable.set_dims(sizes)
     return xr.zeros_like(other).where(other.notnull())
 
 

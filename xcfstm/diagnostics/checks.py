@@ -31,6 +31,8 @@ _DOMINANT_SHARE = 0.25
 
 def run_checks(tables: FitTables) -> list[str]:
     """Describe each check that the fit fails."""
+    if tables.parts:
+        return list(_check_delta(tables))
     checks = (
         _check_against_glm,
         _check_spatial_signal,
@@ -42,6 +44,16 @@ def run_checks(tables: FitTables) -> list[str]:
         _check_linearity,
     )
     return [problem for check in checks for problem in check(tables)]
+
+
+def _check_delta(tables: FitTables) -> Iterator[str]:
+    """Check the scores as a whole, and the rest by part. One part may well have no field."""
+    yield from _check_against_glm(tables)
+    yield from set.intersection(*(set(_check_spatial_signal(own)) for own in tables.parts.values()))
+    yield from _check_coverage(tables)
+    for part, own in tables.parts.items():
+        for check in (_check_finest_scale, _check_dominant_rows, _check_linearity):
+            yield from (f"{part.capitalize()}: {problem}" for problem in check(own))
 
 
 def _are_whole(values: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.delta import Delta
 from xcfstm.engine.families.distributions import Gaussian
 
 METRICS = ("rmse", "mae", "r2", "crps", "deviance", "coverage")
@@ -32,15 +33,17 @@ def score_rows(
     predictive = scored_as.predictive(mean, variance)
     below = predictive.cdf(observed - scored_as.point_mass)
     up_to = predictive.cdf(observed)
-    deviance = family.deviance(
-        family.modelled(observed), family.recover_modelled_mean(mean, variance)
-    )
+    if isinstance(family, Delta):
+        deviance = family.sum_deviances(observed, weight, mean, variance)
+    else:
+        centre = family.recover_modelled_mean(mean, variance)
+        deviance = weight * family.deviance(family.modelled(observed), centre)
     return pd.DataFrame(
         {
             "observed": observed,
             "error": observed - mean,
             "crps": scored_as.crps(observed, mean, variance),
-            "deviance": weight * deviance,
+            "deviance": deviance,
             "coverage": _measure_coverage(below, up_to),
             "below": below,
             "up_to": up_to,

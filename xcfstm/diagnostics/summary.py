@@ -30,6 +30,20 @@ _SAME_RHO = 0.005
 
 def describe_fit(tables: FitTables, method: str, warnings: Sequence[str]) -> Summary:
     """Summarise a fit. Its failed checks are listed, and then the `warnings` that it raised."""
+    title = f"CF-STM ({method}): {tables.encoder.design.formula}"
+    if tables.parts:
+        blocks: list[Heading | SummaryTable] = [
+            Heading(title, {"Family": str(tables.fitted.family)})
+        ]
+        for part, own in tables.parts.items():
+            blocks += _describe_terms(own, f"{part.capitalize()}:")
+    else:
+        blocks = _describe_terms(tables, title)
+    problems = [*run_checks(tables), *warnings]
+    return Summary.compose([*blocks, _tabulate_scores(tables)], problems, reports_checks=True)
+
+
+def _describe_terms(tables: FitTables, title: str) -> list[Heading | SummaryTable]:
     phrases = _ask_terms(tables)
     facts = {
         "Family": str(tables.fitted.family),
@@ -45,18 +59,11 @@ def describe_fit(tables: FitTables, method: str, warnings: Sequence[str]) -> Sum
             for group, sd in zip(tables.encoder.groups, term.sd, strict=True)
         )
     facts["sd"] = _describe_spreads(tables)
-    heading = Heading(f"CF-STM ({method}): {tables.encoder.design.formula}", facts)
-    scores = _tabulate_scores(tables)
-    return Summary.compose(
-        [
-            heading,
-            _tabulate_coefficients(tables, phrases.get("Varying")),
-            *_tabulate_slopes(tables),
-            scores,
-        ],
-        [*run_checks(tables), *warnings],
-        reports_checks=True,
-    )
+    return [
+        Heading(title, facts),
+        _tabulate_coefficients(tables, phrases.get("Varying")),
+        *_tabulate_slopes(tables),
+    ]
 
 
 def _tabulate_scores(tables: FitTables) -> SummaryTable:

@@ -32,6 +32,7 @@ class FitTables:
         self.encoder = encoder
         self.fitted = fitted
         self.report = report
+        self.parts: dict[str, FitTables] = {}  # A delta model's.
 
     def _add_interval(self, estimate: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
         half_width = special.stdtrit(self.fitted.coefficients.degrees_of_freedom, 0.975) * se
@@ -151,6 +152,10 @@ class FitTables:
         below, up_to = self.scored[["below", "up_to"]].to_numpy().T
         return below + np.random.default_rng(0).random(len(below)) * (up_to - below)
 
+    @property
+    def _quantile_residual(self) -> np.ndarray:
+        return special.ndtri(np.clip(self._pit, _LEAST_TAIL, 1 - _LEAST_TAIL))
+
     def residuals(self) -> gpd.GeoDataFrame:
         """Tabulate the held-out rows, at their places in the CRS of the fit."""
         rows, axis = self.report.held_out, self.encoder.axis
@@ -158,7 +163,7 @@ class FitTables:
         columns |= {
             "observed": rows.observed,
             "prediction": rows.mean,
-            "quantile_residual": special.ndtri(np.clip(self._pit, _LEAST_TAIL, 1 - _LEAST_TAIL)),
+            "quantile_residual": self._quantile_residual,
             "in_gap": self.in_gap,
         }
         crs = self.encoder.projection.crs
@@ -181,6 +186,11 @@ class FitTables:
                 "pit": self._pit,
             }
         )
+        family = self.fitted.family
+        if family.has_units and not family.is_continuous:
+            # Amounts with zeros are so skewed that a sound fit's plain residuals look wrong.
+            table["residual"] = self._quantile_residual
+            table.attrs["residual"] = "Quantile residual"
         if not self.encoder.axis.is_timeless:
             table["time"] = self.encoder.axis.labels(rows.step)
         return table.iloc[np.random.default_rng(0).permutation(len(table))[:_PLOTTED_ROWS]]

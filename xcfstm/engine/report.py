@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.delta import multiply_moments
 from xcfstm.engine.time.smoothing import Dynamics
 
 
@@ -74,3 +77,56 @@ class Report:
     # By term, the share of the held-out squared error that still depends on it.
     nonlinearity: np.ndarray | None
     confounded_steps: np.ndarray  # Those at which a change in time may be a change of place.
+
+    def predict_glm(
+        self, family: Distribution, design: np.ndarray, offset: np.ndarray | None, weight: Any
+    ) -> tuple[Distribution, np.ndarray, np.ndarray]:
+        """Give the plain GLM's family, predictive mean and variance at some rows."""
+        eta = design[:, : len(self.glm_estimate)] @ self.glm_estimate
+        eta += 0 if offset is None else offset
+        mean, _, variance = family.moments(eta, np.zeros_like(eta), self.glm_dispersion, weight)
+        return family.uncalibrated, mean, variance
+
+
+@dataclass(frozen=True)
+class DeltaReport:
+    """The reports of a delta model's parts, and the held-out rows of the whole response."""
+
+    presence: Report
+    amount: Report
+    held_out: HeldOut  # Some or all of the presence's, in their order.
+
+    def predict_glm(
+        self, family: Any, design: np.ndarray, offset: np.ndarray | None, weight: Any
+    ) -> tuple[Distribution, np.ndarray, np.ndarray]:
+        _, presence, _ = self.presence.predict_glm(family.of_presence, design, None, 1.0)
+        _, mean, variance = self.amount.predict_glm(family.amount, design, offset, weight)
+        return family.given(presence), *multiply_moments(presence, mean, variance)
+
+    @property
+    def user_written(self) -> bool:
+        return self.amount.user_written
+
+    @property
+    def temporal(self) -> str:
+        return self.amount.temporal
+
+    @property
+    def excluded_outliers(self) -> np.ndarray:
+        return self.amount.excluded_outliers
+
+    @property
+    def flagged_outliers(self) -> np.ndarray:
+        return self.amount.flagged_outliers
+
+    @property
+    def separated(self) -> np.ndarray:
+        return self.presence.separated
+
+    @property
+    def confounded_steps(self) -> np.ndarray:
+        """Those of all rows. Amounts that move from one area to another are no fault."""
+        return self.presence.confounded_steps
+
+
+AnyReport = Report | DeltaReport

@@ -328,7 +328,8 @@ def _check_response(
         hint = "Correct or drop those rows, or choose another family."
         if summaries[part].value_outside == 0:
             hint = spell(
-                "If the zeros are real, use {family}: dropping them would bias the map.",
+                "If the zeros are real, use {family} or 'delta_gamma': dropping them would bias "
+                "the map.",
                 family="tweedie",
             )
             hint += " If they are readings below a detection limit, replace them by half of it."

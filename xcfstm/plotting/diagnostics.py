@@ -57,11 +57,12 @@ def plot_fit(
     ----------
     search : pandas.DataFrame
         A row per scale tried: ``bandwidth`` (m; inf for the common time effect), ``loss`` and
-        ``accepted``. ``attrs["plain_loss"]`` is the loss of the plain GLM.
+        ``accepted``. ``attrs["plain_loss"]`` is the loss of the plain GLM. A delta model's
+        have a ``part``.
     holdout : pandas.DataFrame
         Held-out rows: ``x`` and ``y`` (m), ``time`` unless the model has none, ``observed``,
         ``prediction``, the standardised ``residual``, and ``pit``, the probability integral
-        transform.
+        transform. ``attrs["residual"]`` names any other kind of residual.
     response : str
         The response's name, for labels.
     log_axes : bool
@@ -141,10 +142,10 @@ def _draw_search(ax: Axes, search: pd.DataFrame) -> None:
     shown = np.fmin(loss, glm_loss + max(0.5 * gain, 0.05 * glm_loss))
 
     ax.axhline(glm_loss, label="Plain GLM", **REFERENCE_LINE)
-    if accepted.any():
-        ax.plot(
-            x[accepted], loss[accepted], "o-", color=MODEL_COLOR, markersize=4.5, label="Accepted"
-        )
+    line = search["part"].str.capitalize() if "part" in search else np.full(len(x), "Accepted")
+    for label, style in zip(pd.unique(line[accepted]), ("o-", "s:"), strict=False):
+        rows = accepted & (line == label)
+        ax.plot(x[rows], loss[rows], style, color=MODEL_COLOR, markersize=4.5, label=label)
     for rows, marker, label in [
         (~accepted & (shown == loss), "x", "Rejected"),
         (~accepted & (shown != loss), "^", "Far worse"),
@@ -161,7 +162,8 @@ def _draw_search(ax: Axes, search: pd.DataFrame) -> None:
     ax.set_xticks(ticks, labels)
     ax.minorticks_off()
     ax.yaxis.set_major_formatter(format_axis_tick)
-    label_chart(ax, "Holdout loss by bandwidth", "Bandwidth, coarse to fine", "Mean deviance")
+    y_label = "Deviance over the plain GLM's" if "part" in search else "Mean deviance"
+    label_chart(ax, "Holdout loss by bandwidth", "Bandwidth, coarse to fine", y_label)
 
 
 def _draw_agreement(ax: Axes, holdout: pd.DataFrame, response: str, log_axes: bool) -> None:
@@ -274,7 +276,7 @@ def _draw_residuals_in_time(ax: Axes, holdout: pd.DataFrame) -> None:
         ax,
         "Residuals in time",
         "Time",
-        "(Observed − predicted) / SD",
+        holdout.attrs.get("residual", "(Observed − predicted) / SD"),
         legend_at="upper left",
         legend_columns=3,
     )
@@ -315,5 +317,6 @@ def _draw_residual_map(ax: Axes, holdout: pd.DataFrame) -> None:
     figure: Any = ax.figure
     bar = figure.colorbar(dots, ax=ax, extend="both", pad=0.02)
     bar.ax.tick_params(labelsize="small")
-    bar.set_label("Mean residual at the site" if len(sites) < len(holdout) else "Residual")
+    name = holdout.attrs.get("residual", "Residual")
+    bar.set_label(f"Mean {name.lower()} at the site" if len(sites) < len(holdout) else name)
     label_chart(ax, "Residuals on the map", f"x ({unit})", f"y ({unit})")

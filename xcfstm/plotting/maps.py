@@ -33,7 +33,7 @@ def plot(
     axes = None if ax is None else figures.read_axes(ax)
     stack = MapStack.from_maps(maps, variable, _MOST_CELLS_A_SIDE, fade=options.fade)
     stack, note = _select_panels(stack, time, scales=None, axes=axes)
-    shared = stack.row_dim != "term"  # Each slope has units of its own.
+    shared = stack.row_dim not in ("term", "part")  # Each of these has units of its own.
     return _draw_panels(stack, options, note, ncols=ncols, axes=axes, shared=shared)
 
 

@@ -237,6 +237,8 @@ def _get_variable(maps: Maps, variable: str) -> xr.DataArray:
         hint = _HINTS_BY_DIMENSION.get(str(description.dimension), "") if description else ""
         if variable == "boosted":
             hint = "Fit with boost=True."
+        if variable == "presence":
+            hint = "Fit with family='delta_gamma' or 'delta_lognormal'."
         raise InputError(f"The maps have no variable {variable!r}. They have: {names}.", hint)
     if array.dtype.kind not in "biuf":
         raise InputError(f"Only numbers can be drawn, but {array.name!r} holds {array.dtype}.")
@@ -306,7 +308,7 @@ def _name_rows(array: xr.DataArray, row_dim: str | None) -> list[str]:
         return [f"Above {threshold:,.10g}" for threshold in get_values("threshold")]
     if describes_rows("draw"):
         return [f"Draw {draw}" for draw in get_values("draw")]
-    for name in ("term_name", "term"):  # Files number the terms, and name them beside that.
+    for name in ("term_name", "term", "part_name", "part"):  # Files have numbers beside names.
         if describes_rows(name):
             return [str(term) for term in get_values(name)]
     if row_dim is None or array.sizes[row_dim] == 1:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xcfstm._messages import format_float
-from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.delta import AnyFitted, list_parts
 from xcfstm.engine.terms.slopes import LocalSlope
 from xcfstm.observations.encoder import Encoder
 from xcfstm.predict.draws import DRAWS_PER_BATCH, make_batch_tasks
@@ -37,7 +37,7 @@ class Items:
 
 
 def select_variables(
-    options: PredictOptions, encoder: Encoder, fitted: Fitted
+    options: PredictOptions, encoder: Encoder, fitted: AnyFitted
 ) -> list[tuple[MapVariable, Items | None]]:
     """List the variables that this fit has and the options ask for, each with its items."""
     items = {name: list_items(options, encoder, fitted) for name, list_items in _DIMENSIONS.items()}
@@ -52,7 +52,7 @@ def select_variables(
     return selected
 
 
-def _list_scales(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> Items | None:
+def _list_scales(options: PredictOptions, encoder: Encoder, fitted: AnyFitted) -> Items | None:
     """List the scales that each component sums."""
     if options.components is False:
         return None
@@ -65,7 +65,9 @@ def _list_scales(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> I
     return Items(groups, group_coords(edges))
 
 
-def _list_probabilities(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> Items | None:
+def _list_probabilities(
+    options: PredictOptions, encoder: Encoder, fitted: AnyFitted
+) -> Items | None:
     if not options.quantiles.size:
         return None
     attrs = {"long_name": "probability", "units": "1"}
@@ -73,7 +75,7 @@ def _list_probabilities(options: PredictOptions, encoder: Encoder, fitted: Fitte
     return Items(options.quantiles.tolist(), {"probability": coordinate})
 
 
-def _list_draws(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> Items | None:
+def _list_draws(options: PredictOptions, encoder: Encoder, fitted: AnyFitted) -> Items | None:
     if not options.draws:
         return None
     numbers = np.arange(options.draws, dtype=np.int32)
@@ -86,7 +88,7 @@ def _list_draws(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> It
     )
 
 
-def _list_thresholds(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> Items | None:
+def _list_thresholds(options: PredictOptions, encoder: Encoder, fitted: AnyFitted) -> Items | None:
     if not options.exceedance.size:
         return None
     attrs = {"long_name": f"threshold of {encoder.design.response_name}"}
@@ -94,9 +96,9 @@ def _list_thresholds(options: PredictOptions, encoder: Encoder, fitted: Fitted) 
     return Items(options.exceedance.tolist(), coords, format_value=format_float)
 
 
-def _list_terms(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> Items | None:
+def _list_terms(options: PredictOptions, encoder: Encoder, fitted: AnyFitted) -> Items | None:
     """List the slopes that vary in space, by their columns of the design."""
-    columns = [slope.column for slope in fitted.select(LocalSlope)]
+    columns = [slope.column for slope in list_parts(fitted)[0].select(LocalSlope)]
     if not columns:
         return None
     names = encoder.design.terms
@@ -106,7 +108,7 @@ def _list_terms(options: PredictOptions, encoder: Encoder, fitted: Fitted) -> It
 
 
 # Each function returns None if the variables along its dimension are to be left out.
-_DIMENSIONS: dict[str, Callable[[PredictOptions, Encoder, Fitted], Items | None]] = {
+_DIMENSIONS: dict[str, Callable[[PredictOptions, Encoder, AnyFitted], Items | None]] = {
     "scale": _list_scales,
     "term": _list_terms,
     "probability": _list_probabilities,

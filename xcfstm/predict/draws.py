@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import geopandas as gpd
@@ -18,8 +19,8 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from xcfstm._errors import InputError
 from xcfstm._messages import spell
 from xcfstm.engine.compute.runner import fetch, find_runner, is_remote
-from xcfstm.engine.fitted.model import Fitted
-from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction, DeltaFitted, list_parts
+from xcfstm.engine.simulation.delta import DeltaSimulator
 from xcfstm.engine.simulation.draws import Simulator
 from xcfstm.observations.encoder import Encoder, PointTargets
 from xcfstm.predict.graph.layers import FuturesLayer
@@ -36,10 +37,10 @@ def require_adaptive(method: str) -> None:
         )
 
 
-def require_rows(fitted: Fitted, method: str) -> None:
+def require_rows(fitted: AnyFitted, method: str) -> None:
     """Refuse a model that cannot draw."""
     require_adaptive(method)
-    if fitted.training is None:
+    if any(part.training is None for part in list_parts(fitted)):
         raise InputError(
             "Draws need a new fit: this model has none of its rows, because it was saved by "
             "xcfstm 0.1.0 or with keep_rows=False.",
@@ -47,7 +48,7 @@ def require_rows(fitted: Fitted, method: str) -> None:
         )
 
 
-def make_batch_tasks(fitted: Fitted, name: str, batches: Sequence[range]) -> Mapping[Any, Any]:
+def make_batch_tasks(fitted: AnyFitted, name: str, batches: Sequence[range]) -> Mapping[Any, Any]:
     """Give a dask graph in which the key ``(name, i)`` is the i-th of some batches of draws."""
     root, model = f"simulator_of_{name}", f"model_of_{name}"
     bare, handles = _separate_handles(fitted)
@@ -56,12 +57,12 @@ def make_batch_tasks(fitted: Fitted, name: str, batches: Sequence[range]) -> Map
         root: Task(root, _prepare_simulator, TaskRef(model), *(List(*each) for each in handles)),
     }
     for i, draws in enumerate(batches):
-        tasks[name, i] = Task((name, i), partial(Simulator.simulate, draws=draws), TaskRef(root))
+        tasks[name, i] = Task((name, i), methodcaller("simulate", draws), TaskRef(root))
     return FuturesLayer(tasks, handles[-1]) if handles else tasks
 
 
 def draw_points(
-    encoder: Encoder, fitted: Fitted, points: gpd.GeoDataFrame, n_draws: int, observation: bool
+    encoder: Encoder, fitted: AnyFitted, points: gpd.GeoDataFrame, n_draws: int, observation: bool
 ) -> pd.DataFrame:
     """Return a frame with the points' index, a column a draw, and NaN in rows that are unusable."""
     targets = encoder.encode(points)
@@ -77,7 +78,7 @@ def draw_points(
 
 
 def _draw_rows(
-    fitted: Fitted, targets: PointTargets, batches: list[range], observation: bool
+    fitted: AnyFitted, targets: PointTargets, batches: list[range], observation: bool
 ) -> list[np.ndarray]:
     """Draw each batch by (draw, usable row), where the model's rows are."""
     runner = find_runner(fitted.chunks[-1])
@@ -95,27 +96,28 @@ def _draw_rows(
     return fetch(drawn)
 
 
-def _separate_handles(fitted: Fitted) -> tuple[Fitted, Sequence[list]]:
+def _separate_handles(fitted: AnyFitted) -> tuple[AnyFitted, Sequence[list]]:
     """Take out of a model all that a cluster holds, which a task must be given as arguments."""
     if not any(map(is_remote, fitted.chunks[-1])):
         return fitted, []
     return fitted.with_chunks(*([] for _ in fitted.chunks)), fitted.chunks
 
 
-def _prepare_simulator(fitted: Fitted, *chunks: list) -> Simulator:
-    return Simulator.of(fitted.with_chunks(*chunks) if chunks else fitted)
+def _prepare_simulator(fitted: AnyFitted, *chunks: list) -> Simulator | DeltaSimulator:
+    fitted = fitted.with_chunks(*chunks) if chunks else fitted
+    return DeltaSimulator.of(fitted) if isinstance(fitted, DeltaFitted) else Simulator.of(fitted)
 
 
-def _predict_rows(targets: PointTargets, simulator: Simulator) -> Prediction:
-    return simulator.experiment.fitted.predict_rows(*targets.rows, targets.offset)
+def _predict_rows(targets: PointTargets, simulator: Simulator) -> AnyPrediction:
+    return simulator.fitted.predict_rows(*targets.rows, targets.offset)
 
 
 def _draw_batch(
     simulator: Simulator,
-    prediction: Prediction,
+    prediction: Any,
     draws: range,
     targets: PointTargets,
     observation: bool,
 ) -> np.ndarray:
-    fitted = simulator.experiment.fitted
+    fitted = simulator.fitted
     return simulator.simulate(draws).draw_rows(fitted, prediction, *targets.rows, observation)

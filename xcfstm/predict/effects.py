@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
-from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.delta import AnyFitted
 from xcfstm.engine.report import HeldOut
 from xcfstm.formula.design import Design
 
@@ -17,7 +17,7 @@ _N_VALUES = 50
 _MOST_LEVELS = 30
 
 
-def compute_effects(design: Design, fitted: Fitted, rows: HeldOut) -> dict[str, pd.Series]:
+def compute_effects(design: Design, fitted: AnyFitted, rows: HeldOut) -> dict[str, pd.Series]:
     """Return, for each covariate, the prediction by its value or level.
 
     The prediction is the median over the places and times of some of the `rows`, with no offset.
@@ -63,7 +63,7 @@ def _choose_values(design: Design, name: str) -> Any:
 
 
 def _predict_everywhere(
-    fitted: Fitted, xy: np.ndarray, step: np.ndarray, matrix: np.ndarray
+    fitted: AnyFitted, xy: np.ndarray, step: np.ndarray, matrix: np.ndarray
 ) -> np.ndarray:
     """Predict each row of the matrix at each place and its step, by (place, row)."""
     location = np.repeat(np.arange(len(xy)), len(matrix))

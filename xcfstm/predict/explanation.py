@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import warnings
+from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy.special import expit, log_expit
 
-from xcfstm._errors import InputError
+from xcfstm._errors import DataWarning, InputError
 from xcfstm.engine.fitted.explanation import PlacedRows, plan_attributions
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import HeldOut
@@ -81,6 +84,31 @@ class Explainer:
         elif design.response_log_base:
             response, base = response[response.index("(") + 1 : -1], design.response_log_base
         return {"response": response, "log_base": base}
+
+
+@dataclass(frozen=True)
+class DeltaExplainer:
+    """Explains the logarithm of presence times amount."""
+
+    presence: Explainer
+    amount: Explainer
+
+    def explain(self, points: gpd.GeoDataFrame) -> pd.DataFrame:
+        """Share out the logarithm of presence in proportion to the parts of its logit."""
+        amount = self.amount.explain(points)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # As the amount's.
+            logit = self.presence.explain(points).drop(columns="offset", errors="ignore")
+        typical = logit["typical"].to_numpy()
+        move = logit.to_numpy().sum(axis=1) - typical
+        with np.errstate(invalid="ignore"):  # Rows that cannot be predicted are NaN.
+            at_typical = log_expit(typical)
+            rise = log_expit(typical + move) - at_typical
+        slope = np.divide(rise, move, out=expit(-typical), where=np.abs(move) > 1e-9)
+        presence = logit.mul(slope, axis=0).assign(typical=at_typical)
+        names = amount.columns.union(presence.columns, sort=False)  # One may lack a site effect.
+        whole = amount.reindex(columns=names, fill_value=0.0)
+        whole += presence.reindex(columns=names, fill_value=0.0).to_numpy()
+        return whole
 
 
 def _group_by_term(design: Design) -> dict[str, list[int]]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+import dask.array as da
+import numpy as np
 import xarray as xr
 
 from xcfstm._errors import InputError, warn
@@ -74,7 +76,13 @@ def lazy_maps(targets: GridTargets, options: PredictOptions, model: Model) -> xr
         if variable.dimension is not None and items is not None:
             dims.insert(0, variable.dimension)
             coords |= items.coords
-        array = graph.build_array(variable, items)
+        if parts := variable.split(model._fitted):
+            dims.insert(0, "part")
+            names = np.array(list(parts), object)
+            coords["part"] = xr.Variable("part", names, {"long_name": "part of the delta model"})
+            array = da.stack([graph.build_array(own, items) for own in parts.values()])
+        else:
+            array = graph.build_array(variable, items)
         if targets.time is None:
             dims.remove("time")
             array = drop_time(array)

@@ -8,20 +8,19 @@ from functools import partial
 import geopandas as gpd
 import numpy as np
 
-from xcfstm.engine.fitted.model import Fitted
-from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction
 from xcfstm.observations.encoder import Encoder, PointTargets
 from xcfstm.predict.dimensions import select_variables
 from xcfstm.predict.options import PredictOptions
 
 
-def predict_targets(fitted: Fitted, targets: PointTargets) -> Prediction:
+def predict_targets(fitted: AnyFitted, targets: PointTargets) -> AnyPrediction:
     """Run the engine on encoded points. Its arrays have an entry for each usable row."""
     return fitted.predict_rows(*targets.rows, targets.offset)
 
 
 def predict_points(
-    encoder: Encoder, fitted: Fitted, points: gpd.GeoDataFrame, options: PredictOptions
+    encoder: Encoder, fitted: AnyFitted, points: gpd.GeoDataFrame, options: PredictOptions
 ) -> gpd.GeoDataFrame:
     """Return a frame with the points' index and geometry, and NaN in rows that are not usable."""
     targets = encoder.encode(points)
@@ -36,11 +35,16 @@ def predict_points(
 
 
 def _list_columns(
-    options: PredictOptions, encoder: Encoder, fitted: Fitted
-) -> dict[str, Callable[[Prediction], np.ndarray]]:
+    options: PredictOptions, encoder: Encoder, fitted: AnyFitted
+) -> dict[str, Callable[[AnyPrediction], np.ndarray]]:
     """Name the columns, each with the function that computes it."""
     columns = {}
-    for variable, items in select_variables(options, encoder, fitted):
+    selected = [
+        (variable, items)
+        for whole, items in select_variables(options, encoder, fitted)
+        for variable in whole.split(fitted).values() or [whole]
+    ]
+    for variable, items in selected:
         compute = variable.from_prediction
         if compute is None or variable.units == "link":
             continue

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm.engine.compute.hashing import golden_sequence
-from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.delta import AnyFitted, list_parts
 from xcfstm.grids.variables import is_true
 from xcfstm.predict.targets import GridTargets
 from xcfstm.predict.variables import LITTLE_SUPPORT
@@ -17,9 +17,9 @@ _SAMPLED_CELLS = 1000
 _SAMPLED_STEPS = 7
 
 
-def describe_support(targets: GridTargets, fitted: Fitted, projection: Projection) -> str:
+def describe_support(targets: GridTargets, fitted: AnyFitted, projection: Projection) -> str:
     """Say what share of the mapped cells and times has little support."""
-    if not fitted.field.layers:
+    if not any(part.field.layers for part in list_parts(fitted)):
         return "the same everywhere, as the model has no spatial scale"
     row, column = _sample_cells(targets)
     grid = targets.grid

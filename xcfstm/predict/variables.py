@@ -8,7 +8,7 @@ this table, and go by each variable's dimensions and attributes.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,9 +16,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 if TYPE_CHECKING:
-    from xcfstm.engine.fitted.model import Fitted
+    from xcfstm.engine.fitted.delta import AnyFitted, DeltaPrediction
     from xcfstm.engine.fitted.prediction import Prediction
-    from xcfstm.engine.simulation.draws import DrawBatch
     from xcfstm.predict.graph.blocks import BlockInputs
 
 LITTLE_SUPPORT = 0.5  # A cell whose `support` is lower counts as extrapolated.
@@ -37,7 +36,8 @@ class MapVariable:
         The dimension that it has before (time, y, x). The variable is left out of the maps if
         nothing along that dimension was asked for.
     units : {"response", "link", "slope", "1"}
-        Those of the response, of the linear predictor, of a coefficient, or none.
+        Those of the response, of the linear predictor, of a coefficient, or none. A delta model
+        has a link and slopes for each part, so those variables gain a first dimension, ``part``.
     kind : {"level", "spread", "share"}
         A level is a value of the response, or a part of one. A spread measures uncertainty. A share
         lies between 0 and 1.
@@ -64,22 +64,44 @@ class MapVariable:
     is_signed: bool = False
     from_prediction: Callable[..., np.ndarray] | None = None
     from_block: Callable[..., Any] | None = None
-    applies_to: Callable[[Fitted], bool] | None = None
+    applies_to: Callable[[AnyFitted], bool] | None = None
+
+    def split(self, fitted: AnyFitted) -> dict[str, MapVariable]:
+        """Give its form for each part of a delta model, or nothing if the whole model has it."""
+        if self.units not in ("link", "slope"):
+            return {}
+        return {
+            part: replace(
+                self,
+                name=f"{self.name}_{part}",
+                from_prediction=self.from_prediction
+                and partial(_ask_part, part, self.from_prediction),
+                from_block=self.from_block and partial(self.from_block, part=part),
+            )
+            for part in getattr(fitted, "parts", ())
+        }
 
 
-def _sum_scales(block: BlockInputs, groups: Sequence[Sequence[int]]) -> Iterable[np.ndarray]:
-    return (block.fitted.sum_scales(block.locations, block.steps, scales) for scales in groups)
+def _ask_part(
+    part: str, compute: Callable, prediction: DeltaPrediction, *items: Any, **named: Any
+) -> np.ndarray:
+    return compute(getattr(prediction, part), *items, **named)
+
+
+def _sum_scales(
+    block: BlockInputs, groups: Sequence[Sequence[int]], **part: str
+) -> Iterable[np.ndarray]:
+    return (block.fitted.sum_scales(block.locations, block.steps, own, **part) for own in groups)
 
 
 def _fill_boosted(prediction: Prediction) -> np.ndarray:
     return prediction.boosted + np.zeros_like(prediction.eta)  # It is one zero without trees.
 
 
-def _draw(block: BlockInputs, batch: DrawBatch, observation: bool) -> np.ndarray:
+def _draw(block: BlockInputs, batch: Any, observation: bool) -> np.ndarray:
     # Each batch predicts for itself. A shared prediction would stay in memory until the last one.
-    return batch.draw_cells(
-        block.fitted, block.predict(), block.locations.xy, block.steps, block.design, observation
-    )
+    cells = block.locations.xy, block.steps, block.design
+    return batch.draw_cells(block.fitted, block.predict(), *cells, observation)
 
 
 def _ask(method: str, prediction: Prediction, item: Any) -> np.ndarray:
@@ -115,6 +137,14 @@ _ROWS = (
         units="response",
         kind="spread",
         from_prediction=attrgetter("sd_observation"),
+    ),
+    MapVariable(
+        name="presence",
+        long_name="Probability that {response} is above zero",
+        units="1",
+        kind="share",
+        from_prediction=attrgetter("presence.mean"),
+        applies_to=lambda fitted: hasattr(fitted, "presence"),
     ),
     MapVariable(
         name="support",

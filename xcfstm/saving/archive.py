@@ -14,6 +14,7 @@ import numpy as np
 
 from xcfstm._errors import InputError
 from xcfstm._paths import PathLike, local_path, replacing
+from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.time.interpolation import History
 from xcfstm.observations.encoder import Encoder
 from xcfstm.saving.kinds import Part, Reading, require
@@ -157,7 +158,7 @@ def _read_contents(source: ArchiveSource, file: Path, trusted: bool) -> Contents
         )
     upgrade(document, file_version, source.read_array)
     contents = DOCUMENT.read(document, Reading(source, trusted, PARTS))
-    if file_version == 1:
+    if file_version == 1 and isinstance(contents.fitted, Fitted):
         return contents._replace(fitted=add_support(contents.fitted, contents.report.held_out))
     return contents
 

@@ -8,10 +8,12 @@ from xcfstm.engine.boosting.booster import Booster
 from xcfstm.engine.boosting.features import N_RESPONSE_COLUMNS, SiteMeans
 from xcfstm.engine.evaluation.field import Field, Layer
 from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.families.delta import Delta
 from xcfstm.engine.families.error_shape import ErrorShape
+from xcfstm.engine.fitted.delta import DeltaFitted
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.training import Training, TrainingRows
-from xcfstm.engine.report import HeldOut
+from xcfstm.engine.report import DeltaReport, HeldOut
 from xcfstm.engine.search.knots import Knots
 from xcfstm.engine.space.centres import CELLS_IN_REACH, Kernel
 from xcfstm.engine.terms.coefficients import Coefficients
@@ -68,6 +70,21 @@ def check_groups(fitted: Fitted, sizes: list[int]) -> None:
         require(len(term.turns) == 2 and term.turns[0] < term.turns[1], "a group lacks a turn")
     for rows in fitted.training.rows if fitted.training else ():
         require((rows.levels is not None) == bool(sizes), "its rows and groups disagree")
+
+
+def check_delta(fitted: DeltaFitted) -> None:
+    presence, amount = fitted.presence, fitted.amount
+    are_suited = presence.family.is_probability and amount.family.is_positive
+    require(are_suited, "its parts have other families")
+    first, second = ([own.column for own in part.select(LocalSlope)] for part in (presence, amount))
+    require(first == second, "its parts have different slopes")
+
+
+def check_delta_report(report: DeltaReport) -> None:
+    own, of_presence = report.held_out.position, report.presence.held_out.position
+    if own is None or of_presence is None:
+        raise ValueError("its held-out rows have no positions")
+    require(np.array_equal(own, of_presence[np.isin(of_presence, own)]), "its rows disagree")
 
 
 def _check_replay(fitted: Fitted, training: Training) -> None:
@@ -142,6 +159,7 @@ def check_site_means(sites: SiteMeans) -> None:
 
 
 def check_family(family: Distribution) -> None:
+    require(not isinstance(family, Delta), "a delta family lacks its parts")
     require(family.link in family.links, "the family has no such link")
     if family.shape is None or family.shape_name is None:
         require(family.shape is None and family.shape_name is None, "its shape is misplaced")

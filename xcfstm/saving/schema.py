@@ -11,6 +11,7 @@ axis's "axis_step", and "step", which counts the steps that have data.
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from xcfstm.engine.evaluation.field import Field, Layer
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.distributions import FAMILIES
 from xcfstm.engine.families.error_shape import ErrorShape
+from xcfstm.engine.fitted.delta import AnyFitted, DeltaFitted, list_parts
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.training import Training, TrainingRows
-from xcfstm.engine.report import HeldOut, Report, ScaleReport, SlopeReport
+from xcfstm.engine.report import AnyReport, DeltaReport, HeldOut, Report, ScaleReport, SlopeReport
 from xcfstm.engine.search.settings import METHOD_SETTINGS
 from xcfstm.engine.space.centres import Centres, Kernel
 from xcfstm.engine.space.local_mean import LocalMean
@@ -40,6 +42,7 @@ from xcfstm.engine.terms.trees import BoostedTrees
 from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.engine.time.interpolation import Interpolator
 from xcfstm.engine.time.smoothing import Dynamics
+from xcfstm.engine.variance.lognormal_mean import MOST_CORRECTION
 from xcfstm.engine.variance.published import PowerUncertainty
 from xcfstm.engine.variance.uncertainty import ErrorModel, GapUncertainty
 from xcfstm.engine.variance.variance_function import VarianceFunction
@@ -79,8 +82,8 @@ class Contents(NamedTuple):
     """The arguments of `Model`, each of which is a key of the JSON document."""
 
     encoder: Encoder
-    fitted: Fitted
-    report: Report
+    fitted: AnyFitted
+    report: AnyReport
     method: str
     notes: list[str]
 
@@ -107,15 +110,26 @@ class _SavedEncoder:
         return encoder
 
 
+class _SavedPart:
+    """The kind of a delta model's part, which has its own steps with data."""
+
+    def read(self, data: Any, reading: Reading) -> Fitted:
+        own = replace(reading, shared_sizes=dict(reading.shared_sizes))
+        return Nested("fitted").read(data, own)
+
+
 def _check_contents(contents: Contents) -> None:
-    n_components = len(contents.fitted.bandwidths)
-    require(len(contents.report.scales) == n_components, "its report is of other scales")
-    n_slopes = len(contents.fitted.select(LocalSlope))
-    require(len(contents.report.slopes) == n_slopes, "its report is of other slopes")
+    whole, parts = contents.report, list_parts(contents.fitted)
+    reports = [whole.presence, whole.amount] if isinstance(whole, DeltaReport) else [whole]
+    require(len(reports) == len(parts), "its report is of other parts")
     bends = sorted(own.bends.tolist() for own in contents.encoder.design.smooths.values())
-    shrunk = sorted(own.bends.tolist() for own in contents.fitted.select(Smooth))
-    require(bends == shrunk, "its formula has other smooth effects")
-    consistency.check_groups(contents.fitted, [len(own.levels) for own in contents.encoder.groups])
+    for fitted, report in zip(parts, reports, strict=True):
+        require(len(report.scales) == len(fitted.bandwidths), "its report is of other scales")
+        n_slopes = len(fitted.select(LocalSlope))
+        require(len(report.slopes) == n_slopes, "its report is of other slopes")
+        shrunk = sorted(own.bends.tolist() for own in fitted.select(Smooth))
+        require(bends == shrunk, "its formula has other smooth effects")
+        consistency.check_groups(fitted, [len(own.levels) for own in contents.encoder.groups])
 
 
 def _build_family(name: str, **members: Any) -> Distribution:
@@ -125,8 +139,8 @@ def _build_family(name: str, **members: Any) -> Distribution:
 DOCUMENT = Part(
     Contents,
     Member("encoder", _SavedEncoder()),  # First, because it gives the sizes of dimensions.
-    Member("fitted", Nested("fitted")),
-    Member("report", Nested("report")),
+    Member("fitted", Nested("fitted", "delta")),
+    Member("report", Nested("report", "delta_report")),
     Member("method", Text(METHOD_SETTINGS)),
     Member("notes", ListOf(Text())),
     check=_check_contents,
@@ -228,6 +242,19 @@ PARTS: dict[str, Part] = TERMS | {
         Member("training", OrNone(Nested("training"))),
         check=consistency.check_fitted,
     ),
+    "delta": Part(
+        DeltaFitted,
+        Member("presence", _SavedPart()),
+        Member("amount", _SavedPart()),
+        check=consistency.check_delta,
+    ),
+    "delta_report": Part(
+        DeltaReport,
+        Member("presence", Nested("report")),
+        Member("amount", Nested("report")),
+        Member("held_out", Nested("held_out")),
+        check=consistency.check_delta_report,
+    ),
     "training": Part(
         Training,
         Member("rows", ListOf(Nested("training_rows"))),
@@ -290,8 +317,9 @@ PARTS: dict[str, Part] = TERMS | {
         Member("shape", OrNone(Number())),
         Member("shape_given", Flag()),
         Member("growth", Number(low=0, high=10)),
-        Member("mean_correction", OrNone(Number(low=0, high=1))),
+        Member("mean_correction", OrNone(Number(low=0, high=MOST_CORRECTION))),
         Member("dispersion_factor", Number(low=0.01, high=1)),
+        Member("is_amount", Flag()),
         build=_build_family,
         check=consistency.check_family,
     ),

@@ -46,6 +46,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "held_out": {"position": None},
 }
 _ADDED_IN_3: dict[str, dict[str, Any]] = {
+    "family": {"is_amount": False},
     "layer": {"reach": None},
     "bridge": {"memory": 16},
     "held_out": {"in_gap": None, "design": None},

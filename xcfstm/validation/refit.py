@@ -18,7 +18,9 @@ from xcfstm._text import count
 from xcfstm.diagnostics.layout import Heading
 from xcfstm.diagnostics.scores import score_rows
 from xcfstm.engine.compute.runner import ClusterRunner, current_runner, fetch
-from xcfstm.engine.fitting import Options, fit_table
+from xcfstm.engine.delta import fit_parts
+from xcfstm.engine.fitted.delta import DeltaPrediction
+from xcfstm.engine.fitting import Options
 from xcfstm.engine.rows.table import Rows, Table
 from xcfstm.engine.time.temporal import TemporalModel
 from xcfstm.observations.partitions import is_partitioned
@@ -215,7 +217,7 @@ def _fit_fold(
         original_site=_renumber_originals(original_site, is_fitted),
     )
     try:
-        fitted, report = fit_table(table, _renumber(options, site_number, fold.terms), advance)
+        fitted, report = fit_parts(table, _renumber(options, site_number, fold.terms), advance)
     except InputError as error:
         raise error.with_context(f"Fold {fold.number} cannot be fitted.") from None
 
@@ -234,10 +236,7 @@ def _fit_fold(
     )
 
     family = prediction.family  # With this fold's estimate of any shape.
-    glm_eta = design @ report.glm_estimate + (0 if test.offset is None else test.offset)
-    glm_mean, _, glm_variance = family.moments(
-        glm_eta, np.zeros_like(glm_eta), report.glm_dispersion, weight
-    )
+    glm_family, glm_mean, glm_variance = report.predict_glm(family, design, test.offset, weight)
     held_out = {
         "position": test.position,
         "step": step,
@@ -251,10 +250,12 @@ def _fit_fold(
         "glm_prediction": glm_mean,
         "glm_sd_observation": np.sqrt(glm_variance),
     }
+    if isinstance(prediction, DeltaPrediction):
+        held_out["presence"] = prediction.presence.mean
     return _FoldResult(
         held_out=pd.DataFrame(held_out),
         model_scores=score_rows(family, test.response, weight, mean, variance),
-        glm_scores=score_rows(family.uncalibrated, test.response, weight, glm_mean, glm_variance),
+        glm_scores=score_rows(glm_family, test.response, weight, glm_mean, glm_variance),
         excluded_outliers=report.excluded_outliers,
         flagged_outliers=report.flagged_outliers,
         separated=fold.terms[report.separated],

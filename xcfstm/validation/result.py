@@ -42,7 +42,8 @@ class CrossValidation:
         response), ``prediction``, ``sd`` and ``sd_observation``; the plain GLM's
         ``glm_prediction`` and ``glm_sd_observation``; and the ``fold``, from 0. With ``weights=``
         they are for each row's own weight. Rows that were dropped, never held out or could not be
-        predicted are NaN. A row that several folds held out shows the first.
+        predicted are NaN. A row that several folds held out shows the first. A delta family adds
+        ``presence``, the probability of a value above zero.
     scores : pandas.DataFrame
         The rows ``cfstm`` and ``glm`` (the plain GLM), and the columns ``rmse``, ``mae``, ``r2``,
         ``crps``, ``deviance`` and ``coverage`` of 95% intervals, over all folds' predictions.
@@ -213,11 +214,12 @@ def collect_result(
         by_step = by_step.iloc[:0]
 
     once_each = held_out.drop_duplicates("position")
-    values = np.full((len(observations), len(_COLUMNS)), np.nan)
-    values[once_each["position"]] = once_each[_COLUMNS]
+    columns = _COLUMNS + ["presence"] * ("presence" in held_out)
+    values = np.full((len(observations), len(columns)), np.nan)
+    values[once_each["position"]] = once_each[columns]
     predictions = gpd.GeoDataFrame(
         values,
-        columns=_COLUMNS,
+        columns=columns,
         index=observations.index,
         geometry=observations.geometry.array.copy(),
     )

@@ -21,8 +21,7 @@ FORMAT_VERSION = 2
 OWN_ARRAYS_ATTR = "xcfstm_arrays"
 OWN_ATTRS_ATTR = "xcfstm_attrs"
 
-_TERM = "term"
-_TERM_NAME = "term_name"
+_LABELLED_BY_TEXT = ("term", "part")
 
 # Readers act on these, so they must describe the bytes that are written and no earlier ones.
 _ENCODING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
@@ -88,23 +87,25 @@ def prepare_for_storage(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def number_text_labels(maps: xr.Dataset) -> xr.Dataset:
-    """Count the terms from 0, with their labels in ``term_name``, since CF wants numeric axes."""
-    if _TERM not in maps.indexes or maps[_TERM].dtype.kind in "fiu":
-        return maps
-    labels = np.array([str(label) for label in maps[_TERM].values], dtype=str)
-    numbers = np.arange(len(labels), dtype=np.int32)
-    coords = {
-        _TERM: xr.Variable(_TERM, numbers, {"long_name": "number of the term"}),
-        _TERM_NAME: xr.Variable(_TERM, labels, {"long_name": "name of the term"}),
-    }
-    return maps.assign_coords(coords)
+    """Count terms and parts from 0, with labels such as ``term_name``: CF wants numeric axes."""
+    for dim in _LABELLED_BY_TEXT:
+        if dim in maps.indexes and maps[dim].dtype.kind not in "fiu":
+            labels = np.array([str(label) for label in maps[dim].values], dtype=str)
+            numbers = np.arange(len(labels), dtype=np.int32)
+            coords = {
+                dim: xr.Variable(dim, numbers, {"long_name": f"number of the {dim}"}),
+                f"{dim}_name": xr.Variable(dim, labels, {"long_name": f"name of the {dim}"}),
+            }
+            maps = maps.assign_coords(coords)
+    return maps
 
 
 def restore_text_labels(maps: xr.Dataset) -> xr.Dataset:
-    """Label the terms of maps from a NetCDF file by their names again."""
-    if _TERM_NAME not in maps.coords or maps[_TERM_NAME].dims != (_TERM,):
-        return maps
-    return maps.assign_coords({_TERM: maps[_TERM_NAME].values}).drop_vars(_TERM_NAME)
+    """Label the terms and parts of maps from a NetCDF file by their names again."""
+    for dim in _LABELLED_BY_TEXT:
+        if (name := f"{dim}_name") in maps.coords and maps[name].dims == (dim,):
+            maps = maps.assign_coords({dim: maps[name].values}).drop_vars(name)
+    return maps
 
 
 def require_plain_names(maps: xr.Dataset, file_format: str) -> None:

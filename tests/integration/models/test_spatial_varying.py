@@ -6,13 +6,13 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import xarray as xr
+from made_up_fits import FAMILIES
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import xcfstm
 from xcfstm._fit import plan_fit
 from xcfstm._options import FitOptions
-from xcfstm.engine.families.distributions import FAMILIES
 
 SIDE = 20_000
 

@@ -57,6 +57,9 @@ class Distribution:
     dispersion_factor : float
         The share of a Tweedie observation's variance that shapes its distribution. The rest comes
         from a few huge values, which the family could match only by having far too many zeros.
+    is_amount : bool
+        Whether it is a delta model's amount. Catches and rain are so skewed that the mean, the
+        quantiles and the drawn observations must each be held to the total of the held-out rows.
     """
 
     link: str
@@ -65,6 +68,7 @@ class Distribution:
     growth: float = 2.0
     mean_correction: float | None = None
     dispersion_factor: float = 1.0
+    is_amount: bool = False
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)  # The first is the default.

@@ -6,7 +6,7 @@ family for its traits, and never for its name.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import optimize, special
 
 from xcfstm.engine.families import sampling
 from xcfstm.engine.families.base import Distribution, Moments
+from xcfstm.engine.families.delta import Delta
 from xcfstm.engine.families.links import LINKS, Link
 from xcfstm.engine.families.normal import Normal
 from xcfstm.engine.families.tweedie import (
@@ -58,7 +59,11 @@ class Gaussian(Distribution):
 
 
 class Lognormal(Distribution):
-    """A Gaussian model of the logarithm, whose predictions are in the response's own units."""
+    """A Gaussian model of the logarithm, whose predictions are in the response's own units.
+
+    With a `mean_correction` c, the mean is exp(eta + c v / 2), where v is the logarithm's variance.
+    That allows for logarithms that are not normal, and moves no quantile of an observation.
+    """
 
     name = "lognormal"
     links = ("identity",)
@@ -71,46 +76,58 @@ class Lognormal(Distribution):
         return np.log(y)
 
     def shift_mean(self, link_variance: Any, dispersion: Any) -> Any:
-        return (link_variance + dispersion) / 2
+        share = 1.0 if self.mean_correction is None else self.mean_correction
+        return share * (link_variance + dispersion) / 2
+
+    def correct_eta(self, eta: np.ndarray, link_variance: np.ndarray) -> np.ndarray:
+        return eta
 
     def moments(
         self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any, weight: Any = 1.0
     ) -> Moments:
         total = link_variance + dispersion / weight
-        mean = LINKS["log"].mean(np.asarray(eta + total / 2, float))
+        mean = LINKS["log"].mean(np.asarray(eta + self.shift_mean(total, 0.0), float))
         return Moments(mean, mean**2 * np.expm1(link_variance), mean**2 * np.expm1(total))
+
+    def _locate_log_mean(self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any) -> Any:
+        return eta + self.shift_mean(link_variance, dispersion) - link_variance / 2
 
     def mean_quantile(
         self, probability: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> np.ndarray:
-        mean_log = super().mean_quantile(probability, eta, link_variance, dispersion)
-        return np.exp(mean_log + dispersion / 2)
+        centre = self._locate_log_mean(eta, link_variance, dispersion)
+        return np.exp(centre + special.ndtri(probability) * np.sqrt(link_variance))
 
     def mean_exceedance(
         self, threshold: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> np.ndarray:
-        log_threshold = LINKS["log"].link_anywhere(threshold)
-        return super().mean_exceedance(log_threshold, eta + dispersion / 2, link_variance, 0.0)
+        centre = self._locate_log_mean(eta, link_variance, dispersion)
+        above = centre - LINKS["log"].link_anywhere(threshold)
+        return special.ndtr(above / np.sqrt(link_variance))
 
     def to_normal_score(self, y: Any, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         total = np.log1p(variance / mean**2)
-        return (LINKS["log"].link_anywhere(y / mean) + total / 2) / np.sqrt(total)
+        return (LINKS["log"].link_anywhere(y / mean) + self.shift_mean(total, 0.0)) / np.sqrt(total)
 
     def from_normal_score(self, score: Any, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         total = np.log1p(variance / mean**2)
-        return mean * np.exp(score * np.sqrt(total) - total / 2)
+        return mean * np.exp(score * np.sqrt(total) - self.shift_mean(total, 0.0))
 
     def predictive(self, mean: np.ndarray, variance: np.ndarray) -> Any:
         total = np.log1p(variance / mean**2)
-        return Normal(np.log(mean) - total / 2, np.sqrt(total), is_logged=True)
+        return Normal(np.log(mean) - self.shift_mean(total, 0.0), np.sqrt(total), is_logged=True)
 
     def draw_observation(
         self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray
     ) -> np.ndarray:
-        return mean * sampling.to_lognormal(normal, 1.0, moments.noise / moments.mean_square)
+        drawn = mean * sampling.to_lognormal(normal, 1.0, moments.noise / moments.mean_square)
+        if self.mean_correction is None:
+            return drawn
+        total = np.log1p(moments.observation_variance / moments.mean**2)
+        return drawn * np.exp(total / 2 - self.shift_mean(total, 0.0))
 
     def recover_modelled_mean(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.log(mean) - np.log1p(variance / mean**2) / 2
+        return np.log(mean) - self.shift_mean(np.log1p(variance / mean**2), 0.0)
 
 
 class Gamma(Distribution):
@@ -131,8 +148,16 @@ class Gamma(Distribution):
     def draw_observation(
         self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray
     ) -> np.ndarray:
-        factor = sampling.to_gamma_factor(normal, moments.noise / moments.mean_square, keys)
-        return np.maximum(mean * factor, np.finfo(np.float32).tiny)
+        relative_noise = moments.noise / moments.mean_square
+        if self.is_amount:
+            # An unsure mean times gamma noise is far from the gamma that the quantiles start from.
+            predictive = moments.mean, moments.observation_variance
+            drawn = mean * sampling.to_lognormal(normal, 1.0, relative_noise)
+            score = Lognormal("identity").to_normal_score(drawn, *predictive)
+            drawn = self.from_normal_score(score, *predictive)
+        else:
+            drawn = mean * sampling.to_gamma_factor(normal, relative_noise, keys)
+        return np.maximum(drawn, np.finfo(np.float32).tiny)
 
 
 class Counts(Distribution):
@@ -313,7 +338,24 @@ class Binomial(Distribution):
         return y * (1 - mean) ** 2 + (1 - y) * mean**2
 
 
+@dataclass(frozen=True, kw_only=True)
+class DeltaGamma(Delta):
+    name = "delta_gamma"
+    of_presence = Binomial("logit")
+    amount: Distribution = Gamma("log", is_amount=True)  # noqa: RUF009 (It is frozen.)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeltaLognormal(Delta):
+    name = "delta_lognormal"
+    of_presence = Binomial("logit")
+    amount: Distribution = Lognormal("identity", is_amount=True)  # noqa: RUF009
+
+
 FAMILIES: dict[str, type[Distribution]] = {
     family.name: family
-    for family in (Gaussian, Lognormal, Gamma, Poisson, NegativeBinomial, Tweedie, Binomial)
-}
+    for family in (
+        Gaussian, Lognormal, Gamma, Poisson, NegativeBinomial, Tweedie, Binomial,
+        DeltaGamma, DeltaLognormal,
+    )
+}  # fmt: skip

@@ -37,6 +37,12 @@ class ErrorShape:
         normal = np.clip(normal, -_BEYOND, _BEYOND)
         return normal + strength * (np.interp(normal, self.normal, self.actual) - normal)
 
+    def stretch_upper_tail(self, factor: float) -> ErrorShape:
+        """Stretch the scores of the largest sixth or so, on which few rows bear."""
+        start = self.actual[np.abs(self.normal - 1).argmin()]
+        beyond = np.maximum(self.actual - start, 0)
+        return ErrorShape(self.normal, self.actual + (factor - 1) * beyond)
+
     def to_normal(self, actual: np.ndarray, strength: Any = 1.0) -> np.ndarray:
         """Invert `to_actual`."""
         if np.ndim(strength) == 0:
@@ -51,7 +57,9 @@ class ErrorShape:
         return normal
 
 
-def fit_error_shape(scores: np.ndarray, n_independent: float) -> ErrorShape | None:
+def fit_error_shape(
+    scores: np.ndarray, n_independent: float, centre: bool = True
+) -> ErrorShape | None:
     """Fit the shape of held-out normal scores (row,), which are worth `n_independent` rows."""
     if n_independent < 8 * _TAIL_ROWS:
         return None
@@ -71,6 +79,8 @@ def fit_error_shape(scores: np.ndarray, n_independent: float) -> ErrorShape | No
     actual = np.concatenate(
         [[actual[0] - low_slope * rest], actual, [actual[-1] + high_slope * rest]]
     )
+    if not centre:
+        return ErrorShape(normal, actual)
 
     # The shape must not move the mean, which the fit has estimated better.
     nodes = ndtri((np.arange(1000) + 0.5) / 1000)

@@ -90,7 +90,7 @@ class Prediction:
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, ...]:
-        mean, spread, total = self._find_moments(self.link_variance)
+        mean, spread, total = self.find_moments()
         return mean, np.sqrt(spread), np.sqrt(total)
 
     @property
@@ -122,9 +122,12 @@ class Prediction:
     def slope_sd(self, column: int) -> np.ndarray:
         return np.sqrt(sum(part.variance for part in self.slopes[column]))
 
+    def find_moments(self, weight: Any = 1.0) -> Moments:
+        return self._find_moments(self.link_variance, weight)
+
     def predictive_moments(self, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Compute the predictive mean and variance of observations of some weight."""
-        moments = self._find_moments(self.link_variance, weight)
+        moments = self.find_moments(weight)
         return moments.mean, moments.observation_variance
 
     def mean_quantile(self, probability: float) -> np.ndarray:
@@ -139,15 +142,16 @@ class Prediction:
             threshold, self.centre, self.link_variance, self.dispersion
         )
 
-    def observation_quantile(self, probability: float) -> np.ndarray:
-        """Compute a quantile of a new observation of weight 1."""
+    def observation_quantile(self, probability: Any) -> np.ndarray:
+        """Compute a quantile of a new observation of weight 1. `probability` may be an array."""
         family = self.family
         quantile = np.full(self.eta.shape, np.nan)
         for mask, mean, variance, shape, strength in self._group_by_shape():
+            own = probability[mask] if np.ndim(probability) else probability
             if shape is None:
-                quantile[mask] = family.predictive(mean, variance).ppf(probability)
+                quantile[mask] = family.predictive(mean, variance).ppf(own)
             else:
-                score = shape.to_actual(ndtri(probability), strength)
+                score = shape.to_actual(ndtri(own), strength)
                 quantile[mask] = family.from_normal_score(score, mean, variance)
         return quantile
 

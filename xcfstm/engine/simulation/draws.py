@@ -50,6 +50,10 @@ class Simulator(SizedForCluster):
         pilot = experiment.run(range(_PILOT_GROUPS))
         return cls(experiment, match_to_model(experiment, pilot), pilot)
 
+    @property
+    def fitted(self) -> Fitted:
+        return self.experiment.fitted
+
     def simulate(self, draws: range) -> DrawBatch:
         """Simulate the fits behind some consecutive draws."""
         numbers = range(draws.start // LANES, -(-draws.stop // LANES))

@@ -24,6 +24,9 @@ _LARGEST_SQUARE = 100.0  # No row counts for more than ten standard deviations.
 _LIKELIHOOD_ROWS = 3000
 _CLEAR_GAIN = 2.0  # In log likelihood.
 _MEAN_CORRECTION_RANGE = (0.0, 1.0)  # 1 is right for a normal error of known variance.
+_TAIL_STRETCH_RANGE = (0.3, 3.0)
+_TOTAL_ROWS = 30  # So many rows, each with an equal share of the total, stand for all.
+_SCORES = np.linspace(-4, 6, 51)  # Those over which a mean is integrated.
 
 
 def find_root(falling: Callable[[float], float], low: float, high: float) -> float:
@@ -147,7 +150,28 @@ class Errors:
         # In a gap the field's own error, which is nearly normal, hides the shape of the noise.
         scores = scores[self.is_amid]
         design_effect = measure_design_effect(np.abs(scores), self.rows.site[self.is_amid])
-        return fit_error_shape(scores, len(scores) / design_effect)
+        shape = fit_error_shape(scores, len(scores) / design_effect, centre=not family.is_amount)
+        if shape is None or not family.is_amount:
+            return shape
+        return self._match_total(shape, family, mean, variance)
+
+    def _match_total(
+        self, shape: ErrorShape, family: Distribution, mean: np.ndarray, variance: np.ndarray
+    ) -> ErrorShape:
+        """Give a shape the upper tail with which it implies these rows' total."""
+        order = np.argsort(variance / mean**2)
+        totals = np.cumsum((self.rows.weight * mean)[order])
+        shares = (np.arange(_TOTAL_ROWS) + 0.5) / _TOTAL_ROWS
+        some = order[np.searchsorted(totals, shares * totals[-1]), None]
+        density = np.exp(-(_SCORES**2) / 2)
+
+        def shortfall(factor: float) -> float:
+            scores = shape.stretch_upper_tail(factor).to_actual(_SCORES)
+            ratios = family.from_normal_score(scores, mean[some], variance[some]) / mean[some]
+            implied = np.average(ratios.mean(axis=0), weights=density)
+            return self.rows.weight @ self.rows.observed / totals[-1] - implied
+
+        return shape.stretch_upper_tail(find_root(shortfall, *_TAIL_STRETCH_RANGE))
 
     def fit_dispersion_factor(self, variances: Variances) -> Distribution:
         """Return the family with the `dispersion_factor` that suits these rows."""

@@ -17,8 +17,8 @@ import pandas as pd
 import pyproj
 
 from xcfstm.engine.compute.runner import SizedForCluster
-from xcfstm.engine.fitted.model import Fitted, Locations
-from xcfstm.engine.fitted.prediction import Prediction
+from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction
+from xcfstm.engine.fitted.model import Locations
 from xcfstm.formula.design import Design
 from xcfstm.formula.groups import Group, append_levels
 from xcfstm.grids.variables import Decoder, is_true
@@ -41,7 +41,7 @@ class InputVariable:
 class MapModel:
     """All that the tasks share. It is in the graph once."""
 
-    fitted: Fitted
+    fitted: AnyFitted
     projection: Projection
     design: Design
     groups: Sequence[Group]
@@ -87,7 +87,7 @@ class TimeChunk(SizedForCluster):
     steps: np.ndarray
     states: dict[int, Any]
 
-    def attach_states(self, fitted: Fitted) -> Fitted:
+    def attach_states(self, fitted: AnyFitted) -> AnyFitted:
         return fitted.with_states(self.states) if self.states else fitted
 
 
@@ -95,13 +95,13 @@ class TimeChunk(SizedForCluster):
 class BlockInputs:
     """What the engine needs to compute a variable on a block that has usable cells."""
 
-    fitted: Fitted
+    fitted: AnyFitted
     locations: Locations
     steps: np.ndarray  # (step,), in any order.
     design: np.ndarray  # (step or 1, cell or 1, term)
     offset: np.ndarray | None  # (step or 1, cell or 1)
 
-    def predict(self) -> Prediction:
+    def predict(self) -> AnyPrediction:
         return self.fitted.predict_cells(self.locations, self.steps, self.design, self.offset)
 
 
@@ -136,7 +136,7 @@ class BlockPrediction(SizedForCluster):
     """The engine's prediction for a block, which several variables share."""
 
     layout: BlockLayout
-    prediction: Prediction | None  # None if no cell is usable.
+    prediction: AnyPrediction | None  # None if no cell is usable.
 
 
 def locate_cells(y: np.ndarray, x: np.ndarray, model: MapModel, *stored: np.ndarray) -> BlockCells:

@@ -18,7 +18,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task
 
-from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.delta import AnyFitted
 from xcfstm.grids.grid import Grid
 from xcfstm.grids.variables import GridVariable
 from xcfstm.observations.encoder import Encoder
@@ -40,7 +40,7 @@ class MapGraph:
     """Lazy arrays on (time, y, x) for one model and one grid."""
 
     def __init__(
-        self, targets: GridTargets, encoder: Encoder, fitted: Fitted, chunks: Chunks
+        self, targets: GridTargets, encoder: Encoder, fitted: AnyFitted, chunks: Chunks
     ) -> None:
         self._chunks = chunks
         self._token = uuid.uuid4().hex
@@ -105,7 +105,7 @@ class MapGraph:
                 tasks[name, j, i] = (partial(blocks.locate_cells, y, x), self._model.key, *stored)
         return _as_object_array(name, tasks, self._chunks[1:], [self._model, *arrays])
 
-    def _split_time(self, fitted: Fitted, all_steps: np.ndarray) -> da.Array:
+    def _split_time(self, fitted: AnyFitted, all_steps: np.ndarray) -> da.Array:
         name = self._name("time")
         tasks: dict[Any, Any] = {}
         all_futures: dict[int, Any] = {}

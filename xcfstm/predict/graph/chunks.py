@@ -16,7 +16,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 
 from xcfstm._errors import InputError
-from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.delta import AnyFitted, list_parts
 from xcfstm.predict.options import PredictOptions
 from xcfstm.predict.targets import GridTargets
 
@@ -33,7 +33,7 @@ _MOST_STEPS = 512  # However few its cells, a step reads the states of all the m
 
 
 def choose_chunks(
-    options: PredictOptions, targets: GridTargets, fitted: Fitted | None = None
+    options: PredictOptions, targets: GridTargets, fitted: AnyFitted | None = None
 ) -> Chunks:
     """Check the sizes that the user requested, and choose the others.
 
@@ -63,7 +63,9 @@ def choose_chunks(
     return normalize_chunks((n_steps, *chunks[1:]), (targets.steps.size, *grid.shape))
 
 
-def _choose_steps(n_cells: int, targets: GridTargets, fitted: Fitted | None, n_draws: int) -> int:
+def _choose_steps(
+    n_cells: int, targets: GridTargets, fitted: AnyFitted | None, n_draws: int
+) -> int:
     """Choose the number of steps in a chunk whose block has so many cells."""
     n_steps = min(_CHUNK_VALUES // n_cells, _MOST_STEPS)
     if n_steps >= _SHARING_STEPS:
@@ -75,7 +77,7 @@ def _choose_steps(n_cells: int, targets: GridTargets, fitted: Fitted | None, n_d
         n_steps = min(_SHARING_STEPS, _MOST_CHUNK_VALUES // n_cells)
     # No task should draw the states that a whole cluster holds onto one worker.
     if fitted is not None and fitted.remote_states(targets.steps[:1]):
-        n_steps = min(n_steps, int(np.diff(fitted.field.edges).max()))
+        n_steps = min(n_steps, int(np.diff(list_parts(fitted)[0].field.edges).max()))
     return max(n_steps, 1)
 
 
