@@ -56,6 +56,7 @@ def fit(
     varying: Sequence[str] = (),
     boost: bool = False,
     spatial_varying: Sequence[str] | bool = (),
+    missing: str = "drop",
     method: str | Method = "adaptive",
     crs: Any = None,
     seed: int = 0,
@@ -99,6 +100,10 @@ def fit(
     spatial_varying : sequence of str or bool, optional
         Terms whose slopes may vary over space and time, or True for all. Predictions then have
         ``coefficient`` and ``coefficient_sd`` for each. Not for ``method="paper"``.
+    missing : {"drop", "impute"}, default "drop"
+        What becomes of rows and cells that lack a covariate. ``"impute"`` fits and predicts them,
+        with wider intervals, and makes a level of a missing category. A cell that has no covariate
+        at all stays NaN, unless the grid's mask includes it. Not for ``method="paper"``.
     method : {"adaptive", "paper"} or Method, default "adaptive"
         ``"paper"`` is the published algorithm, which is slower.
     crs : CRS-like, optional
@@ -260,6 +265,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
     if not isinstance(options.seed, Integral) or options.seed < 0:
         raise InputError(f"seed must be a whole number from 0, not {options.seed!r}.")
     _check_boost(options.boost, method)
+    _check_missing(options.missing, method)
     if method.name == "paper" and _names_any(options.spatial_varying):
         raise InputError(
             spell("{spatial_varying} is no part of the paper's method."), "Leave one of them out."
@@ -275,6 +281,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
             weights=options.weights,
             site=options.site,
             crs=options.crs,
+            impute=options.missing == "impute",
         )
     if method.name == "paper" and checked.encoder.groups:
         raise InputError(
@@ -287,6 +294,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
             spell("{temporal} has no meaning with {time}.", time=False), "Leave one of them out."
         )
     holdout_sites = method.holdout_sites
+    imputer = checked.encoder.design.imputer
     engine_options = Options(
         family=family,
         settings=resolve_method(method),
@@ -295,6 +303,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
         varying=_find_temporal_terms(options.varying, checked),
         holdout_sites=None if holdout_sites is None else checked.site_numbers(holdout_sites),
         seed=int(options.seed),
+        blanks=imputer and imputer.for_fit,
         boost=bool(options.boost),
         spatial_varying=_find_spatial_terms(options.spatial_varying, checked),
         smooths=list(checked.encoder.design.smooths.values()),
@@ -320,6 +329,19 @@ def _check_boost(boost: Any, method: Method) -> None:
             "Leave out holdout_share and holdout_sites.",
         )
     import_lightgbm()
+
+
+def _check_missing(missing: Any, method: Method) -> None:
+    if not isinstance(missing, str) or missing not in ("drop", "impute"):
+        raise InputError(
+            spell("{missing} is unknown. Use 'drop' or 'impute'.", missing=missing),
+            "If a number stands for no data, replace it with NaN first.",
+        )
+    if missing == "impute" and method.name == "paper":
+        raise InputError(
+            spell("{missing} is no part of the paper's method.", missing=missing),
+            "Leave one of them out.",
+        )
 
 
 def _names_any(terms: Any) -> bool:
@@ -357,7 +379,8 @@ def _find_spatial_terms(given: Any, checked: Observations) -> list[int]:
     if isinstance(given, bool | np.bool_):
         smooths = tuple(f"{name}[" for name in checked.encoder.design.smooths)
         slopes = [term for term in terms if term != "Intercept" and not term.startswith(smooths)]
-        given = slopes if given else []
+        flags = checked.encoder.design.flags
+        given = [term for term in slopes if given and term not in flags]
     numbers = sorted(_find_terms("spatial_varying", given, checked))  # Their order changes no fit.
     names = [terms[number] for number in numbers]
     for name in names:

@@ -166,6 +166,7 @@ class FitOptions:
     varying: Sequence[str] = ()
     boost: bool = False
     spatial_varying: Sequence[str] | bool = ()
+    missing: str = "drop"
     method: Any = "adaptive"
     crs: Any = None
     seed: int = 0

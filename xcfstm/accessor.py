@@ -38,7 +38,7 @@ class Accessor:
         time: str | bool | None = None, freq: Any = None, family: str | Family = "gaussian",
         offset: str | None = None, weights: str | None = None, site: str | None = None,
         temporal: str | TemporalModel = "auto", varying: Sequence[str] = (), boost: bool = False,
-        spatial_varying: Sequence[str] | bool = (),
+        spatial_varying: Sequence[str] | bool = (), missing: str = "drop",
         method: str | Method = "adaptive", crs: Any = None, seed: int = 0,
         progress: bool | None = None, components: bool | Sequence[float] = True,
         quantiles: Sequence[float] = (), chunks: Any = None,
@@ -57,7 +57,7 @@ class Accessor:
             points those that they lack.
         time, freq, family, offset, weights, site, temporal, varying, boost, method, crs, seed
             As in `xcfstm.fit`.
-        spatial_varying, progress
+        spatial_varying, missing, progress
             As in `xcfstm.fit`.
         components, quantiles, draws, exceedance, chunks
             As in `predict`.

@@ -101,6 +101,10 @@ FIT_FLAGS: Flags = {
         "help": "let this term's slope vary over space and time; repeat the flag for more terms, "
         "or give it alone for all",
     },
+    "missing": {
+        "choices": ["drop", "impute"],
+        "help": "what becomes of rows and cells that lack a covariate (default: %(default)s)",
+    },
     "method": {
         "metavar": "NAME",
         "help": "adaptive, or paper for the slower published algorithm (default: %(default)s)",

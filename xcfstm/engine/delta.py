@@ -46,7 +46,7 @@ def fit_parts(
     presence, of_presence = fit_table(
         presences, replace(options, family=family.of_presence), advance_half
     )
-    held_out = _join_held_out(table, amount, of_presence.held_out, of_amount)
+    held_out = _join_held_out(table, options, amount, of_presence.held_out, of_amount)
     report = DeltaReport(of_presence, replace(of_amount, n_sites=n_sites), held_out)
     return DeltaFitted(presence, amount), report
 
@@ -107,7 +107,9 @@ def _take_zeros(rows: Rows, positions: np.ndarray) -> Rows:
     return rows.take((rows.response == 0) & np.isin(rows.position, positions))
 
 
-def _join_held_out(table: Table, amount: Fitted, presence: HeldOut, report: Report) -> HeldOut:
+def _join_held_out(
+    table: Table, options: Options, amount: Fitted, presence: HeldOut, report: Report
+) -> HeldOut:
     """Give the presence's validation sample the moments of the whole response."""
     held = report.held_out
     assert presence.position is not None
@@ -127,7 +129,8 @@ def _join_held_out(table: Table, amount: Fitted, presence: HeldOut, report: Repo
     if len(weight):
         sites, location = np.unique(zeros.site, return_inverse=True)
         rows = table.sites[sites], np.full(len(sites), -1), location, zeros.step.astype(np.int64)
-        own = amount.predict_rows(*rows, zeros.design, zeros.offset).predictive_moments(weight)
+        design = options.complete_design(zeros, zeros.design)
+        own = amount.predict_rows(*rows, design, zeros.offset).predictive_moments(weight)
         plain = report.predict_glm(amount.family, zeros.design, zeros.offset, weight)
         at_zeros = zeros.response, weight, *own, *plain[1:]
         columns = [np.append(*pair) for pair in zip(columns, at_zeros, strict=True)]

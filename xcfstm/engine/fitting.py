@@ -57,6 +57,7 @@ def fit_table(
         terms=sorted(state.terms, key=attrgetter("role")),
         link_unit=state.start.scaling.link_unit,
         uncertainty=uncertainty,
+        blanks=state.blanks,
         training=_keep_training(state) if is_adaptive else None,
     )
     return fitted, report_on(state, fitted)

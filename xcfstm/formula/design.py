@@ -10,7 +10,7 @@ import copy
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,8 +20,10 @@ from xcfstm import _errors
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
 from xcfstm.engine.rows.penalty import SmoothColumns, list_bends
+from xcfstm.formula import blanks
 from xcfstm.formula.covariates import describe_covariates, find_typical_values, read_typical_values
 from xcfstm.formula.factors import Factor, Values
+from xcfstm.formula.imputation import Imputer, fit_imputation, mark_blanks
 from xcfstm.formula.number_text import LIMIT, advise_conversion, find_non_numbers, list_cells
 from xcfstm.formula.parsing import ParsedFormula, find_aliases, parse_formula
 from xcfstm.formula.terms import (
@@ -69,9 +71,12 @@ class Design:
     ranges: dict[str, tuple[float, float]]  # Of the numeric covariates.
     levels: dict[str, list[Any]]  # Of the categorical ones.
     typical: dict[str, list[Any]]  # A number's percentiles, or a category's commonest level.
+    imputer: Imputer | None = None  # Of blank covariates.
 
     @classmethod
-    def fit(cls, formula: str, frame: pd.DataFrame) -> tuple[Design, np.ndarray, np.ndarray]:
+    def fit(
+        cls, formula: str, frame: pd.DataFrame, impute: bool = False
+    ) -> tuple[Design, np.ndarray, np.ndarray]:
         """Fit a formula. Also returns the response (rows,) and the matrix (rows, terms).
 
         Rows that cannot be computed come back as NaN, and have no say in the knots and levels.
@@ -79,7 +84,12 @@ class Design:
         parsed = parse_formula(formula, set(frame.columns))
         picked = select_columns(frame, parsed.find_columns([parsed.response, *parsed.factors]))
         kinds = {name: find_kind(values) for name, values in picked.items()}
+        as_level = (
+            blanks.choose_levels(parsed, kinds, picked) if impute and parsed.factors else None
+        )
+        kinds.update((name, "label") for name in as_level or ())
         columns = {name: convert(name, values, kinds[name]) for name, values in picked.items()}
+        columns = blanks.fill_levels(columns, as_level or ())
         n_rows = len(frame)
         if not n_rows:
             raise InputError("There are no rows to fit the formula to.")
@@ -88,7 +98,9 @@ class Design:
         while True:
             size = n_rows if kept is None else len(kept)
             used = columns if kept is None else take_rows(columns, kept)
-            design, response, matrix, bad = cls._try_fit(formula, parsed, kinds, used, size)
+            design, response, matrix, bad = cls._try_fit(
+                formula, parsed, kinds, used, size, as_level
+            )
             if bad is None:
                 break
             if bad.all():
@@ -110,13 +122,21 @@ class Design:
         kinds: dict[str, Kind],
         columns: dict[str, Column],
         n_rows: int,
+        as_level: list[str] | None,
     ) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray | None]:
-        """Fit once. The last result marks the rows that cannot be computed, if there are any."""
+        """Fit once. The last result marks the rows that cannot be computed, if there are any.
+
+        Blanks are imputed unless `as_level` is None.
+        """
 
         def fit_factor(code: str) -> tuple[Factor, Values]:
             inputs = {f"_c{i}": parsed.columns[i] for i in find_aliases(code)}
             booleans = [alias for alias, name in inputs.items() if kinds[name] == "boolean"]
-            return Factor.fit(parsed.spell(code), code, inputs, booleans, columns)
+            if as_level is None or code == parsed.response:
+                return Factor.fit(parsed.spell(code), code, inputs, booleans, columns)
+            known = blanks.drop_blanks(columns, inputs.values())
+            factor, values = Factor.fit(parsed.spell(code), code, inputs, booleans, known)
+            return factor, blanks.pad(values, blanks.find_blanks(columns, known, n_rows))
 
         _check_response(parsed, kinds, columns)
         response_factor, observed = fit_factor(parsed.response)
@@ -130,6 +150,8 @@ class Design:
         values = [value for _, value in fitted]
         coded_terms = code_terms([[codes.index(c) for c in term] for term in parsed.terms], factors)
         covariates = {name: columns[name] for name in parsed.find_columns(codes)}
+        if as_level is not None:
+            covariates = {name: blanks.drop_blanks(columns, [name])[name] for name in covariates}
         ranges, levels = describe_covariates(covariates, kinds, factors)
         typical = find_typical_values(covariates, ranges, levels)
         design = cls(formula, kinds, response_factor, factors, coded_terms, ranges, levels, typical)
@@ -146,6 +168,11 @@ class Design:
             masks += [~np.isfinite(response), ~np.isfinite(matrix).all(axis=1)]
             masks += [find_missing(covariates[name]) for name in ranges]
         bad = _combine_masks(masks, n_rows)
+        if bad is None and as_level is not None:
+            changes, matrix = fit_imputation(
+                factors, coded_terms, design.unpenalised, values, columns, as_level
+            )
+            design, gram = replace(design, **changes), matrix.T @ matrix
         if bad is None:
             check_rank(matrix, gram, design.terms, design.unpenalised)
         return design, response, matrix, bad
@@ -172,6 +199,11 @@ class Design:
         return [name for name in self.kinds if name in used]
 
     @property
+    def flags(self) -> list[str]:
+        """The names of the matrix's last columns, which mark where a covariate was imputed."""
+        return [factor.name for factor in self.factors if blanks.is_flag(factor)]
+
+    @property
     def response_name(self) -> str:
         return self.response_factor.name
 
@@ -186,14 +218,19 @@ class Design:
         """Whether the response is a column, or a product or quotient such as I(price / area)."""
         return bool(re.fullmatch(rf"{_PRODUCT}|I\({_PRODUCT}\)", self.response_factor.code))
 
-    def matrix(self, columns: Source, n_rows: int, *, warn: bool = True) -> np.ndarray:
+    def matrix(
+        self, columns: Source, n_rows: int, *, warn: bool = True, marks: bool = False
+    ) -> np.ndarray:
         """Build the (rows, terms) matrix of new rows.
 
         A scalar, or an array of one value, stands for all rows. A row is all NaN if an input is
         missing, a level is new, or a term is not finite. With `warn`, the last two are counted in
-        a warning.
+        a warning. A design that imputes fills in what is missing and, with `marks`, says so in
+        further columns, from which the engine finds the variance that this adds.
         """
         inputs = self._read(columns, self.columns, n_rows)
+        if self.imputer is not None:
+            return self._impute_matrix(self.imputer, inputs, n_rows, warn, marks)
         missing = _combine_masks(map(find_missing, inputs.values()), n_rows)
         if not n_rows or (missing is not None and missing.all()):
             return np.full((n_rows, len(self.terms)), np.nan, order="F")
@@ -213,10 +250,24 @@ class Design:
         if bad is not None:
             np.copyto(matrix, np.nan, where=bad[:, None])
             if warn and not self._has_only_numeric_columns:
-                causes = _explain_bad_rows(self.factors, values, inputs, n_rows)
-                rows = count(int(bad.sum()), "row")
-                _errors.warn(f"The prediction is NaN in {rows}: {'; '.join(causes)}.")
+                _warn_of_bad_rows(bad, self.factors, values, inputs)
         return matrix
+
+    def _impute_matrix(
+        self, imputer: Imputer, inputs: dict[str, Column], n_rows: int, warn: bool, marks: bool
+    ) -> np.ndarray:
+        inputs = blanks.fill_levels(inputs, imputer.as_level)
+        values = [blanks.evaluate_known(factor, inputs, n_rows) for factor in self.factors]
+        blank = mark_blanks(self.factors, inputs, n_rows)
+        with np.errstate(invalid="ignore"):
+            filled = imputer.fill(self.factors, values, blank)
+        matrix = build_matrix(self.coded_terms, self.factors, filled, n_rows)
+        bad = _combine_masks((v.find_bad_rows() for v in values), n_rows)
+        if bad is not None:
+            matrix[bad] = np.nan
+            if warn:
+                _warn_of_bad_rows(bad, self.factors, values, inputs)
+        return np.hstack([matrix, blank]) if marks else matrix
 
     def response(self, frame: Source) -> np.ndarray:
         """Compute the response of each row, which is not finite where it cannot be computed."""
@@ -233,7 +284,7 @@ class Design:
         computed, values = [], []
         for factor in factors:
             try:
-                value = factor.evaluate(inputs)
+                value = blanks.evaluate_known(factor, inputs, rows.size)
             except InputError:  # A row that is bad for one term may lie outside another's spline.
                 continue
             if not value.unseen:  # Nor were its levels fitted: an effect, and not a cause.
@@ -255,6 +306,7 @@ class Design:
             "ranges": {name: list(ends) for name, ends in self.ranges.items()},
             "levels": copy.deepcopy(self.levels),
             "typical": copy.deepcopy(self.typical),
+            "imputer": self.imputer and self.imputer.to_dict(),
         }
 
     @classmethod
@@ -284,6 +336,8 @@ class Design:
                 for factor in factors
             ]
             check_widths(design.coded_terms, design.factors)
+            if data.get("imputer") is not None:
+                design = replace(design, imputer=Imputer.from_dict(data["imputer"], design.factors))
         except (
             LookupError,
             TypeError,
@@ -351,6 +405,13 @@ def _check_response(
         f"{count(len(columns[name]), 'row')}.",
         hint,
     )
+
+
+def _warn_of_bad_rows(
+    bad: np.ndarray, factors: Sequence[Factor], values: Sequence[Values], inputs: dict[str, Column]
+) -> None:
+    causes = _explain_bad_rows(factors, values, inputs, len(bad))
+    _errors.warn(f"The prediction is NaN in {count(int(bad.sum()), 'row')}: {'; '.join(causes)}.")
 
 
 def _explain_bad_rows(

@@ -71,7 +71,8 @@ class Values:
     def code_column(self, coding: Coding, number: int) -> np.ndarray:
         """Compute the values of one column of a coding."""
         if coding.weights is not None:
-            return np.asarray(coding.weights[number], dtype=np.float64)[self.array]
+            weights = np.asarray(coding.weights[number], dtype=np.float64)
+            return weights[self.array] if self.array.ndim == 1 else self.array @ weights
         assert coding.picks is not None
         pick = coding.picks[number]
         return self.array == pick if self.array.ndim == 1 else self.array[:, pick]

@@ -92,7 +92,7 @@ def _get_codings(coded_term: CodedTerm, factors: Sequence[Factor]) -> list[Codin
     return [(is_reduced and factors[i].reduced) or factors[i].full for i, is_reduced in coded_term]
 
 
-def _list_columns(
+def list_columns(
     coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]
 ) -> Iterator[list[tuple[int, Coding, int]]]:
     """Yield what each column multiplies: a factor, its coding and a column of that coding."""
@@ -110,7 +110,7 @@ def name_columns(coded_terms: Sequence[CodedTerm], factors: Sequence[Factor]) ->
     return [
         ":".join(factors[i].name + coding.suffixes[column] for i, coding, column in parts)
         or "Intercept"
-        for parts in _list_columns(coded_terms, factors)
+        for parts in list_columns(coded_terms, factors)
     ]
 
 
@@ -122,7 +122,7 @@ def group_columns(
     So "soil[T.clay]" is one column, and "soil" those of all its levels, even if written C(soil).
     """
     groups: dict[str, list[int]] = {}
-    for number, parts in enumerate(_list_columns(coded_terms, factors)):
+    for number, parts in enumerate(list_columns(coded_terms, factors)):
         for spellings in itertools.product(*(_list_spellings(factors[i]) for i, _, _ in parts)):
             groups.setdefault(":".join(spellings), []).append(number)
     groups.pop("", None)
@@ -154,7 +154,7 @@ def build_matrix(
     n_rows: int,
 ) -> np.ndarray:
     """Build the (rows, columns) matrix, column-major. Rows with a bad factor mean nothing."""
-    columns = list(_list_columns(coded_terms, factors))
+    columns = list(list_columns(coded_terms, factors))
     matrix = np.empty((n_rows, len(columns)), order="F")
     with np.errstate(all="ignore"):
         for target, parts in zip(matrix.T, columns, strict=True):

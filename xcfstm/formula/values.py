@@ -20,6 +20,8 @@ Kind = Literal["number", "boolean", "date", "label"]
 # Numbers and booleans are float64 arrays, with NaN for gaps. Dates and labels are Series.
 Column = Any
 
+MISSING_LEVEL = "(missing)"
+
 _MOST_LISTED = 12
 _KIND_OF_OBJECTS: dict[str, Kind] = {
     "floating": "number",
@@ -145,4 +147,4 @@ def order_levels(values: Any, seen: Iterable[Any]) -> list[Any]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         levels = dict.fromkeys(map(normalise_level, values.dtype.categories.tolist()))
         return [level for level in levels if level in used]
-    return sorted(used, key=lambda level: (isinstance(level, str), level))
+    return sorted(used, key=lambda level: (level == MISSING_LEVEL, isinstance(level, str), level))

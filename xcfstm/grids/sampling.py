@@ -364,5 +364,5 @@ def _warn_of_missing(missing: Counter, names: list[str], time_hint: str) -> None
         hint += python_only(f" Or carry its values forward in Python: {time_hint}", instead="")
     warn(
         f"{n_incomplete:,} of {count(n_rows, 'point')} get no value from the grid for "
-        f"{format_list(names)} ({causes}), so a fit leaves them out. " + hint
+        f"{format_list(names)} ({causes}), so a fit leaves them out, or imputes it. " + hint
     )

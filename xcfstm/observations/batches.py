@@ -40,6 +40,8 @@ class ColumnSpec:
     sort: bool
     # Times by their text, parsed beforehand: one part may not show whether days come first.
     parsed_times: pd.Series | None = None
+    covariates: tuple[str, ...] = ()  # Those of `columns` that could be imputed,
+    impute: bool = False  # and whether they are.
 
     def read_times(self, frame: pd.DataFrame) -> tuple[str | None, pd.Index]:
         """Return the name of the time column, if it has one, and each row's time."""
@@ -154,7 +156,11 @@ def screen(frame: pd.DataFrame, spec: ColumnSpec) -> RowBatch:
 
     data = {name: read_column(frame, name) for name in spec.columns}
     for name, values in data.items():
-        missing.add(repr(name), find_missing(values))
+        blank = find_missing(values)
+        if not (spec.impute and name in spec.covariates):
+            missing.add(repr(name), blank)
+        elif blank is not None and blank.any():
+            data[name] = values.mask(blank)  # An infinite value is a blank too.
 
     if spec.site is None:
         location, (x, y) = distinct_rows(x, y, sort=spec.sort)

@@ -12,6 +12,7 @@ import pyproj
 import xarray as xr
 
 from xcfstm._errors import InputError, warn
+from xcfstm._messages import spell
 from xcfstm._text import count, format_length, format_list
 from xcfstm.formula.design import Design
 from xcfstm.formula.groups import Group, append_levels
@@ -50,7 +51,7 @@ class PointTargets:
     locations: np.ndarray  # (locations, 2) in metres.
     site_of_location: np.ndarray  # The fitted site, or -1.
     step: np.ndarray
-    design: np.ndarray  # (rows, terms)
+    design: np.ndarray  # (rows, terms), and then any marks of what was imputed.
     offset: np.ndarray | None
 
     @property
@@ -107,17 +108,18 @@ class Encoder:
             offset = read_numbers(points, self.offset, "offset")
             missing.add(repr(self.offset), ~np.isfinite(offset))
         columns = {name: read_column(points, name) for name in self.design.columns}
-        for name, values in columns.items():
-            missing.add(repr(name), find_missing(values))
+        for name in columns if self.design.imputer is None else ():
+            missing.add(repr(name), find_missing(columns[name]))
         if missing.causes:
+            cure = spell(", or fit with {missing}.", missing="impute")
             n_unusable = n_rows - np.count_nonzero(missing.usable)
             warn(
                 f"{n_unusable:,} of {count(n_rows, 'point')} cannot be predicted and get NaN: a "
                 f"value is missing or unusable ({describe_missing(missing.causes)}). Fill in or "
-                "drop those rows."
+                "drop those rows" + (cure if missing.causes.keys() & map(repr, columns) else ".")
             )
 
-        matrix = self.design.matrix(columns, n_rows)  # It warns of new levels and the like.
+        matrix = self.design.matrix(columns, n_rows, marks=True)  # It warns of new levels too.
         matrix = append_levels(matrix, self.groups, read_grouping(points, self.groups))
         usable = missing.usable & find_finite_rows(matrix)
         if not usable.all():

@@ -50,10 +50,10 @@ class Parts:
         """Return the parts with these numbers."""
         return type(self)([self.items[i] for i in which])
 
-    def fit_design(self, formula: str, n_rows: int) -> tuple[Design, Parts]:
+    def fit_design(self, formula: str, n_rows: int, impute: bool) -> tuple[Design, Parts]:
         """Fit the formula to parts that are batches, and apply it to them."""
         (batch,) = self.items
-        design, response, matrix = Design.fit(formula, batch.data)
+        design, response, matrix = Design.fit(formula, batch.data, impute)
         return design, Parts([EvaluatedBatch.from_arrays(batch, response, matrix)])
 
     def _bind_arguments(
@@ -78,7 +78,7 @@ class DaskParts(Parts):
     def gather(self, function: Callable[..., Any], each: Each = None, **shared: Any) -> list[Any]:
         return _compute(self._make_tasks(function, each, shared))
 
-    def fit_design(self, formula: str, n_rows: int) -> tuple[Design, Parts]:
+    def fit_design(self, formula: str, n_rows: int, impute: bool) -> tuple[Design, Parts]:
         from dask import delayed
 
         share = SAMPLE_ROWS / n_rows
@@ -87,13 +87,13 @@ class DaskParts(Parts):
             groups = [samples[i : i + _FAN_IN] for i in range(0, len(samples), _FAN_IN)]
             samples = [delayed(partial(_merge, share=share))(group) for group in groups]
         sample = _compute(samples)[0].sort_index().reset_index(drop=True)
-        design, response, matrix = Design.fit(formula, sample)
+        design, response, matrix = Design.fit(formula, sample, impute)
         if np.isfinite(response).all() and np.isfinite(matrix).all():
             return design, self.map(evaluate, design=design)
         # A bad row may have stood for a level or an extreme, so this design could reject good
         # rows too. The parts only mark their bad rows, and the caller tries again without them.
         shared = delayed(sample, traverse=False)
-        mark = delayed(partial(_mark_bad_rows, formula=formula))
+        mark = delayed(partial(_mark_bad_rows, formula=formula, impute=impute))
         return design, _persist([mark(item, shared) for item in self.items])
 
     def _make_tasks(
@@ -129,9 +129,12 @@ def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return concat(frames, uniform=True)
 
 
-def _mark_bad_rows(batch: RowBatch, sample: pd.DataFrame, formula: str) -> EvaluatedBatch:
+def _mark_bad_rows(
+    batch: RowBatch, sample: pd.DataFrame, formula: str, impute: bool
+) -> EvaluatedBatch:
     """Fit the formula to this part too. With the sample beside it, no term is constant."""
-    _, response, matrix = Design.fit(formula, stack([sample, batch.data]).reset_index(drop=True))
+    both = stack([sample, batch.data]).reset_index(drop=True)
+    _, response, matrix = Design.fit(formula, both, impute)
     return EvaluatedBatch.from_arrays(batch, response[len(sample) :], matrix[len(sample) :])
 
 
@@ -168,10 +171,10 @@ def _thin(data: pd.DataFrame, share: float) -> pd.DataFrame:
     combination = np.zeros(len(data), np.int64)
     for _, values in data.items():
         is_number = values.dtype.kind in "iufmM"
-        if is_number:
+        if is_number and values.notna().any():
             keep[[values.argmin(), values.argmax()]] = True
         if not is_number or values.iloc[: 2 * _MOST_LEVELS].nunique() <= _MOST_LEVELS:
-            level, levels = pd.factorize(values)
+            level, levels = pd.factorize(values, use_na_sentinel=False)
             keep[_pick_one_of_each(level, key)] = True
             finer, combinations = pd.factorize(combination * len(levels) + level)
             if len(combinations) <= _MOST_LEVELS:

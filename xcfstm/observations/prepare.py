@@ -100,6 +100,7 @@ def read_observations(
     weights: str | None = None,
     site: str | None = None,
     crs: Any = None,
+    impute: bool = False,
 ) -> Observations:
     """Check a GeoDataFrame or a dask-geopandas frame, and turn it into the engine's arrays.
 
@@ -120,14 +121,18 @@ def read_observations(
         raise InputError(
             spell("{freq} has no meaning with {time}.", time=False), "Leave one of them out."
         )
+    columns = _check_columns(header, formula, offset=offset, weights=weights, site=site)
+    response, covariates = formula_columns(formula, data_columns(header))
     spec = ColumnSpec(
-        columns=_check_columns(header, formula, offset=offset, weights=weights, site=site),
+        columns=columns,
         grouping=grouping_columns(formula, data_columns(header)),
         time=time,
         offset=offset,
         weights=weights,
         site=site,
         sort=partitioned,
+        covariates=tuple(name for name in covariates if name not in (*response, time)),
+        impute=impute,
     )
 
     require_columns(header, spec.grouping, "The formula reads", "the observations")
@@ -142,7 +147,7 @@ def read_observations(
     time_name = next(counts.time_name for counts in screenings if counts.n_kept)
     source = UserFrame(frames, starts, spec, header, time_name)
 
-    design, evaluated, summaries = _apply_formula(screened, formula, family, n_rows, warn)
+    design, evaluated, summaries = _apply_formula(screened, formula, family, n_rows, impute, warn)
     _check_response(summaries, design, family, source)
     groups = read_groups(find_groupings(formula, data_columns(header)), evaluated, warn)
     projection, sites, site_of_location = find_sites(summaries, source_crs, chosen_crs, site, warn)
@@ -264,38 +269,41 @@ def _report_screening(screenings: list[ScreeningCounts], spec: ColumnSpec, warn:
             + f"{n_bad:,} of {rows}.",
             "Weights are precisions (binomial: trials), so correct or drop those rows.",
         )
-    dropped = []
+    dropped, cure = [], ""
     if n_incomplete := total("n_incomplete"):
         causes = sum((Counter(counts.n_missing) for counts in screenings), Counter())
+        if not spec.impute and any(repr(name) in causes for name in spec.covariates):
+            cure = spell(" To keep those that lack a covariate, pass {missing}.", missing="impute")
         dropped.append(
             f"Dropped {n_incomplete:,} of {rows} with a missing or infinite value "
             f"({describe_missing(dict(sorted(causes.items())))})."
         )
     if n_zero := total("n_zero_weights"):
         dropped.append(f"Dropped {n_zero:,} of {rows} whose weight, {spec.weights!r}, is zero.")
-    _check_rows_left(n_kept, dropped)
+    _check_rows_left(n_kept, dropped, cure)
     if n_shapes := total("n_shapes"):
         warn(*shapes_message(n_shapes, n_rows))
     for problem in dropped:
-        warn(problem, "Fill in or drop such rows to silence this warning.")
+        warn(problem, "Fill in or drop such rows to silence this warning." + cure)
+        cure = ""
     return n_kept
 
 
-def _check_rows_left(n_rows: int, dropped: list[str]) -> None:
+def _check_rows_left(n_rows: int, dropped: list[str], cure: str = "") -> None:
     if n_rows < FEWEST_SITES:
         problem = (
             f"Too few sites: a fit needs at least {FEWEST_SITES}, but the observations have only "
             f"{count(n_rows, 'usable row')}."
         )
-        raise InputError(" ".join([problem, *dropped]), "Supply more complete rows.")
+        raise InputError(" ".join([problem, *dropped]), "Supply more complete rows." + cure)
 
 
 def _apply_formula(
-    screened: Parts, formula: str, family: Any, n_rows: int, warn: Warn
+    screened: Parts, formula: str, family: Any, n_rows: int, impute: bool, warn: Warn
 ) -> tuple[Design, Parts, list[PartitionSummary]]:
     """Fit the design, and again without any rows that it makes non-finite."""
     while True:
-        design, evaluated = screened.fit_design(formula, n_rows)
+        design, evaluated = screened.fit_design(formula, n_rows, impute)
         summaries: list[PartitionSummary] = evaluated.gather(batches.summarise, family=family)
         n_bad = sum(summary.n_non_finite for summary in summaries)
         if n_bad == 0:

@@ -88,7 +88,7 @@ def check_offset(
 
 def blank_unseen_times(design: Design, time: GridVariable) -> GridVariable:
     """Make the times without a level missing, so that computing does not warn of them again."""
-    if time.name not in design.levels:
+    if time.name not in design.levels or design.imputer is not None:
         return time
     values = np.ravel(time.stored)
     known = pd.Series(values).where(_is_fitted_level(design, time.name, values))
@@ -165,9 +165,8 @@ def _describe_problems(
     name = variable.name
     if summary.n_values == 0:
         hint = MISALIGNED_HINT if variable.has_space else "Give it a value."
-        yield (
-            f"The grid's {name!r} is missing in every mapped cell, so the maps are all NaN. {hint}"
-        )
+        effect = "are all NaN" if design.imputer is None else "are NaN or rest on imputing it"
+        yield f"The grid's {name!r} is missing in every mapped cell, so the maps {effect}. {hint}"
         return
     unseen = [level for level in summary.levels if level not in design.levels[name]]
     if unseen and name == time:

@@ -52,7 +52,8 @@ class Explainer:
 
     def _split(self, targets: PointTargets) -> dict[str, np.ndarray]:
         names = [*self._terms, "time", "location"]
-        rows = PlacedRows(targets.locations[targets.location], targets.step, targets.design)
+        design = self._fitted.drop_marks(targets.design)
+        rows = PlacedRows(targets.locations[targets.location], targets.step, design)
         means = np.sum([each.means for each in self._attributions], axis=0)
         for term in self._fitted.select(GroupEffects):
             means[-2 - len(term.sizes) : -2] += term.find_means()

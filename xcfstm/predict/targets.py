@@ -22,6 +22,7 @@ from xcfstm.grids.variables import (
     read_variable,
 )
 from xcfstm.observations.encoder import Encoder
+from xcfstm.predict.blanks import describe_blanks, list_rasters
 from xcfstm.predict.covariates import blank_unseen_times, check_covariates
 from xcfstm.spatial.crs import is_local, transform, unit_size
 from xcfstm.timeaxis.units import may_be_years
@@ -39,6 +40,7 @@ class GridTargets:
     covariates: list[GridVariable]  # The offset too.
     mask: GridVariable | None
     notes: list[str]  # Texts of warnings, not raised yet.
+    rasters: tuple[str, ...]  # See `list_rasters`.
 
     @property
     def inputs(self) -> list[GridVariable]:
@@ -70,6 +72,8 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     if changing:
         notes.append(describe_long_periods(grid, encoder.axis, changing))
     notes += check_covariates(encoder.design, covariates, mask, encoder.time)
+    rasters = list_rasters(encoder.design, covariates, grid)
+    notes += describe_blanks(encoder.design, rasters, mask)
     notes += [
         f"The grid's {variable.name!r} is the same at every step, so the maps leave out its change "
         "over time. " + _advise_year_covariate(variable.name, encoder)
@@ -83,7 +87,15 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
         for variable in covariates
     ]
     covariates += grouping
-    return GridTargets(grid, steps, time, covariates, mask, [note for note in notes if note])
+    return GridTargets(
+        grid,
+        steps,
+        time,
+        covariates,
+        mask,
+        [note for note in notes if note],
+        tuple(raster.name for raster in rasters),
+    )
 
 
 def _check_near_sites(grid: Grid, encoder: Encoder) -> str | None:

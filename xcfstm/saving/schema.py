@@ -42,6 +42,7 @@ from xcfstm.engine.terms.trees import BoostedTrees
 from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.engine.time.interpolation import Interpolator
 from xcfstm.engine.time.smoothing import Dynamics
+from xcfstm.engine.variance.blanks import BlankVariance
 from xcfstm.engine.variance.lognormal_mean import MOST_CORRECTION
 from xcfstm.engine.variance.published import PowerUncertainty
 from xcfstm.engine.variance.uncertainty import ErrorModel, GapUncertainty
@@ -240,6 +241,7 @@ PARTS: dict[str, Part] = TERMS | {
         Member("link_unit", POSITIVE),
         Member("uncertainty", Nested("uncertainty", "power_uncertainty")),
         Member("training", OrNone(Nested("training"))),
+        Member("blanks", OrNone(Nested("blanks"))),
         check=consistency.check_fitted,
     ),
     "delta": Part(
@@ -254,6 +256,13 @@ PARTS: dict[str, Part] = TERMS | {
         Member("amount", Nested("report")),
         Member("held_out", Nested("held_out")),
         check=consistency.check_delta_report,
+    ),
+    "blanks": Part(
+        BlankVariance,
+        Member("precision", Array(np.float64, "score", "score")),
+        Member("block", Array(int, "score", low=0, below="block")),
+        Member("slope_moments", Array(np.float64, "score", "score")),
+        Member("reading", Array(np.float64, "term", "block")),
     ),
     "training": Part(
         Training,

@@ -47,6 +47,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
 }
 _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "family": {"is_amount": False},
+    "fitted": {"blanks": None},
     "layer": {"reach": None},
     "bridge": {"memory": 16},
     "held_out": {"in_gap": None, "design": None},

@@ -49,6 +49,8 @@ def check_folds(
     ever_unpredictable = np.zeros(len(basis), bool)
     for split in splits:
         terms, unpredictable = _find_estimable(basis, split)
+        if design.flags:  # A row can do without a flag that its fold cannot estimate.
+            unpredictable = _find_estimable(basis[:, : -len(design.flags)], split)[1]
         obstacle = _find_obstacle(rows, split.train, len(terms), design, options)
         if obstacle:
             raise InputError(

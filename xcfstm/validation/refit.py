@@ -45,6 +45,7 @@ def cross_validate(
     varying: Sequence[str] = (),
     boost: bool = False,
     spatial_varying: Sequence[str] | bool = (),
+    missing: str = "drop",
     method: str | Method = "adaptive",
     crs: Any = None,
     seed: int = 0,
@@ -76,7 +77,7 @@ def cross_validate(
           ``GroupKFold(5).split(points, groups=points.county)``.
     time, freq, family, offset, weights, site, temporal, varying, boost, method, crs, progress
         As for `xcfstm.fit`.
-    spatial_varying
+    spatial_varying, missing
         As for `xcfstm.fit`.
     seed : int, default 0
         Decides the random folds, which do not depend on the order of the rows, and each fit.
@@ -224,7 +225,7 @@ def _fit_fold(
     test_sites, location = np.unique(test.site, return_inverse=True)
     design = test.design[:, fold.terms]
     step = test.step.astype(np.int64)
-    inputs = design if test.levels is None else np.column_stack([design, test.levels])
+    inputs = options.complete_design(test, design)
     prediction = fitted.predict_rows(
         sites[test_sites], site_number[test_sites], location, step - first_step, inputs, test.offset
     )
@@ -279,6 +280,7 @@ def _renumber(options: Options, site_number: np.ndarray, terms: np.ndarray) -> O
         [terms.tolist().index(term) for term in chosen if term in terms]
         for chosen in (options.varying, options.spatial_varying)
     )
+    options = replace(options, blanks=options.blanks and options.blanks.select(terms))
     holdout_sites = options.holdout_sites
     if holdout_sites is not None:
         holdout_sites = site_number[holdout_sites]

@@ -219,7 +219,9 @@ def test_a_year_and_a_class_without_a_catch_are_fitted():
     found = model.predict(rows)
     assert "Separation" in warned
     assert np.isfinite(found.sd_observation).all()
-    assert found.prediction[(rows.ground == "rock") | (rows.time == 0)].mean() < 0.05 * rows.y.mean()
+    assert (
+        found.prediction[(rows.ground == "rock") | (rows.time == 0)].mean() < 0.05 * rows.y.mean()
+    )
     assert found.prediction.mean() == pytest.approx(rows.y.mean(), rel=0.15)
 
 

@@ -22,6 +22,7 @@ from xcfstm.engine.terms.coefficients import Coefficients
 from xcfstm.engine.terms.common_effect import CommonEffect
 from xcfstm.engine.terms.field import SpatialField
 from xcfstm.engine.terms.scales import ScaleSum
+from xcfstm.engine.variance.blanks import BlankVariance, assess_blanks
 from xcfstm.engine.variance.uncertainty import Sources, Uncertainty
 
 
@@ -43,6 +44,7 @@ class Fitted:
     link_unit: float  # One unit of a field's states, on the user's link scale.
     uncertainty: Uncertainty
     training: Training | None = None  # Only draws need it.
+    blanks: BlankVariance | None = None
 
     def select(self, kind: type[Kind]) -> list[Kind]:
         return select_terms(self.terms, kind)
@@ -73,6 +75,10 @@ class Fitted:
     def is_boosted(self) -> bool:
         """Whether trees were asked for."""
         return any(term.role == Role.BOOSTED for term in self.terms)
+
+    def drop_marks(self, design: np.ndarray) -> np.ndarray:
+        """Leave out the columns of a design that mark what was imputed, if it has any."""
+        return design if self.blanks is None else np.delete(design, self.blanks.marks, axis=-1)
 
     def when(self, steps: np.ndarray) -> TargetSteps:
         """Place some steps among the occupied ones."""
@@ -162,6 +168,8 @@ class Fitted:
 
     def _predict(self, targets: TargetSet, ratio: Any) -> Prediction:
         """Sum the terms. `ratio` is the error variance at each location over the usual one."""
+        blanks = assess_blanks(self.blanks, targets.design, self.family)
+        targets = replace(targets, design=self.drop_marks(targets.design))
         summands = Summands()
         for term in self.terms:
             summands.add(term, targets)
@@ -184,6 +192,7 @@ class Fitted:
             ratio=ratio,
             site_unexplained=site.unexplained,
             level_variance=fixed.level_variance,
+            blanks=blanks,
         )
         spread = uncertainty.evaluate(sources, self.family, added)
         return Prediction(

@@ -99,6 +99,7 @@ class DrawBatch(SizedForCluster):
         observation: bool,
     ) -> np.ndarray:
         """Draw by (draw, step, cell), in single floats. See `Fitted.predict_cells`."""
+        design = fitted.drop_marks(design)
         draws = np.empty((len(self), len(steps), len(xy)), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):  # Cells without covariates are NaN.
             for cells, targets in split_cells(xy, steps, design, prediction):
@@ -119,6 +120,7 @@ class DrawBatch(SizedForCluster):
     ) -> np.ndarray:
         """Draw by (draw, row). See `Fitted.predict_rows`."""
         rank = np.where(site_of_location >= 0, self.training.rank[site_of_location], -1)
+        design = fitted.drop_marks(design)
         draws = np.empty((len(self), len(step)))
         for rows, targets in split_rows(locations, rank, location, step, design, prediction):
             draws[:, rows] = self._draw(fitted, targets, observation).T

@@ -65,4 +65,8 @@ def add_coefficients(
     if penalty := predictors.problem.penalty:
         state.terms += [Smooth(**vars(shrinkage)) for shrinkage in penalty.smooths]
     state.terms.append(Coefficients(scaling.coefficients(predictors.beta[0]), *covariance, average))
+    if state.options.blanks is not None:
+        state.blanks = state.options.blanks.with_coefficients(
+            scaling.coefficients(predictors.beta[0])
+        )
     state.residuals = Residuals.of(predictors)

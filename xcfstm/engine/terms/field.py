@@ -130,4 +130,5 @@ def collect_evidence(state: FitState, errors: Errors) -> Evidence:
             sums = scale.sample.hidden_second, scale.sample.hidden_support
         own[:] = unreached(*sums, scale.reach == "lasting")
     level_variance, _ = state.sum_levels(state.level_variances, errors.rows)
-    return Evidence(errors, found, state.compute_slope_variance(errors.rows), level_variance)
+    slope_variance = state.compute_slope_variance(errors.rows)
+    return Evidence(errors, found, slope_variance, level_variance, blanks=state.blanks)

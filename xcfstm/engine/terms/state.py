@@ -15,6 +15,7 @@ from xcfstm.engine.rows.mixed_model import take_held_levels
 from xcfstm.engine.rows.penalty import SmoothColumns
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.rows.preparation import Start
+from xcfstm.engine.rows.table import Rows
 from xcfstm.engine.rows.validation_sample import ValidationSample
 from xcfstm.engine.search.loop import ScaleSearch, SearchResult
 from xcfstm.engine.search.settings import MethodSettings
@@ -23,6 +24,7 @@ from xcfstm.engine.terms.base import Term
 from xcfstm.engine.time.interpolation import History
 from xcfstm.engine.time.smoothing import Dynamics
 from xcfstm.engine.time.temporal import TemporalModel
+from xcfstm.engine.variance.blanks import Blanks, BlankVariance
 from xcfstm.engine.variance.calibration import Calibration, Evidence
 from xcfstm.engine.variance.errors import Errors
 
@@ -40,10 +42,16 @@ class Options:
     varying: Sequence[int]  # The columns whose coefficients vary in time.
     holdout_sites: np.ndarray | None  # Indices into `Table.sites`.
     seed: int
+    blanks: Blanks | None = None  # How covariates were imputed.
     boost: bool = False
     spatial_varying: Sequence[int] = ()  # The columns whose coefficients vary in space and time.
     smooths: Sequence[SmoothColumns] = ()
     group_sizes: Sequence[int] = ()  # The number of levels of each `(1 | g)`.
+
+    def complete_design(self, rows: Rows, design: np.ndarray) -> np.ndarray:
+        """Follow some columns of the rows' design with the marks and levels that predicting needs."""
+        marks = None if self.blanks is None else self.blanks.mark(rows.design)
+        return np.column_stack([own for own in (design, marks, rows.levels) if own is not None])
 
 
 def _no_steps() -> np.ndarray:
@@ -80,6 +88,7 @@ class FitState:
     leverage: np.ndarray = field(init=False)  # What the row's own site adds to its prediction.
     bias_variance: float = 0.0  # What no row's leverage shows.
     residuals: Residuals = field(init=False)  # Of all rows, from all that maps show but trees.
+    blanks: BlankVariance | None = None
     site_evidence: Evidence | None = None
     calibration: Calibration = field(init=False)
 

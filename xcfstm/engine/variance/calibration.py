@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from xcfstm.engine.families.base import Distribution
+from xcfstm.engine.variance.blanks import BlankVariance, assess_blanks
 from xcfstm.engine.variance.errors import Errors, find_root
 from xcfstm.engine.variance.uncertainty import (
     ErrorModel,
@@ -44,6 +45,7 @@ class Evidence(NamedTuple):
     level_variance: np.ndarray
     site_unexplained: Any = None  # If the rows are at fitted sites, the site effect's share there,
     site_prior: float = 0.0  # and its prior variance over that of a row's noise.
+    blanks: BlankVariance | None = None
 
     def take(self, chosen: Any) -> Evidence:
         rows, eta, family = self.errors.rows, self.errors.eta, self.errors.family
@@ -66,6 +68,7 @@ class Evidence(NamedTuple):
             occupied=self.errors.rows.occupied,
             site_unexplained=self.site_unexplained,
             level_variance=self.level_variance,
+            blanks=assess_blanks(self.blanks, self.errors.rows.design, self.errors.family),
         )
 
     @property

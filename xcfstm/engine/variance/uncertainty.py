@@ -10,6 +10,7 @@ import numpy as np
 
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.error_shape import ErrorShape
+from xcfstm.engine.variance.blanks import NO_BLANKS, BlankCost
 from xcfstm.engine.variance.variance_function import VarianceFunction
 from xcfstm.engine.variance.variance_map import VarianceMap
 
@@ -35,6 +36,12 @@ class Sources(NamedTuple):
     ratio: Any = 1.0  # The error variance at that location over the usual one.
     site_unexplained: Any = None  # The site effect's share. It is NaN away from the sites.
     level_variance: Any = 0.0  # Of the groups' effects.
+    blanks: BlankCost = NO_BLANKS
+
+    @property
+    def known_variance(self) -> Any:
+        """The part of the error's variance that needs no calibration."""
+        return self.level_variance + self.blanks.variance
 
 
 class Spread(NamedTuple):
@@ -162,7 +169,7 @@ class GapUncertainty(Uncertainty):
         )
         # Calm surroundings say nothing of a place far from them, but an episode passes the sill.
         field = self._scale_share(share, np.minimum(ratio, 1)) * np.maximum(ratio, 1)
-        link_variance = field + left * sources.slope_variance + sources.level_variance
+        link_variance = field + left * sources.slope_variance + sources.known_variance
         variances = Variances(link_variance, np.float64(model.dispersion) * ratio)
         return Spread(sources.eta, *variances, share)
 
@@ -175,7 +182,7 @@ class GapUncertainty(Uncertainty):
         share = link_variance / (self.site_ceiling + self.new.sill)
         ratio = model.scale_ratio(sources.eta, share, 1.0)
         link_variance = link_variance * ratio + model.slope_share * sources.slope_variance
-        link_variance = link_variance + sources.level_variance
+        link_variance = link_variance + sources.known_variance
         return Spread(sources.eta, link_variance, model.dispersion * ratio, share)
 
     def find_gap_variance(self, sources: Sources) -> np.ndarray:
@@ -195,10 +202,12 @@ class GapUncertainty(Uncertainty):
 
     def evaluate(self, sources: Sources, family: Distribution, added: Any = None) -> Spread:
         spread = super().evaluate(sources, family, added)
+        if sources.blanks.shift is not None:
+            spread = spread._replace(centre=spread.centre + sources.blanks.shift)
         if not family.has_mean_shift:
             return spread
         shift = family.shift_mean(*self.find_steady(sources, at_sites=False))
         if sources.site_unexplained is not None:
             own = family.shift_mean(*self.find_steady(sources, at_sites=True))
             shift = np.where(np.isfinite(sources.site_unexplained), own, shift)
-        return spread._replace(centre=sources.eta + shift - family.shift_mean(*spread.variances))
+        return spread._replace(centre=spread.centre + shift - family.shift_mean(*spread.variances))

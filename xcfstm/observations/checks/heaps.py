@@ -104,7 +104,8 @@ def _sample_columns(part: EvaluatedBatch, columns: list[_Column], stride: int) -
     samples = []
     for column in columns:
         values = column.read(part)
-        if stride > 1:
+        values = values[~np.isnan(values)]  # Blanks that are imputed.
+        if stride > 1 and len(values):
             values = np.sort(values)
             inner = values.searchsorted(values[0], "right"), values.searchsorted(values[-1]) - 1
             sample = values[stride // 2 :: stride]

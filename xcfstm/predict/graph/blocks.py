@@ -16,12 +16,14 @@ import numpy as np
 import pandas as pd
 import pyproj
 
+from xcfstm._errors import warn
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction
 from xcfstm.engine.fitted.model import Locations
 from xcfstm.formula.design import Design
 from xcfstm.formula.groups import Group, append_levels
 from xcfstm.grids.variables import Decoder, is_true
+from xcfstm.predict.blanks import describe_bare_cells, find_bare_cells
 from xcfstm.spatial.crs import Projection
 
 DTYPE = np.float32
@@ -50,6 +52,7 @@ class MapModel:
     constant: tuple[InputVariable, ...]  # The grid's variables that are the same at every step.
     varying: tuple[InputVariable, ...]
     warn: bool  # Of unseen levels and the like, where lazy variables could not be checked before.
+    rasters: tuple[str, ...] = ()  # If it imputes, the covariates of which a cell should have one.
 
     @property
     def design_columns(self) -> list[str]:
@@ -149,7 +152,8 @@ def locate_cells(y: np.ndarray, x: np.ndarray, model: MapModel, *stored: np.ndar
         if variable.is_mask:
             wanted &= is_true(values[0])
         else:
-            wanted &= ~pd.isna(values[0])
+            if model.design.imputer is None or variable.name == model.offset:
+                wanted &= ~pd.isna(values[0])
             columns[variable.name] = values
     index = order_by_tile(wanted)
     if index.size == 0:
@@ -279,8 +283,14 @@ def _build_design(model: MapModel, columns: dict[str, np.ndarray]) -> np.ndarray
     names = [name for name in model.design_columns if name in columns]
     shape = np.broadcast_shapes((1, 1), *(columns[name].shape for name in names))
     flat = {name: np.broadcast_to(columns[name], shape).ravel() for name in names}
-    matrix = model.design.matrix(flat, shape[0] * shape[1], warn=model.warn)
+    matrix = model.design.matrix(flat, shape[0] * shape[1], warn=model.warn, marks=True)
     matrix = append_levels(matrix, model.groups, flat)
+    if model.rasters:
+        is_bare = find_bare_cells([flat[name] for name in model.rasters])
+        if not any(variable.is_mask for variable in (*model.constant, *model.varying)):
+            matrix[is_bare] = np.nan
+        elif model.warn and is_bare.any():
+            warn(describe_bare_cells("Some cells", model.rasters))
     return matrix.reshape(*shape, matrix.shape[1])
 
 

@@ -60,6 +60,7 @@ class MapGraph:
             constant=tuple(map(describe, constant)),
             varying=tuple(map(describe, varying)),
             warn=not all_in_memory(targets.covariates, targets.mask),
+            rasters=targets.rasters,
         )
         self._model = dask.delayed(model, name=self._name("model"), traverse=False)
         self._cells = self._locate_cells(targets.grid, constant)
