@@ -246,7 +246,7 @@ class FitPlan:
                 "there follows it, so correct any mistyped value."
             )
         if len(separated):
-            terms = ", ".join(repr(design.terms[term]) for term in separated)
+            terms = ", ".join(map(repr, design.name_terms(separated)))
             messages.append(
                 f"Separation: {terms} can predict some rows perfectly, as when a class has only "
                 "zeros. The fit is finite, but those coefficients and their intervals mean "
@@ -357,13 +357,14 @@ def _find_terms(argument: str, given: Any, checked: Observations) -> list[int]:
     slopes.pop("Intercept", None)
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     for name in design.smooths:
-        if name in names:
-            raise InputError(
-                spell_argument(argument) + f" names {name}, but a smooth effect cannot vary.",
-                "Write the covariate without s(), or leave it out there.",
-            )
         columns = slopes[name]
         slopes = {other: own for other, own in slopes.items() if own[0] not in columns}
+        for spelling in name, name[2:-1]:
+            if spelling in names and spelling not in slopes:
+                raise InputError(
+                    spell_argument(argument) + f" names {spelling}, but {name} cannot vary.",
+                    "Write the covariate without s(), or leave it out there.",
+                )
     unknown = [name for name in names if not isinstance(name, str) or name not in slopes]
     if unknown:
         raise InputError(
@@ -375,12 +376,13 @@ def _find_terms(argument: str, given: Any, checked: Observations) -> list[int]:
 
 
 def _find_spatial_terms(given: Any, checked: Observations) -> list[int]:
-    terms = checked.encoder.design.terms
+    design = checked.encoder.design
+    terms = design.terms
     if isinstance(given, bool | np.bool_):
-        smooths = tuple(f"{name}[" for name in checked.encoder.design.smooths)
-        slopes = [term for term in terms if term != "Intercept" and not term.startswith(smooths)]
-        flags = checked.encoder.design.flags
-        given = [term for term in slopes if given and term not in flags]
+        fixed = ["Intercept", *design.smooths, *design.flags]
+        slopes = [term for term in design.name_terms(range(len(terms))) if term not in fixed]
+        # If only smooth effects are left, naming them gets the refusal.
+        given = (slopes or list(design.smooths)) if given else []
     numbers = sorted(_find_terms("spatial_varying", given, checked))  # Their order changes no fit.
     names = [terms[number] for number in numbers]
     for name in names:

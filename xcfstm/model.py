@@ -268,7 +268,8 @@ class Model:
 
         A number runs from its 1st to its 99th percentile. The others are at their median or their
         commonest level, and any offset is zero. The line is the median over 60 observed places
-        and times, and includes the trees of ``boost=True``.
+        and times, and includes the trees of ``boost=True``. Its 95% band is that of the formula's
+        coefficients, and leaves out the errors of the field and of any trees.
 
         Parameters
         ----------

@@ -157,7 +157,7 @@ def _check_linearity(tables: FitTables) -> Iterator[str]:
         return
     terms, shares = tables.encoder.design.terms, shares.copy()
     for smooth in tables.encoder.design.smooths.values():  # These bend already.
-        shares[smooth.bends[0] - smooth.has_line : smooth.bends[-1] + 1] = 0
+        shares[smooth.columns] = 0
     if not shares.sum() > _LARGE_NONLINEARITY:
         return
     bent = [terms[term] for term in np.argsort(-shares) if shares[term] > shares.max() / 4]

@@ -187,6 +187,13 @@ class Design:
         """The columns of each ``s(x)``, by its name."""
         return find_smooths(self.coded_terms, self.factors)
 
+    def name_terms(self, columns: Iterable[int]) -> list[str]:
+        """Name some columns as `coefficients` does, which has one line for a smooth effect."""
+        terms = self.terms
+        for name, smooth in self.smooths.items():
+            terms[smooth.columns] = [name] * len(terms[smooth.columns])
+        return list(dict.fromkeys(terms[column] for column in columns))
+
     @property
     def unpenalised(self) -> np.ndarray:
         """The columns that the rows alone must determine: all but the bends of smooth effects."""

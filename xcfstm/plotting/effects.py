@@ -18,10 +18,11 @@ if TYPE_CHECKING:
 _MOST_COLUMNS = 3
 _PANEL_INCHES = (3.9, 3.0)
 _MOST_MARKED_VALUES = 12
+_BAND: dict[str, Any] = {"color": MODEL_COLOR, "alpha": 0.2, "linewidth": 0}
 
 
-def plot_effects(effects: Mapping[str, pd.Series], response: str, axes: Any = None) -> Figure:
-    """Draw a panel for each covariate's series of predictions, indexed by value or level."""
+def plot_effects(effects: Mapping[str, pd.DataFrame], response: str, axes: Any = None) -> Figure:
+    """Draw a panel for each covariate's predictions and band, indexed by value or level."""
     axes = _create_axes(len(effects)) if axes is None else figures.read_axes(axes)
     figures.require_axes(axes, len(effects))
     axes = figures.hide_spare_axes(axes, len(effects))
@@ -30,7 +31,8 @@ def plot_effects(effects: Mapping[str, pd.Series], response: str, axes: Any = No
             _draw_levels(ax, effect)
         else:
             marker = "o" if len(effect) <= _MOST_MARKED_VALUES else None
-            ax.plot(effect.index, effect.to_numpy(), color=MODEL_COLOR, marker=marker)
+            ax.plot(effect.index, effect.prediction, color=MODEL_COLOR, marker=marker)
+            ax.fill_between(effect.index, effect.lower, effect.upper, **_BAND)
             ax.locator_params(axis="x", nbins=5)  # Long numbers would overlap.
         ax.yaxis.set_major_formatter(format_axis_tick)
         label_chart(ax, "", name, response)
@@ -46,9 +48,10 @@ def _create_axes(n_panels: int) -> list[Axes]:
     return list(figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).flat)
 
 
-def _draw_levels(ax: Axes, effect: pd.Series) -> None:
+def _draw_levels(ax: Axes, effect: pd.DataFrame) -> None:
     positions = range(len(effect))
-    ax.plot(positions, effect.to_numpy(), "o", color=MODEL_COLOR)
+    ax.plot(positions, effect.prediction, "o", color=MODEL_COLOR)
+    ax.vlines(positions, effect.lower, effect.upper, color=MODEL_COLOR)
     labels = [str(level) for level in effect.index]
     ax.set_xticks(positions, labels, rotation=30, ha="right", **figures.LITERAL_TEXT)
     ax.set_xlim(-0.5, len(effect) - 0.5)

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from xcfstm._errors import InputError
-from xcfstm.engine.fitted.delta import AnyFitted
+from xcfstm.engine.fitted.delta import AnyFitted, DeltaFitted
+from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.report import HeldOut
 from xcfstm.formula.design import Design
 
 _N_PLACES = 60
 _N_VALUES = 50
 _MOST_LEVELS = 30
+_COLUMNS = ["prediction", "lower", "upper"]
+_SIDES = np.array([[0], [-1], [1]])
 
 
-def compute_effects(design: Design, fitted: AnyFitted, rows: HeldOut) -> dict[str, pd.Series]:
-    """Return, for each covariate, the prediction by its value or level.
+def compute_effects(design: Design, fitted: AnyFitted, rows: HeldOut) -> dict[str, pd.DataFrame]:
+    """Return, for each covariate, the prediction and its 95% band by its value or level.
 
     The prediction is the median over the places and times of some of the `rows`, with no offset.
-    A level's series has an index of objects, and a number's one of floats.
+    A level's table has an index of objects, and a number's one of floats.
     """
     if not design.columns:
         raise InputError(
@@ -43,7 +49,7 @@ def compute_effects(design: Design, fitted: AnyFitted, rows: HeldOut) -> dict[st
         matrix = design.matrix(columns | {name: pd.Series(values)}, len(values), warn=False)
         predicted = _predict_everywhere(fitted, rows.xy[chosen], rows.step[chosen], matrix)
         index = pd.Index(values, dtype=object if isinstance(values, list) else float, name=name)
-        effects[name] = pd.Series(np.median(predicted, axis=0), index)
+        effects[name] = pd.DataFrame(np.median(predicted, axis=1).T, index, _COLUMNS)
     return effects
 
 
@@ -65,9 +71,25 @@ def _choose_values(design: Design, name: str) -> Any:
 def _predict_everywhere(
     fitted: AnyFitted, xy: np.ndarray, step: np.ndarray, matrix: np.ndarray
 ) -> np.ndarray:
-    """Predict each row of the matrix at each place and its step, by (place, row)."""
+    """Predict each row of the matrix at each place and its step, by (column, place, row)."""
     location = np.repeat(np.arange(len(xy)), len(matrix))
     no_sites = np.full(len(xy), -1)
     design = np.tile(matrix, (len(xy), 1))
-    prediction = fitted.predict_rows(xy, no_sites, location, step[location], design, None)
-    return prediction.mean.reshape(len(xy), len(matrix))
+    prediction: Any = fitted.predict_rows(xy, no_sites, location, step[location], design, None)
+    if isinstance(fitted, DeltaFitted):
+        first = _find_band(fitted.presence, prediction.presence, design)
+        second = _find_band(fitted.amount, prediction.amount, design)
+        # The parts' errors are independent, so their logarithms add in squares.
+        log_ratio = np.hypot(np.log(first / first[0]), np.log(second / second[0]))
+        band = prediction.mean * np.exp(_SIDES * log_ratio)
+    else:
+        band = _find_band(fitted, prediction, design)
+    return band.reshape(-1, len(xy), len(matrix))
+
+
+def _find_band(fitted: Fitted, prediction: Prediction, design: np.ndarray) -> np.ndarray:
+    """Give the mean and its bounds by the coefficients alone: the field moves the whole line."""
+    coefficients = fitted.coefficients
+    se = np.sqrt(coefficients.compute_variance(design))
+    shifts = _SIDES * stdtrit(coefficients.degrees_of_freedom, 0.975) * se
+    return np.array([replace(prediction, centre=prediction.centre + own).mean for own in shifts])

@@ -16,6 +16,10 @@ class SmoothColumns(NamedTuple):
     bends: np.ndarray  # Columns whose values are of the order of 1.
     priors: np.ndarray  # (alternative, bend) The coefficients' variances, up to a factor.
 
+    @property
+    def columns(self) -> slice:
+        return slice(self.bends[0] - self.has_line, self.bends[-1] + 1)
+
 
 def list_bends(smooths: Sequence[SmoothColumns] | Sequence[Shrinkage]) -> np.ndarray:
     return np.array([column for smooth in smooths for column in smooth.bends], np.int64)

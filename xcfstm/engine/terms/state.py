@@ -49,7 +49,7 @@ class Options:
     group_sizes: Sequence[int] = ()  # The number of levels of each `(1 | g)`.
 
     def complete_design(self, rows: Rows, design: np.ndarray) -> np.ndarray:
-        """Follow some columns of the rows' design with the marks and levels that predicting needs."""
+        """Follow some columns of the rows' design with their marks and levels, to predict."""
         marks = None if self.blanks is None else self.blanks.mark(rows.design)
         return np.column_stack([own for own in (design, marks, rows.levels) if own is not None])
 
