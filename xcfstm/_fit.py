@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -257,8 +257,16 @@ class FitPlan:
         return messages
 
 
-def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
-    """Check the observations and the options, and turn both into what the engine takes."""
+def plan_fit(
+    observations: Any,
+    formula: str,
+    options: FitOptions,
+    revise: Callable[[Observations], Observations] | None = None,
+) -> FitPlan:
+    """Check the observations and the options, and turn both into what the engine takes.
+
+    `revise` may give the checked rows another design, as areas need.
+    """
     family = resolve_family(options.family)
     temporal = temporal_model(options.temporal)
     method = options.method if isinstance(options.method, Method) else Method(options.method)
@@ -288,6 +296,7 @@ def plan_fit(observations: Any, formula: str, options: FitOptions) -> FitPlan:
             "Random effects, (1 | g), are no part of the paper's method.",
             "Write C(g), or use the default method.",
         )
+    checked = checked if revise is None else revise(checked)
     axis = checked.encoder.axis
     if axis.is_timeless and temporal is not None:
         raise InputError(

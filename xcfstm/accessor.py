@@ -72,6 +72,52 @@ class Accessor:
             chunks=chunks,
         )  # fmt: skip
 
+    def downscale(
+        self, polygons: gpd.GeoDataFrame, formula: str, *, total: bool = False,
+        exposure: str | None = None, time: str | bool | None = None, freq: Any = None,
+        family: str | Family = "gaussian", temporal: str | TemporalModel = "auto",
+        method: str | Method = "adaptive", crs: Any = None, seed: int = 0,
+        progress: bool | None = None, draws: int = 0,
+    ) -> xr.Dataset:  # fmt: skip
+        """Share out figures by area among this grid's cells, so that each area keeps its own.
+
+        A warning names any area that is smaller than a cell, off the grid or without exposure.
+
+        Parameters
+        ----------
+        polygons : geopandas.GeoDataFrame
+            A row for each area and step, in any CRS. Boundaries may change between steps.
+        formula : str
+            A column of the polygons, and covariates of the grid: ``"cases ~ green + C(cover)"``.
+        total : bool, default False
+            Whether the figures are sums over the areas, and not means. Each cell then holds its
+            own sum.
+        exposure : str, optional
+            A variable of the grid, such as people per cell, by which cells count in a mean and
+            share in a total. By default they do so by their area.
+        time, freq, family, temporal, method, crs, seed, progress
+            As in `xcfstm.fit`.
+        draws : int, default 0
+            The number of maps in ``prediction_draw``, each of which gives the figures too.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy maps of ``prediction``, its ``sd`` and ``cv``, and ``sd_observation``, which for
+            counts adds the chance in a cell's own count. Cells outside all polygons are NaN.
+        """
+        from xcfstm._options import FitOptions
+        from xcfstm.downscaling.downscale import downscale
+
+        options = FitOptions(
+            time=time, freq=freq, family=family, temporal=temporal, method=method, crs=crs,
+            seed=seed,
+        )  # fmt: skip
+        return downscale(
+            self._obj, polygons, formula, options,
+            total=total, exposure=exposure, draws=draws, progress=progress,
+        )  # fmt: skip
+
     def sample(
         self, observations: gpd.GeoDataFrame, variables: str | Iterable[str] | None = None, *,
         time: str | bool | None = None, freq: Any = None,

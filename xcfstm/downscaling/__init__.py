@@ -1,0 +1,1 @@
+"""Fine maps from figures by area, which add up to those figures."""
