@@ -29,5 +29,20 @@ def format_length(metres: float) -> str:
     return f"{metres / 1000:.3g} km" if metres >= 999.5 else f"{metres:.3g} m"
 
 
+def make_distinct(names: Iterable[str], ignore_case: bool = False) -> list[str]:
+    """Name blank columns by position, and number the repeats of a name: "area", "area_2"."""
+    fold = str.casefold if ignore_case else str
+    filled = [name or f"column_{position}" for position, name in enumerate(names, start=1)]
+    given, taken, distinct = set(map(fold, filled)), set(), []
+    for name in filled:
+        candidate, number = name, 1
+        while fold(candidate) in taken or (number > 1 and fold(candidate) in given):
+            number += 1
+            candidate = f"{name}_{number}"
+        taken.add(fold(candidate))
+        distinct.append(candidate)
+    return distinct
+
+
 def _shorten(text: str) -> str:
     return text if len(text) <= _LONGEST_ITEM else f"{text[: _LONGEST_ITEM - 3]}..."

@@ -81,12 +81,16 @@ def _stopping_cleanly() -> Iterator[None]:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from xcfstm.cli import commands, demo, zonal  # Only now, so that --help is quick.
+    from xcfstm.cli import commands, demo, predict, zonal  # Only now, so that --help is quick.
 
     if options.command == "demo":
         demo.run(options.directory, options.overwrite)
     elif options.command == "map":
         commands.make_maps(options)
+    elif options.command == "fit":
+        commands.save_model(options)
+    elif options.command == "predict":
+        predict.value_roll(options)
     elif options.command == "zonal":
         zonal.tabulate(options)
     else:

@@ -1,4 +1,4 @@
-"""What ``xcfstm map`` and ``xcfstm validate`` do. All input is checked before the fit."""
+"""What ``xcfstm map``, ``fit`` and ``validate`` do. All input is checked before the fit."""
 
 from __future__ import annotations
 
@@ -16,9 +16,17 @@ import xcfstm
 from xcfstm._errors import InputError
 from xcfstm._paths import local_path
 from xcfstm._text import count, format_list
-from xcfstm.cli import covariates, rasters
-from xcfstm.cli.flags import FIT_FLAGS, FOLD_FLAGS, MAP_FLAGS, READING_FLAGS, read_arguments
-from xcfstm.cli.output import check_output, write_maps
+from xcfstm.cli import covariates, models, rasters
+from xcfstm.cli.flags import (
+    FIT_FLAGS,
+    FOLD_FLAGS,
+    MAP_FLAGS,
+    READING_FLAGS,
+    read_arguments,
+    spell_flag,
+)
+from xcfstm.cli.output import check_output, check_output_file, write_maps
+from xcfstm.cli.parser import build_parser
 from xcfstm.formula.design import formula_columns
 from xcfstm.formula.groups import grouping_columns
 from xcfstm.grids.build import make_grid
@@ -27,21 +35,68 @@ from xcfstm.grids.sampling import sample
 from xcfstm.readers.column_names import MOST_NAMES, find_location_columns
 from xcfstm.readers.files import read_points
 from xcfstm.readers.sheets.number_parsing import parse_column
-from xcfstm.writers.geotiff.names import TIME
 
 
 def make_maps(options: Namespace) -> None:
-    """Fit a file of points, print the summary and write the maps."""
+    """Fit a file of points or open a saved model, print the summary and write the maps."""
+    _check_source(options)
     out = local_path(options.out)
-    inputs = [options.points, options.grid, options.boundary, *dict(options.covariate).values()]
-    for name, text in options.covariate:
-        inputs += rasters.find_steps(text, name) if TIME in text else []
+    inputs = [options.points, options.model, options.grid, options.boundary]
+    inputs += covariates.list_files(options.covariate)
     check_output(out, [path for path in inputs if path], options.overwrite)
     if options.grid is not None and options.grid_crs is not None:
         raise InputError("--grid has its own CRS.", "Leave out --grid-crs, or use --resolution.")
 
-    points = _read_points(options)
     template = None if options.grid is None else rasters.open_grid(options.grid)
+    maps = (_fit_maps if options.model is None else _predict_maps)(options, template)
+    print(maps.cfstm.summary(), flush=True)
+    write_maps(maps, out)
+
+
+def save_model(options: Namespace) -> None:
+    """Fit a file of points, print the summary and save the model."""
+    out = local_path(options.out)
+    inputs = [options.points, *covariates.list_files(options.covariate)]
+    check_output_file(out, inputs, options.overwrite)
+    model = xcfstm.fit(
+        _read_observations(options),
+        options.formula,
+        time=_name_time_column(options),
+        **read_arguments(options, FIT_FLAGS),
+    )
+    print(model.summary(), flush=True)
+    model.save(out)
+    print(f"\nWrote {out}")
+
+
+def validate(options: Namespace) -> None:
+    """Cross-validate a model on a file of points, and print the scores."""
+    result = xcfstm.cross_validate(
+        _read_observations(options),
+        options.formula,
+        time=_name_time_column(options),
+        **read_arguments(options, FIT_FLAGS),
+        **read_arguments(options, FOLD_FLAGS),
+    )
+    print(result)
+
+
+def _check_source(options: Namespace) -> None:
+    """Require points and a formula, or else a saved model and no flag that would change it."""
+    if options.model is None:
+        if options.points is None or options.formula is None:
+            raise InputError("xcfstm map needs POINTS and --formula, or else --model.")
+        return
+    plain = build_parser().parse_args(["map", "--resolution=1", "--out=maps"])
+    names = ["points", "formula", "time", "drop", *FIT_FLAGS, *READING_FLAGS]
+    given = [name for name in names if getattr(options, name) != getattr(plain, name)]
+    if given:
+        flags = ["POINTS" if name == "points" else spell_flag(name) for name in given]
+        raise InputError("--model is fitted already.", f"Leave out {', '.join(flags)}.")
+
+
+def _fit_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
+    points = _read_points(options)
     on_template = [] if template is None else list(read_grid(template).variables)
     needed = covariates.list_needed(options, [*points.columns, *on_template])
     given = covariates.read_given(options.covariate, points, needed)
@@ -54,34 +109,41 @@ def make_maps(options: Namespace) -> None:
         raise covariates.describe_missing(missing, points)
 
     points = _sample_rasters(points, sources | given, options)
-    grid = _make_grid(options, points, template)
-    for name, source in given.items():
-        grid = rasters.add_covariate(grid, name, source)
-
-    maps = grid.cfstm.fit(
+    return _make_grid_with(given, options, points, template).cfstm.fit(
         points,
         options.formula,
         time=_name_time_column(options),
         **read_arguments(options, FIT_FLAGS),
         **read_arguments(options, MAP_FLAGS),
     )
-    print(maps.cfstm.summary(), flush=True)
-    write_maps(maps, out)
 
 
-def validate(options: Namespace) -> None:
-    """Cross-validate a model on a file of points, and print the scores."""
+def _predict_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
+    model = models.load(options)
+    given = models.read_given(model, options.covariate)
+    examples = models.make_examples(model)
+    on_grid = [*given, *(() if template is None else template.variables), model._encoder.time]
+    if missing := [name for name in examples if name not in on_grid]:
+        raise covariates.describe_missing(missing, examples)
+    grid = _make_grid_with(given, options, models.locate_sites(model), template)
+    return grid.cfstm.predict(model, **read_arguments(options, MAP_FLAGS))
+
+
+def _make_grid_with(
+    given: dict[str, Any], options: Namespace, points: gpd.GeoDataFrame, template: xr.Dataset | None
+) -> xr.Dataset:
+    grid = _make_grid(options, points, template)
+    for name, source in given.items():
+        grid = rasters.add_covariate(grid, name, source)
+    return grid
+
+
+def _read_observations(options: Namespace) -> gpd.GeoDataFrame:
+    """Read the points, with the covariates that rasters lend them."""
     points = _read_points(options)
     needed = covariates.list_needed(options, list(points.columns))
     given = covariates.read_given(options.covariate, points, needed)
-    result = xcfstm.cross_validate(
-        _sample_rasters(points, given, options),
-        options.formula,
-        time=_name_time_column(options),
-        **read_arguments(options, FIT_FLAGS),
-        **read_arguments(options, FOLD_FLAGS),
-    )
-    print(result)
+    return _sample_rasters(points, given, options)
 
 
 def _read_points(options: Namespace) -> gpd.GeoDataFrame:

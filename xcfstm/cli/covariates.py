@@ -13,7 +13,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError
 from xcfstm._text import format_list
-from xcfstm.cli.rasters import open_covariate
+from xcfstm.cli.rasters import find_steps, open_covariate
 from xcfstm.formula.design import formula_columns
 from xcfstm.readers.column_names import MOST_NAMES
 from xcfstm.writers.geotiff.names import TIME
@@ -33,6 +33,12 @@ def list_needed(options: Namespace, available: Sequence[str]) -> list[str]:
             )
     offset = [options.offset] if options.offset else []
     return list(dict.fromkeys([*covariates, *offset]))
+
+
+def list_files(assignments: Sequence[tuple[str, str]]) -> list[str]:
+    """List the files that --covariate may name, which no output may replace."""
+    steps = [find_steps(text, name) for name, text in assignments if TIME in text]
+    return [*dict(assignments).values(), *(str(file) for files in steps for file in files)]
 
 
 def read_given(

@@ -176,7 +176,7 @@ ZONAL_FLAGS: Flags = {
 }
 
 ARGUMENTS_WITH_FLAGS = (
-    "time", "resolution", "drop", "covariate",
+    "time", "resolution", "drop", "covariate", "trusted",
     *READING_FLAGS, *FIT_FLAGS, *MAP_FLAGS, *FOLD_FLAGS, *ZONAL_FLAGS,
 )  # fmt: skip
 

@@ -16,6 +16,16 @@ examples:
       --resolution 250 --covariate area=120 --out prices.nc
   xcfstm map stations.gpkg --formula "tmax ~ elevation" --resolution 2000 \\
       --boundary state.geojson --covariate elevation=dem.tif --out tmax/
+  xcfstm map --model prices.xcfstm --resolution 250 --covariate area=120 --out prices.nc
+"""
+_FIT_EXAMPLES = """\
+example:
+  xcfstm fit sales.csv --formula "price ~ np.log(area)" --family lognormal --freq Y \\
+      --out prices.xcfstm
+"""
+_PREDICT_EXAMPLES = """\
+example:
+  xcfstm predict prices.xcfstm roll.csv --at 2024-01-01 --explain --out values.csv
 """
 _VALIDATE_EXAMPLES = """\
 example:
@@ -53,13 +63,37 @@ def build_parser() -> argparse.ArgumentParser:
         "map",
         help="fit a file of points and write maps",
         description="Fit a file of dated points, print the summary and write a map for each step.",
-        usage="%(prog)s POINTS --formula F (--grid RASTER | --resolution R) --out OUT [options]",
+        usage="%(prog)s (POINTS --formula F | --model MODEL) (--grid RASTER | --resolution R)\n"
+        "                  --out OUT [options]",
         epilog=_MAP_EXAMPLES,
     )
-    _add_model(mapping)
+    _add_model(mapping, may_be_saved=True)
     _add_grid(mapping)
     _add_output(mapping)
-    _add_points(mapping)
+    _add_drop(_add_points(mapping, nargs="?"))
+
+    fitting = commands.add_parser(
+        "fit",
+        help="fit a file of points and save the model",
+        description="Fit a file of dated points, print the summary and save the model for\n"
+        "'xcfstm predict' and 'xcfstm map --model'.",
+        usage="%(prog)s POINTS --formula F --out MODEL [options]",
+        epilog=_FIT_EXAMPLES,
+    )
+    _add_file(fitting, "MODEL", "the file to write, such as prices.xcfstm")
+    _add_covariate(fitting, "NAME=RASTER", "read a covariate at the points; repeat for each")
+    _add_model(fitting)
+    _add_drop(_add_points(fitting))
+
+    prediction = commands.add_parser(
+        "predict",
+        help="value a file of points with a saved model",
+        description="Write every row of a file, with its own columns and then the model's values.",
+        usage="%(prog)s MODEL POINTS --out TABLE [--at TIME] [options]",
+        epilog=_PREDICT_EXAMPLES,
+    )
+    _add_values(prediction)
+    _add_points(prediction, is_fitted=False)
 
     validation = commands.add_parser(
         "validate",
@@ -70,7 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_model(validation)
     _add_folds(validation)
-    _add_points(validation)
+    _add_drop(_add_points(validation))
 
     zonal = commands.add_parser(
         "zonal",
@@ -101,9 +135,10 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_points(parser: argparse.ArgumentParser) -> None:
+def _add_points(parser: argparse.ArgumentParser, is_fitted: bool = True, **settings: Any) -> Any:
     parser.add_argument(
         "points",
+        **settings,
         metavar="POINTS",
         help="a CSV, Excel, GeoPackage, Shapefile, GeoJSON or Parquet file",
     )
@@ -119,10 +154,17 @@ def _add_points(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the columns to join into the time, such as a date and an hour",
     )
-    time.add_argument(
-        "--no-time", dest="time", action="store_const", const=False, help="fit space alone"
-    )
+    if is_fitted:
+        time.add_argument(
+            "--no-time", dest="time", action="store_const", const=False, help="fit space alone"
+        )
+    else:
+        time.add_argument("--at", metavar="TIME", help="one time for all rows, such as 2024-01-01")
     add_flags(group, READING_FLAGS)
+    return group
+
+
+def _add_drop(group: Any) -> None:
     group.add_argument(
         "--drop",
         action="append",
@@ -133,16 +175,45 @@ def _add_points(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: argparse.ArgumentParser, may_be_saved: bool = False) -> None:
     group = parser.add_argument_group("model")
     group.add_argument(
         "--formula",
-        required=True,
+        required=not may_be_saved,
         metavar="F",
         help='response and covariates, such as "price ~ np.log(area)" or "pm10 ~ 1"; it runs as '
         "Python code",
     )
     add_flags(group, FIT_FLAGS)
+    if may_be_saved:
+        group.add_argument("--model", help="map this saved model, in place of POINTS and a fit")
+        _add_trust(group)
+
+
+def _add_trust(group: Any) -> None:
+    group.add_argument(
+        "--trusted", action="store_true", help="let the saved model's formula run any code"
+    )
+
+
+def _add_file(parser: argparse.ArgumentParser, metavar: str, text: str) -> None:
+    parser.add_argument("--out", required=True, metavar=metavar, help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier file")
+
+
+def _add_values(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from xcfstm fit or Model.save")
+    _add_file(parser, "TABLE", "the file to write: .csv, .parquet or .gpkg")
+    parser.add_argument(
+        "--explain", action="store_true", help="add what each term, the time and the place give"
+    )
+    add_flags(parser, {name: MAP_FLAGS[name] for name in ("quantiles", "exceedance")})
+    _add_covariate(
+        parser,
+        "NAME=RASTER_OR_VALUE",
+        "one value for all rows, or a raster to read if the file lacks the column; repeat for each",
+    )
+    _add_trust(parser)
 
 
 def _add_grid(parser: argparse.ArgumentParser) -> None:

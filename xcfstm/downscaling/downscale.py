@@ -219,7 +219,9 @@ def _measure_aspect(areas: Areas, model: Model) -> float:
     """Divide a cell's height on the ground by its width, amid the sites."""
     projection, affine, crs = model._encoder.projection, areas.cells.affine, areas.cells.crs
     x, y = projection.from_metres(np.median(model._encoder.sites.xy, axis=0)[None], crs)
-    corners = projection.to_metres(x + affine.a * np.r_[0, 0, 1], y + affine.e * np.r_[0, 1, 0], crs)
+    corners = projection.to_metres(
+        x + affine.a * np.r_[0, 0, 1], y + affine.e * np.r_[0, 1, 0], crs
+    )
     height, width = np.linalg.norm(corners[1:] - corners[0], axis=1)
     return float(height / width)
 

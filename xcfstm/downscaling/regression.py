@@ -109,7 +109,10 @@ class AreaRegression:
         link = self.meaning.link
         designs, offsets = [], []
         for step, placed in self.placed.items():
-            matrix, mean_of = self.layers.read_cells(step, self.design).design, placed.fitted.mean_of
+            matrix, mean_of = (
+                self.layers.read_cells(step, self.design).design,
+                placed.fitted.mean_of,
+            )
             eta = matrix @ slopes
             steepness = link.slope(eta)
             design = mean_of @ (steepness[:, None] * matrix) / (mean_of @ steepness)[:, None]

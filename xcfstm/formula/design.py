@@ -18,6 +18,7 @@ import pandas as pd
 
 from xcfstm import _errors
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.engine.rows.penalty import SmoothColumns, list_bends
 from xcfstm.formula import blanks
@@ -364,8 +365,8 @@ class Design:
                 raise InputError(
                     f"The saved formula would run {part!r}, which is more than columns, "
                     "modest arithmetic, NumPy's elementwise functions and formulaic's transforms.",
-                    "A formula is code: pass trusted=True only if you trust where the file came "
-                    "from.",
+                    spell("A formula is code: pass {trusted} only if ", trusted=True)
+                    + "you trust where the file came from.",
                 )
         return design
 

@@ -108,6 +108,25 @@ def add_geometry(
     return gpd.GeoDataFrame(table, geometry=points, copy=False)
 
 
+def read_usable_coordinates(
+    x: pd.Series, y: pd.Series, crs: pyproj.CRS, arc_seconds: bool, is_crs_proven: bool
+) -> pd.DataFrame:
+    """Give two columns as floats, with NaN in the cells that `add_geometry` would refuse.
+
+    If most are off the globe it is the CRS that is wrong, so they stay, unless that is proven.
+    """
+    values = pd.DataFrame(
+        {x.name: _convert_coordinates(x, _X_SIGNS), y.name: _convert_coordinates(y, _Y_SIGNS)}
+    )
+    values = values.where(np.isfinite(values))
+    if crs.is_geographic:
+        degrees = values * (1 / _ARC_SECONDS_PER_DEGREE if arc_seconds else unit_size(crs))
+        is_off = is_off_globe(degrees[x.name], degrees[y.name])
+        if is_crs_proven or is_off.sum() < 0.5 * values[x.name].count():
+            values[is_off] = np.nan
+    return values
+
+
 def assign_crs(points: gpd.GeoDataFrame, crs: Any) -> gpd.GeoDataFrame:
     """Give points that came with geometry the CRS that their file or the user states."""
     given = None if crs is None else parse_crs(crs)
@@ -184,15 +203,10 @@ def _reach_off_globe(points: gpd.GeoDataFrame) -> bool:
 
 def _parse_coordinates(column: pd.Series, signs: dict[str, float]) -> pd.Series:
     """Make floats of numbers, or of angles such as 7°38'13"E."""
-    if pd.api.types.is_numeric_dtype(column):
-        values = column.astype(float)
-        is_unread = np.isinf(values)
-    else:
-        text = to_text(column)
-        values = pd.to_numeric(text.astype(object), errors="coerce").astype(float)
-        if values.isna().any():
-            values = values.fillna(_parse_angles(text, signs))
-        is_unread = ~np.isfinite(values) & ~is_missing(text)
+    values = _convert_coordinates(column, signs)
+    is_unread = np.isinf(values)
+    if not pd.api.types.is_numeric_dtype(column):
+        is_unread = ~np.isfinite(values) & ~is_missing(to_text(column))
     if is_unread.any():
         raise InputError(
             f"Column {column.name!r} is no coordinate in {count(is_unread.sum(), 'row')}, such as "
@@ -204,6 +218,14 @@ def _parse_coordinates(column: pd.Series, signs: dict[str, float]) -> pd.Series:
             f"Column {column.name!r} is empty.", spell("Name the coordinates with {x} and {y}.")
         )
     return values.rename(column.name)
+
+
+def _convert_coordinates(column: pd.Series, signs: dict[str, float]) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.astype(float)
+    text = to_text(column)
+    values = pd.to_numeric(text.astype(object), errors="coerce").astype(float)
+    return values.fillna(_parse_angles(text[values.isna()], signs)) if values.hasnans else values
 
 
 def _parse_angles(text: pd.Series, signs: dict[str, float]) -> pd.Series:

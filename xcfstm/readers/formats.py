@@ -6,8 +6,10 @@ import gzip
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import IO, Any, Literal
 
 from xcfstm._errors import InputError
 from xcfstm._messages import spell
@@ -86,17 +88,26 @@ def detect_format(path: Path) -> Format:
 
 def read_unpacked(path: Path) -> bytes:
     """Read the file's bytes, or those of the one file that is packed in it."""
-    data = path.read_bytes()
-    members = list_zip_members(path) if data.startswith(_ZIP) else []
+    with path.open("rb") as file, open_unpacked(file, path) as unpacked:
+        return unpacked.read()
+
+
+@contextmanager
+def open_unpacked(file: IO[bytes], path: Path) -> Iterator[Any]:
+    """Yield an open file, or else the one file that is packed in it."""
+    start = file.read(len(_ZIP))
+    file.seek(0)
+    members = list_zip_members(path) if start == _ZIP else []
+    if not start.startswith(_GZIP) and len(members) != 1:
+        yield file
+        return
     try:
-        if data.startswith(_GZIP):
-            return gzip.decompress(data)
-        if len(members) == 1:
-            with zipfile.ZipFile(path) as archive:
-                return archive.read(members[0])
+        with zipfile.ZipFile(file).open(members[0]) if members else gzip.open(file) as unpacked:
+            yield unpacked
+    except InputError:
+        raise
     except UNPACKING_ERRORS as error:
         raise InputError(f"{path.name} cannot be unpacked ({error}).", "Unpack it first.") from None
-    return data
 
 
 def list_zip_members(path: Path) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +25,8 @@ def read_vector(
     """Read one layer of a GIS file. It is a GeoDataFrame, unless the layer has no geometry."""
     if encoding is not None:
         check_encoding(encoding)
-    try:
-        layer = _choose_vector_layer(gpd.list_layers(path), layer)
+    with explaining_gdal(path, encoding):
+        layer = choose_vector_layer(path, layer)
         # Left to itself, GDAL takes 01/02/20 in GeoJSON for 2001, and moves local days to UTC.
         is_geojson = path.suffix.lower() in (".geojson", ".json")
         options: dict[str, Any] = {"DATE_AS_STRING": "YES"} if is_geojson else {}
@@ -34,6 +36,22 @@ def read_vector(
             encoding = _detect_text_encoding(frame)
             if encoding is not None:
                 frame = gpd.read_file(path, layer=layer, encoding=encoding, **options)
+    return drop_undefined_crs(frame)
+
+
+def drop_undefined_crs(frame: pd.DataFrame) -> pd.DataFrame:
+    """Take off the CRS by which a GeoPackage says that it has none."""
+    crs = frame.crs if isinstance(frame, gpd.GeoDataFrame) else None
+    if crs is not None and crs.name.startswith("Undefined"):
+        frame = frame.set_crs(None, allow_override=True)
+    return frame
+
+
+@contextmanager
+def explaining_gdal(path: Path, encoding: str | None) -> Iterator[None]:
+    """Turn the errors of reading a GIS file into ones with a cure."""
+    try:
+        yield
     except UnicodeError:
         raise InputError(
             f"The text in {path.name} is not {encoding or 'UTF-8'}.",
@@ -47,10 +65,6 @@ def read_vector(
         raise InputError(
             f"{path.name} cannot be read as a GIS file ({reason}).", "Check that it is complete."
         ) from None
-    crs = frame.crs if isinstance(frame, gpd.GeoDataFrame) else None
-    if crs is not None and crs.name.startswith("Undefined"):  # How a GeoPackage says "none".
-        frame = frame.set_crs(None, allow_override=True)
-    return frame
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
@@ -74,7 +88,9 @@ def read_parquet(path: Path) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
-def _choose_vector_layer(layers: pd.DataFrame, layer: str | int | None) -> str:
+def choose_vector_layer(path: Path, layer: str | int | None) -> str:
+    """Name the layer that the user gave, or else the only one with shapes."""
+    layers = gpd.list_layers(path)
     if layer is not None:
         return choose_layer(layers["name"].tolist(), layer)
     has_geometry = layers["geometry_type"].notna()

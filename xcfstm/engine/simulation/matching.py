@@ -131,7 +131,8 @@ def _run_trial(
         distance, angle = least * (most / least) ** chance[3], 2 * np.pi * chance[4]
         xy = xy + distance[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
         site = rank = np.full(_TRIAL_ROWS, -1)
-    smooth = replace(fitted, terms=[term for term in fitted.terms if term.role != Role.BOOSTED])
+    terms = [term for term in fitted.terms if term.role != Role.BOOSTED]
+    smooth = replace(fitted, terms=terms, blanks=None)  # These rows mark no blanks.
     prediction = smooth.predict_rows(xy, site, each, step, design, None)
     level_variance = np.full(_TRIAL_ROWS, prediction.level_variance / fitted.link_unit**2)
     slots = Slots.of_rows(xy, rank, each, step)

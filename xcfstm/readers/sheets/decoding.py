@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
 
 from xcfstm._errors import InputError, warn
 from xcfstm._messages import spell
@@ -21,6 +25,7 @@ _USUAL_ENCODINGS = (
     "'cp932' (Japanese), 'gbk' (Chinese) or 'cp949' (Korean)"
 )
 _SAMPLE_BYTES = 2_000
+_BLOCK_BYTES = 2**21
 _SAMPLE_RUNS = 5_000  # A run is a stretch of characters beyond ASCII.
 _EXAMPLE_BYTES = 20  # On either side of the first byte that is not UTF-8.
 _CELL_BOUNDARY = re.compile(rb'[,;\t\r\n"]')
@@ -31,7 +36,7 @@ _MOST_LONG_WESTERN_RUNS = 0.02  # As a share of the runs.
 
 def decode(data: bytes, encoding: str | None) -> str:
     """Decode a file's bytes. A byte order mark overrules `encoding`, and None detects it."""
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    marked = _read_byte_order_mark(data)
     encoding = marked or encoding or _detect_unmarked_utf16(data) or detect_encoding(data)
     check_encoding(encoding)
     try:
@@ -44,6 +49,36 @@ def decode(data: bytes, encoding: str | None) -> str:
             else spell("Name its true encoding with {encoding}.")
         )
         raise InputError(f"Line {line} of the file is not valid {encoding}.", hint) from None
+
+
+@contextmanager
+def open_text(file: IO[bytes], encoding: str | None) -> Iterator[IO[str]]:
+    """Do as `decode` does, for a file that need not fit in memory. Line ends stay as they are."""
+    block = file.read(_BLOCK_BYTES)
+    encoding = _read_byte_order_mark(block) or encoding or _detect_unmarked_utf16(block)
+    if encoding is None:
+        n_lines = 0
+        while block and block.isascii():
+            n_lines += block.count(b"\n")
+            block = file.read(_BLOCK_BYTES)
+        # The blank lines keep the count of a message, and the rest of a line its last character.
+        encoding = detect_encoding(b"\n" * n_lines + block + file.readline(_BLOCK_BYTES))
+    check_encoding(encoding)
+    file.seek(0)
+    text = io.TextIOWrapper(file, encoding, newline="")
+    try:
+        yield text
+    except UnicodeError:
+        raise InputError(
+            f"Some of the file is not valid {encoding}.",
+            spell("Name its true encoding with {encoding}, or save it again as UTF-8."),
+        ) from None
+    finally:
+        text.detach()
+
+
+def _read_byte_order_mark(data: bytes) -> str | None:
+    return next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
 
 
 def check_encoding(encoding: str) -> None:

@@ -6,9 +6,9 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import IO, NamedTuple
 
 import pandas as pd
 
@@ -65,9 +65,39 @@ def split_text(text: str, x: str | None, y: str | None) -> Sheet:
         cells = compiled.split_regular_rows(text, layout.separator, len(layout.header), first_line)
     if cells is None:
         cells = _split_cells(text, layout)
-    if '="' in head:  # Exports write ="007" so that a spreadsheet keeps the zeros.
-        cells = cells.apply(lambda column: column.str.replace(r'^="(.*)"$', r"\1", regex=True))
+    if '="' in head:
+        cells = cells.apply(_unwrap_codes)
     return Sheet(layout.header, cells, separator=layout.separator)
+
+
+def stream_text(file: IO[str], x: str | None, y: str | None, n_rows: int) -> Iterator[Sheet]:
+    """Do as `split_text` does, so many rows at a time, but leave the cells to `clean_cells`."""
+    first_lines = file.readlines(_HEAD_CHARACTERS)
+    lines: Iterable[str] = (line.rstrip(_END_OF_FILE) for line in chain(first_lines, file))
+    quoted = _normalize("".join(first_lines))
+    head = _unquote_lines(quoted)
+    if head != quoted:
+        lines = (",".join(row) + "\n" for _, row in _iterate_rows(lines, ",", strict=True))
+    layout = _find_layout(head, x, y)
+    # A space before a cell is part of it, unless the header shows that it is the file's style.
+    header = head.split("\n")[layout.header_line - 1]
+    is_padded = layout.separator == " " or layout.separator + " " in header
+    for cells in _split_batches(lines, layout, n_rows, is_padded):
+        yield Sheet(layout.header, cells.apply(_unwrap_codes), separator=layout.separator)
+
+
+def clean_cells(cells: pd.Series) -> pd.Series:
+    """Bring a column from `stream_text` to the form that `split_text` gives."""
+    if cells.str.contains(r"[^ -~]").any():
+        cells = cells.map(_normalize).astype(TEXT)
+    return cells.str.strip()
+
+
+def _unwrap_codes(cells: pd.Series) -> pd.Series:
+    """Exports write ="007" so that a spreadsheet keeps the zeros."""
+    if not cells.str.startswith('="').any():
+        return cells
+    return cells.str.replace(r'^="(.*)"$', r"\1", regex=True)
 
 
 def _normalize(text: str) -> str:
@@ -142,39 +172,51 @@ def _try_separator(
 
 def _split_cells(text: str, layout: _TextLayout) -> pd.DataFrame:
     """Split the rows under the header into trimmed cells, labelled by their line."""
+    batches = [
+        cells.apply(lambda column: column.str.strip())
+        for cells in _split_batches(text, layout, _BATCH_ROWS)
+    ]
+    if not batches:
+        return pd.DataFrame(columns=range(len(layout.header)), dtype=TEXT)
+    return pd.concat(batches)
+
+
+def _split_batches(
+    text: str | Iterable[str], layout: _TextLayout, n_rows: int, is_padded: bool = True
+) -> Iterator[pd.DataFrame]:
     width = len(layout.header)
     named_width = max(number for number, name in enumerate(layout.header, start=1) if name)
-    rows = _iterate_rows(text, layout.separator, after_line=layout.header_line, strict=True)
-    batches = []
+    rows = _iterate_rows(
+        text, layout.separator, after_line=layout.header_line, strict=True, is_padded=is_padded
+    )
     short_lines = []
-    while batch := dict(islice(rows, _BATCH_ROWS)):
+    while batch := dict(islice(rows, n_rows)):
         for line, row in batch.items():
             if len(row) != width:
                 batch[line] = _fit_to_width(row, width, line, layout.separator)
             if 1 < len(row) < named_width:  # A lone cell is a note, not a row cut short.
                 short_lines.append(line)
-        cells = pd.DataFrame(list(batch.values()), index=list(batch), dtype=TEXT)
-        batches.append(cells.apply(lambda column: column.str.strip()))
+        yield pd.DataFrame(list(batch.values()), index=list(batch), dtype=TEXT)
     if short_lines:
         warn(
             f"The header has more fields than {count(len(short_lines), 'row')}, first in line "
             f"{short_lines[0]}. The last columns were left empty there: check that no field is "
             "missing further left, and that the file is complete."
         )
-    return pd.concat(batches) if batches else pd.DataFrame(columns=range(width), dtype=TEXT)
 
 
 def _iterate_rows(
-    text: str, separator: str, *, after_line: int = 0, strict: bool = False
-) -> Iterator[tuple[int, list[str]]]:
+    text: str | Iterable[str], separator: str, *, after_line: int = 0, strict: bool = False,
+    is_padded: bool = True,
+) -> Iterator[tuple[int, list[str]]]:  # fmt: skip
     """Yield each row that is not blank, after the number of the line on which it starts.
 
     A quotation mark that is never closed is an error if `strict`, and else ends the rows.
     """
-    lines: Iterator[str] = io.StringIO(text)
+    lines = io.StringIO(text) if isinstance(text, str) else text
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=is_padded)
     line = 1
     try:
         for row in reader:

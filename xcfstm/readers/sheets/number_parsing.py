@@ -102,6 +102,22 @@ def find_numeric_text(
     return NumericText(text, is_number, marks)
 
 
+def find_most_numbers(column: pd.Series, is_number: pd.Series) -> NumericText | None:
+    """Find the numbers in a column that should hold nothing else, and leave out its other cells."""
+    found = find_plain_numbers(column, is_number)
+    if found is not None:
+        return found
+    text = _normalize_signs(column)
+    text = text[text.str.contains("[0-9]")]
+    is_number = is_number[text.index]
+    if len(text) and (found := find_numeric_text(text, is_number, is_location=True)):
+        return found
+    is_read = max(_match_each_mark(text, is_number).values(), key=lambda match: match.sum())
+    if not is_read.any():
+        return None
+    return find_numeric_text(text[is_read], is_number[is_read], is_location=True)
+
+
 def convert_columns(
     columns: dict[str, NumericText], decimal: str | None, separator: str | None
 ) -> dict[str, pd.Series]:

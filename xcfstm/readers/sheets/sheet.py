@@ -13,7 +13,7 @@ import pandas as pd
 
 from xcfstm._errors import InputError, warn
 from xcfstm._missing import SPREADSHEET_ERROR
-from xcfstm._text import count, format_list
+from xcfstm._text import count, format_list, make_distinct
 from xcfstm._threads import map_on_threads
 from xcfstm.formula.number_text import NUMBER
 from xcfstm.readers.cells import all_match, is_missing
@@ -134,9 +134,7 @@ def parse_sheet(
         if found is not None:
             numeric[name] = found
     numbers = convert_columns(numeric, decimal, sheet.separator)
-    columns = {
-        name: numbers[name] if name in numbers else _parse_text(text[name]) for name in names
-    }
+    columns = {name: numbers[name] if name in numbers else parse_text(text[name]) for name in names}
     columns = {name: cells.reindex(text.index) for name, cells in columns.items()}
     return pd.DataFrame(columns, copy=False), text
 
@@ -154,14 +152,7 @@ def _rename_repeats(names: list[str]) -> list[str]:
     repeated = [name for name, n_times in Counter(names).items() if n_times > 1]
     if not repeated:
         return names
-    distinct: list[str] = []
-    for name in names:
-        candidate = name
-        number = 1
-        while candidate in distinct or (number > 1 and candidate in names):
-            number += 1
-            candidate = f"{name}_{number}"
-        distinct.append(candidate)
+    distinct = make_distinct(names)
     renamed = [new for new, old in zip(distinct, names, strict=True) if new != old]
     warn(
         f"The header repeats {format_list(repeated, MOST_NAMES)}. The later ones are now "
@@ -209,7 +200,7 @@ def _is_footer(text: pd.DataFrame, position: int) -> bool:
     return bool(is_alone and rest.str.fullmatch(NUMBER).all())
 
 
-def _parse_text(text: pd.Series) -> pd.Series:
+def parse_text(text: pd.Series) -> pd.Series:
     """Read the cells as booleans, as ISO dates, or else as text."""
     # Words and dates repeat, so each distinct one is read once.
     codes, distinct = text.factorize()
