@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,22 +25,17 @@ class Rows(SizedForCluster):
 
     def take(self, chosen: np.ndarray | slice) -> Rows:
         """Select rows by indices, a mask or a slice."""
-        taken: dict[str, Any] = {}
-        for field in fields(self):
-            column = getattr(self, field.name)
-            taken[field.name] = None if column is None else column[chosen]
-        return Rows(**taken)
+        taken = {name: column[chosen] for name, column in vars(self).items() if column is not None}
+        return replace(self, **taken)
 
     @classmethod
     def concatenate(cls, pieces: list[Rows]) -> Rows:
         """Put pieces of one table end to end."""
         if len(pieces) == 1:
             return pieces[0]
-        joined: dict[str, Any] = {}
-        for field in fields(cls):
-            columns = [getattr(piece, field.name) for piece in pieces]
-            joined[field.name] = None if columns[0] is None else np.concatenate(columns)
-        return cls(**joined)
+        names = [name for name, column in vars(pieces[0]).items() if column is not None]
+        joined = {name: np.concatenate([vars(piece)[name] for piece in pieces]) for name in names}
+        return replace(pieces[0], **joined)
 
 
 @dataclass(frozen=True)

@@ -32,24 +32,13 @@ class ValidationSample:
     def of(cls, problem: Problem, scaling: Scaling, hidden: bool = False) -> ValidationSample:
         parts = problem.collect(_take_columns, hidden=hidden)
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        observed = columns["observed"]
+        response = scaling.unit * columns.pop("response").astype(float)
         if scaling.is_linear:
-            response = scaling.unit * columns["response"].astype(float)
-            origin = problem.family.modelled(observed) - response
+            origin = problem.family.modelled(columns["observed"]) - response
         else:
-            origin = np.full(len(observed), np.log(scaling.unit))
-        return cls(
-            hidden=hidden,
-            site=columns["site"],
-            occupied=columns["occupied"],
-            in_gap=columns["in_gap"],
-            position=columns["position"],
-            observed=observed,
-            weight=columns["weight"].astype(float),
-            design=np.einsum("nq,qp->np", columns["design"], np.linalg.inv(scaling.basis)),
-            origin=origin,
-            link_unit=scaling.link_unit,
-        )
+            origin = np.full(len(response), np.log(scaling.unit))
+        columns["design"] = np.einsum("nq,qp->np", columns["design"], np.linalg.inv(scaling.basis))
+        return cls(hidden=hidden, origin=origin, link_unit=scaling.link_unit, **columns)
 
     def take(self, chosen: np.ndarray) -> ValidationSample:
         """Select rows by a mask. The result no longer gives `eta`."""
@@ -71,6 +60,6 @@ def _take_columns(chunk: Chunk, hidden: bool) -> dict[str, np.ndarray]:
         "position": chunk.position[slot],
         "observed": chunk.observed[slot],
         "response": chunk.response[slot],
-        "weight": chunk.weight[0, slot],
+        "weight": chunk.weight[0, slot].astype(float),
         "design": chunk.design[:, slot].T,
     }

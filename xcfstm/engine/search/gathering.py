@@ -75,26 +75,28 @@ def gather_rows(
     """
     problem = predictors.problem
     n_chunks = len(problem.chunks)
-
-    def run(less: np.ndarray | None) -> tuple[list, np.ndarray]:
-        results = problem.map(
-            _gather_chunk,
-            predictors.eta,
-            links.neighbours,
-            map(knots.within, range(n_chunks)),
-            columns or [None] * n_chunks,
-            n_centres=links.n_centres,
-            working=problem.working,
-            effective=effective,
-            less=less,
-        )
-        by_chunk, totals = problem.runner.split(results)
-        return by_chunk, np.sum(totals, axis=0)
-
-    by_chunk, (total, weight) = run(None)
+    results = problem.map(
+        _gather_chunk,
+        predictors.eta,
+        links.neighbours,
+        map(knots.within, range(n_chunks)),
+        columns or [None] * n_chunks,
+        n_centres=links.n_centres,
+        working=problem.working,
+        effective=effective,
+    )
+    by_chunk, totals = problem.runner.split(results)
+    total, weight = np.sum(totals, axis=0)
     if columns:  # A slope's mean over all places and steps belongs to β.
-        by_chunk, _ = run(total.sum(axis=0)[None] / (weight.sum(axis=0) + np.float32(1e-30)))
+        mean = total.sum(axis=0) / (weight.sum(axis=0) + np.float32(1e-30))
+        by_chunk = problem.runner.map(_subtract_mean, by_chunk, mean=np.tile(mean, len(total)))
     return Gathering(by_chunk, weight)
+
+
+def _subtract_mean(gathered: Gathered, mean: np.ndarray) -> Gathered:
+    lanes = gathered.lanes.copy()
+    lanes[:, :, 0] -= to_lane_rows(mean) * lanes[:, :, 1]
+    return replace(gathered, lanes=lanes)
 
 
 def gather_within_sites(predictors: Predictors, links: Links, knots: Knots) -> Gathering:
@@ -140,7 +142,6 @@ def _gather_chunk(
     n_centres: int,
     working: Working,
     effective: bool,
-    less: np.ndarray | None,
 ) -> tuple[Gathered, np.ndarray]:
     runs = chunk.runs.on_knots(knot_of_step)
     n_knots = knot_of_step[-1] + 1
@@ -149,7 +150,7 @@ def _gather_chunk(
         contrast, variance = _contrast_with_neighbours(chunk, column)
         counted = variance / (variance + _LEAST_VARIATION)
         score, weight = counted * score * contrast, counted * weight * (contrast**2 + _SLOPE_RIDGE)
-    sums = gather(runs, neighbours, score, weight, n_centres, n_knots, less)
+    sums = gather(runs, neighbours, score, weight, n_centres, n_knots)
     if effective:  # The sampling precision of a weighted mean (eq. 5) is (Σkw)² / Σk²w.
         squared = neighbours._replace(weight=neighbours.weight**2)
         squares = gather(runs, squared, score, weight, n_centres, n_knots)

@@ -66,7 +66,7 @@ class Centres:
     @classmethod
     def from_points(cls, xy: np.ndarray, kernel: Kernel, corner: np.ndarray) -> Centres:
         """Sort points (n, 2), all north-east of `corner`, into cells. Sorted ones stay in order."""
-        cell, n_columns = _find_cells(xy, corner, kernel)
+        cell, n_columns = _find_cells(xy, corner, CELLS_IN_REACH / kernel.reach)
         order = np.argsort(cell, kind="stable")
         row, column = np.divmod(cell[order], n_columns)
         row_start = np.concatenate([[0], np.cumsum(np.bincount(row))])
@@ -91,7 +91,7 @@ class Centres:
 def grid_centres(sites: np.ndarray, kernel: Kernel, rng: np.random.Generator) -> Centres:
     """Put a centre at the centroid of the sites (n, 2) in each cell of a randomly shifted grid."""
     corner = _find_corner(sites) - rng.random(2) * kernel.reach / CELLS_IN_REACH
-    cell, _ = _find_cells(sites, corner, kernel)
+    cell, _ = _find_cells(sites, corner, CELLS_IN_REACH / kernel.reach)
     if cell.max() > 4 * len(sites):  # Most cells are empty, so do not keep sums for them all.
         _, cell = np.unique(cell, return_inverse=True)
     return Centres.from_points(find_centroids(sites, cell), kernel, corner)
@@ -109,7 +109,7 @@ def kmeans_centres(
     means = sample[:wanted]
     if wanted > _MOST_MEANS:
         # A sample crowds into towns, where each site would then meet thousands of centres.
-        cell, _ = _number_cells(means, np.zeros(2), 1 / (_EVEN_SPACING * kernel.bandwidth))
+        cell, _ = _find_cells(means, np.zeros(2), 1 / (_EVEN_SPACING * kernel.bandwidth))
         means = find_centroids(means, np.unique(cell, return_inverse=True)[1])
     elif wanted < len(sites):
         from scipy.cluster.vq import vq  # Slow to import, and only this method needs it.
@@ -124,15 +124,9 @@ def _find_corner(xy: np.ndarray) -> np.ndarray:
     return np.array([xy[:, 0].min(), xy[:, 1].min()])  # Far quicker than min(axis=0).
 
 
-def _find_cells(xy: np.ndarray, corner: np.ndarray, kernel: Kernel) -> tuple[np.ndarray, int]:
+def _find_cells(xy: np.ndarray, corner: np.ndarray, per_metre: float) -> tuple[np.ndarray, int]:
     """Return each point's cell, counted row by row, and the number of columns."""
-    return _number_cells(xy, corner, CELLS_IN_REACH / kernel.reach)
-
-
-def _number_cells(
-    xy: np.ndarray, corner: np.ndarray, cells_per_metre: float
-) -> tuple[np.ndarray, int]:
-    column, row = (((xy[:, i] - corner[i]) * cells_per_metre).astype(np.int64) for i in (0, 1))
+    column, row = (((xy[:, i] - corner[i]) * per_metre).astype(np.int64) for i in (0, 1))
     n_columns = column.max() + 1
     return row * n_columns + column, n_columns
 

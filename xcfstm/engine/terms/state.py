@@ -21,7 +21,7 @@ from xcfstm.engine.search.loop import ScaleSearch, SearchResult
 from xcfstm.engine.search.settings import MethodSettings
 from xcfstm.engine.space.sites import Layout
 from xcfstm.engine.terms.base import Term
-from xcfstm.engine.time.interpolation import History
+from xcfstm.engine.time.interpolation import History, no_steps
 from xcfstm.engine.time.smoothing import Dynamics
 from xcfstm.engine.time.temporal import TemporalModel
 from xcfstm.engine.variance.blanks import Blanks, BlankVariance
@@ -54,10 +54,6 @@ class Options:
         return np.column_stack([own for own in (design, marks, rows.levels) if own is not None])
 
 
-def _no_steps() -> np.ndarray:
-    return np.empty(0, np.int64)
-
-
 @dataclass
 class FitState:
     """The predictors and the terms so far, and what later stages and the report must know."""
@@ -77,7 +73,7 @@ class FitState:
     # whichever model best forecasts the fitted field.
     model_chosen: bool = False
     # These steps have a level of their own, and so say nothing of any other.
-    extreme_steps: np.ndarray = field(default_factory=_no_steps)
+    extreme_steps: np.ndarray = field(default_factory=no_steps)
     found: SearchResult = field(init=False)  # The scales of the field.
     level_effects: np.ndarray | None = None  # (fit, level) Of any groups, in the engine's units,
     level_variances: np.ndarray | None = None  # and their errors' variances, in the user's.
@@ -97,7 +93,7 @@ class FitState:
     scale_reports: list[ScaleReport] = field(default_factory=list)
     slope_reports: list[SlopeReport] = field(default_factory=list)
     tried: list[tuple[float, float, bool]] = field(default_factory=list)
-    confounded_steps: np.ndarray = field(default_factory=_no_steps)
+    confounded_steps: np.ndarray = field(default_factory=no_steps)
 
     @property
     def steps(self) -> np.ndarray:

@@ -35,7 +35,7 @@ _CLEAR_GAIN = 4.0  # In -2 log likelihood.
 _RECENT_DECAY = 0.9  # How much of that calm, or turmoil, each step ahead keeps.
 
 
-def _no_steps() -> np.ndarray:
+def no_steps() -> np.ndarray:
     return np.empty(0, np.int64)
 
 
@@ -57,7 +57,7 @@ class Interpolator:
     distance: np.ndarray  # Steps to the nearest data,
     scale: np.ndarray  # and the true variance there for each unit of kriging variance.
     inner_scale: float = 0.0  # The least `scale` between data.
-    extreme_steps: np.ndarray = field(default_factory=_no_steps)  # They are not kriged from.
+    extreme_steps: np.ndarray = field(default_factory=no_steps)  # They are not kriged from.
     recent_ratio: float = 1.0  # The variance of the latest changes over that of the whole past.
     memory: int = _NEAREST  # The steps that a target is kriged from.
 
@@ -122,7 +122,7 @@ class History:
     series: np.ndarray  # (step, sample)
     period: float | None
     models: list[Dynamics]  # Those to choose among. If there are none, the usual ones.
-    extreme_steps: np.ndarray = field(default_factory=_no_steps)
+    extreme_steps: np.ndarray = field(default_factory=no_steps)
 
     @cached_property
     def interpolator(self) -> Interpolator:
@@ -181,11 +181,7 @@ def _krige(variogram: _TemporalVariogram, lags: np.ndarray) -> tuple[np.ndarray,
     return solution[:-1], max(float(solution @ right), 1e-9)
 
 
-class _TrialForecast(NamedTuple):
-    """An occupied step to predict from some others, all as indices."""
-
-    target: int
-    sources: np.ndarray
+_TrialForecast = tuple[int, np.ndarray]  # An occupied step and those that predict it, as indices.
 
 
 class _Backtest(NamedTuple):
@@ -311,9 +307,7 @@ def _plan_forecasts(
     spread = golden_sequence(_TRIALS) * (len(steps) - first)
     targets = np.unique(len(steps) - 1 - spread.astype(int))
     return [
-        _TrialForecast(
-            target, interpolator.choose_sources(steps[: target - horizon + 1], steps[target])
-        )
+        (target, interpolator.choose_sources(steps[: target - horizon + 1], steps[target]))
         for target in targets
     ]
 
@@ -323,7 +317,7 @@ def _plan_gaps(interpolator: Interpolator, steps: np.ndarray) -> list[_TrialFore
     trials = []
     for target, _ in _plan_forecasts(interpolator, steps[:-1], 1):
         sources = interpolator.choose_sources(np.delete(steps, target), steps[target])
-        trials.append(_TrialForecast(target, sources + (sources >= target)))
+        trials.append((target, sources + (sources >= target)))
     return trials
 
 

@@ -20,6 +20,7 @@ from xcfstm.engine.variance.uncertainty import (
     Uncertainty,
     Variances,
 )
+from xcfstm.engine.variance.variance_function import fit_variance_function
 from xcfstm.engine.variance.variance_map import fit_variance_map
 
 _MOST_FROM_FIELD = 0.95  # The shares of the held-out error that the field's error may be,
@@ -238,7 +239,14 @@ def _fit_noise(
     model, widened = getattr(found, name), None
     spread = evaluate(found, sources)
     if errors.family.has_units:
-        best, widened = errors.regress_squares(spread, sources.ratio + np.zeros(len(errors.eta)))
+        best, widened = fit_variance_function(
+            eta=spread.centre,
+            unexplained=spread.share,
+            ratio=sources.ratio + np.zeros(len(errors.eta)),
+            squared_z=errors.standardise(spread.variances),
+            site=errors.rows.site,
+            error_sd=np.sqrt(errors.mean_square),
+        )
         spread = evaluate(replace(found, **{name: replace(model, variance_function=best)}), sources)
     dispersion = errors.fit_dispersion(*spread.variances)
     shape = errors.fit_shape(Variances(spread.link_variance, dispersion * spread.dispersion))

@@ -13,12 +13,8 @@ from scipy.optimize import brentq
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.families.error_shape import ErrorShape, fit_error_shape
 from xcfstm.engine.rows.validation_sample import ValidationSample
-from xcfstm.engine.variance.uncertainty import Spread, Variances
-from xcfstm.engine.variance.variance_function import (
-    VarianceFunction,
-    fit_variance_function,
-    measure_design_effect,
-)
+from xcfstm.engine.variance.uncertainty import Variances
+from xcfstm.engine.variance.variance_function import measure_design_effect
 
 _LARGEST_SQUARE = 100.0  # No row counts for more than ten standard deviations.
 _LIKELIHOOD_ROWS = 3000
@@ -77,11 +73,6 @@ class Errors:
         """Average over the rows, by their working weights."""
         return float(np.sum(self.weight * values) / self.weight.sum())
 
-    def squared_z(self, link_variance: Any, dispersion: Any) -> np.ndarray:
-        """Divide the squared errors by their predictive variances."""
-        variance = self._predictive_variance(link_variance, dispersion)
-        return np.minimum(self.miss**2 / variance, _LARGEST_SQUARE)
-
     def _predictive_variance(self, link_variance: Any, dispersion: Any) -> np.ndarray:
         noise = self.family.noise(self.mean, dispersion) / self.rows.weight
         return self.slope**2 * link_variance + noise
@@ -105,23 +96,11 @@ class Errors:
         return float(np.exp(find_root(excess, np.log(low), np.log(high))))
 
     def standardise(self, variances: Variances) -> np.ndarray:
-        """Compute `squared_z`, with the dispersion rescaled so that they average 1."""
+        """Divide squared errors by their variances, under a dispersion that makes the mean 1."""
         link_variance, relative_dispersion = variances
         dispersion = self.fit_dispersion(link_variance, relative_dispersion)
-        return self.squared_z(link_variance, dispersion * relative_dispersion)
-
-    def regress_squares(
-        self, spread: Spread, ratio: np.ndarray
-    ) -> tuple[VarianceFunction, VarianceFunction]:
-        """Call `fit_variance_function` on these errors, under variances that include `ratio`."""
-        return fit_variance_function(
-            eta=spread.centre,
-            unexplained=spread.share,
-            ratio=ratio,
-            squared_z=self.standardise(spread.variances),
-            site=self.rows.site,
-            error_sd=np.sqrt(self.mean_square),
-        )
+        variance = self._predictive_variance(link_variance, dispersion * relative_dispersion)
+        return np.minimum(self.miss**2 / variance, _LARGEST_SQUARE)
 
     def correct_mean(self, link_variance: np.ndarray) -> Errors:
         """Under a log link, move to the predictive mean that makes these rows' total right."""
