@@ -236,3 +236,19 @@ def test_a_saved_model_is_mapped_and_reads_rasters_at_a_roll(run, roll):
     assert run("predict m roll.csv --covariate area=area.tif --out values.csv")[0] == 0
     points = area.to_dataset(name="area").cfstm.sample(locate(roll.drop(columns="area"), roll.year))
     assert_allclose(pd.read_csv("values.csv").prediction, model.predict(points).prediction, 1e-5)
+
+
+def test_a_groups_levels_reach_rolls_and_maps(run, sales):
+    street = np.arange(len(sales)) % 12
+    sales = sales.assign(street=[f"{each:03}" for each in street], price=sales.price + street)
+    sales.to_csv("sales.csv", index=False)
+    assert run("fit sales.csv --formula price~(1|street) --out streets")[0] == 0
+    assert run("predict streets sales.csv --out values.parquet")[0] == 0
+    values = pd.read_parquet("values.parquet")
+    assert (values.prediction - sales.price).std() < 0.6 * street.std()
+    means = []
+    for name, flag in ("typical", ""), ("named", "--covariate street=011"):
+        assert run(f"map --model streets --resolution 5000 {flag} --out {name}.nc")[0] == 0
+        with xr.open_dataset(f"{name}.nc") as maps:
+            means.append(float(maps.prediction.mean()))
+    assert means[1] - means[0] == pytest.approx(5.5, abs=1)

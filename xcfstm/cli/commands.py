@@ -99,10 +99,11 @@ def _fit_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
     points = _read_points(options)
     on_template = [] if template is None else list(read_grid(template).variables)
     needed = covariates.list_needed(options, [*points.columns, *on_template])
-    given = covariates.read_given(options.covariate, points, needed)
+    grouping = grouping_columns(options.formula, [*points.columns, *on_template])
+    given = covariates.read_given(options.covariate, points, [*needed, *grouping])
     sources = {}
     if template is not None:
-        lent = [name for name in needed if name in on_template]
+        lent = [name for name in (*needed, *grouping) if name in on_template]
         sources = {name: rasters.select_variable(template, name) for name in lent}
     missing = [name for name in needed if name not in (*sources, *given, "time")]
     if missing and missing != [options.offset]:  # The fit has its own advice for an offset.
@@ -123,7 +124,7 @@ def _predict_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset
     given = models.read_given(model, options.covariate)
     examples = models.make_examples(model)
     on_grid = [*given, *(() if template is None else template.variables), model._encoder.time]
-    if missing := [name for name in examples if name not in on_grid]:
+    if missing := [name for name in models.list_columns(model) if name not in on_grid]:
         raise covariates.describe_missing(missing, examples)
     grid = _make_grid_with(given, options, models.locate_sites(model), template)
     return grid.cfstm.predict(model, **read_arguments(options, MAP_FLAGS))
@@ -142,6 +143,7 @@ def _read_observations(options: Namespace) -> gpd.GeoDataFrame:
     """Read the points, with the covariates that rasters lend them."""
     points = _read_points(options)
     needed = covariates.list_needed(options, list(points.columns))
+    needed += grouping_columns(options.formula, points.columns)
     given = covariates.read_given(options.covariate, points, needed)
     return _sample_rasters(points, given, options)
 

@@ -30,8 +30,18 @@ def list_columns(model: Model) -> dict[str, Kind]:
 
 def list_optional_columns(model: Model) -> dict[str, Kind]:
     """Name what a model uses at the points that have it."""
-    site = model._encoder.site
-    return {} if site is None else {site: "label"}
+    names = [model._encoder.site, *(name for own in model._encoder.groups for name in own.columns)]
+    return {name: "label" for name in names if name not in (None, model._encoder.time)}
+
+
+def list_levels(model: Model) -> dict[str, list[Any]]:
+    """List the fitted levels of each column that a category or a group reads."""
+    of_groups = {
+        name: list(dict.fromkeys(values))
+        for group in model._encoder.groups
+        for name, values in zip(group.columns, zip(*group.levels, strict=True), strict=True)
+    }
+    return of_groups | model._encoder.design.levels
 
 
 def read_given(model: Model, assignments: Sequence[tuple[str, str]]) -> dict[str, Any]:
@@ -42,12 +52,12 @@ def read_given(model: Model, assignments: Sequence[tuple[str, str]]) -> dict[str
 
 def make_examples(model: Model) -> pd.DataFrame:
     """Make a table with the model's columns, in their types and with all their levels."""
-    levels = model._encoder.design.levels
+    levels = list_levels(model)
     dtypes = {"number": float, "boolean": "boolean"}
     return pd.DataFrame(
         {
             name: pd.Series(levels.get(name, ()), dtype=dtypes.get(kind, object))
-            for name, kind in list_columns(model).items()
+            for name, kind in (list_optional_columns(model) | list_columns(model)).items()
         }
     )
 

@@ -69,11 +69,17 @@ class _Valuer:
         kinds = models.list_columns(model)
         self._needed = [name for name in kinds if name not in (*self._given, self._time)]
         read = {name: kinds[name] for name in self._needed}
-        read |= {name: kinds[name] for name, each in self._given.items() if _is_raster(each)}
+        read |= {name: kinds[name] for name in kinds if _is_raster(self._given.get(name))}
         self._reader = RollReader(
-            models.list_optional_columns(model) | read, encoder.design.levels, options.x, options.y,
-            options.crs, options.arc_seconds, options.decimal, options.date_format,
-        )  # fmt: skip
+            kinds=models.list_optional_columns(model) | read,
+            levels=models.list_levels(model),
+            x=options.x,
+            y=options.y,
+            crs=options.crs,
+            arc_seconds=options.arc_seconds,
+            decimal=options.decimal,
+            date_format=options.date_format,
+        )
         self._warned: set[str] = set()
         self._n_rows = self._n_empty = self._n_far = 0
         self._first_empty = ""

@@ -21,6 +21,8 @@ from xcfstm.downscaling.layers import Layers
 from xcfstm.downscaling.matching import Errors, find_misses
 from xcfstm.downscaling.regression import AreaRegression
 from xcfstm.downscaling.tasks import Matcher, match_lazily
+from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.report import Report
 from xcfstm.formula.design import formula_columns
 from xcfstm.formula.parsing import parse_formula
 from xcfstm.grids.grid import Grid, read_grid
@@ -197,7 +199,10 @@ def _check_matches(
 
 
 def _estimate_errors(regression: AreaRegression, model: Model, seed: int) -> Errors:
-    areas, coefficients = regression.areas, model._fitted.coefficients
+    fitted, report = model._fitted, model._report
+    assert isinstance(fitted, Fitted)
+    assert isinstance(report, Report)
+    areas, coefficients = regression.areas, fitted.coefficients
     lattices = list_lattices(areas.grid_shape, _measure_aspect(areas, model))
     widths = np.sqrt(areas.share.sum(axis=1)).clip(1)
     patches = list(_list_patches(regression, coefficients.estimate))
@@ -210,7 +215,7 @@ def _estimate_errors(regression: AreaRegression, model: Model, seed: int) -> Err
         Detail(lattices[:n_fine], variances[:n_fine]),
         slopes=vectors * np.sqrt(values.clip(0)) @ vectors.T,
         average=coefficients.average,
-        lasting=float(np.clip(np.nan_to_num(model._report.rho or 0), 0, 1)),
+        lasting=float(np.clip(np.nan_to_num(report.rho or 0), 0, 1)),
         key=(int(seed), int(ranks @ np.arange(len(ranks)) % 2**32)),
     )
 

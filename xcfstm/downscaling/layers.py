@@ -76,7 +76,7 @@ class Decoding:
         columns, is_mapped = self.decode(stored, step)
         exposure = self.areas.ground if self.exposure is None else columns[self.exposure]
         exposure = exposure.astype(float)
-        if n_negative := np.count_nonzero(is_mapped & (exposure < 0)):
+        if n_negative := int(np.sum(is_mapped & (exposure < 0))):
             raise InputError(
                 spell("{exposure} is negative in ", exposure=self.exposure)
                 + f"{count(n_negative, 'cell')}.",

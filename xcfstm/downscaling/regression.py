@@ -18,6 +18,7 @@ from xcfstm._text import count
 from xcfstm.downscaling.areas import Areas
 from xcfstm.downscaling.figures import Meaning, Placed
 from xcfstm.downscaling.layers import Layers
+from xcfstm.engine.fitted.delta import list_parts
 from xcfstm.formula.design import Design
 from xcfstm.formula.terms import check_rank
 from xcfstm.model import Model
@@ -53,7 +54,7 @@ class AreaRegression:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 model = tangent.run(progress)
-            move = model._fitted.coefficients.estimate - slopes
+            move = list_parts(model._fitted)[0].coefficients.estimate - slopes
             length = self._measure(move)
             if length < _SETTLED:
                 break

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -54,22 +55,23 @@ def read_grouping(points: pd.DataFrame, groups: Sequence[Group]) -> dict[str, pd
                 f"The points have {alike[0]!r} but no {name!r}, so they get no effect of it.",
                 "Rename the column.",
             )
-    for group in groups:
-        if columns.keys() >= set(group.columns):
-            _check_new_levels(group, find_levels([columns[name] for name in group.columns])[1])
+    for note in describe_misspelt(groups, columns):
+        _errors.warn(note)
     return columns
 
 
-def _check_new_levels(group: Group, seen: list[Level]) -> None:
-    new = group.find_new(seen)
-    known = {_loosen(level): level for level in group.levels} if new else {}
-    if alike := [(level, known[_loosen(level)]) for level in new if _loosen(level) in known]:
-        given, fitted = (format_list(level) for level in alike[0])
-        _errors.warn(
-            f"{group.name!r} has {count(len(alike), 'new level')} spelt almost like a fitted one, "
-            f"such as {given} for {fitted}. A new level gets no effect.",
-            "Spell them as in the observations.",
-        )
+def describe_misspelt(groups: Sequence[Group], columns: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a warning's text for each group with new levels that resemble fitted ones."""
+    for group in (group for group in groups if columns.keys() >= set(group.columns)):
+        new = group.find_new(find_levels([columns[name] for name in group.columns])[1])
+        known = {_loosen(level): level for level in group.levels} if new else {}
+        if alike := [(level, known[_loosen(level)]) for level in new if _loosen(level) in known]:
+            given, fitted = (format_list(level) for level in alike[0])
+            yield (
+                f"{group.name!r} has {count(len(alike), 'new level')} spelt almost like a fitted "
+                f"one, such as {given} for {fitted}. A new level gets no effect. Spell them as in "
+                "the observations."
+            )
 
 
 def _loosen(level: Level) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ from xcfstm.formula.groups import find_groupings, grouping_columns
 from xcfstm.observations import batches
 from xcfstm.observations.batches import ColumnSpec, PartitionSummary, ScreeningCounts
 from xcfstm.observations.checks.heaps import check_heaps
-from xcfstm.observations.checks.levels import check_levels
+from xcfstm.observations.checks.levels import check_levels, check_rare_levels
 from xcfstm.observations.checks.locations import Warn
 from xcfstm.observations.checks.offsets import check_offset
 from xcfstm.observations.checks.partial_steps import check_partial_steps
@@ -185,6 +185,8 @@ def read_observations(
 
     check_levels(design.levels, warn)
     parts = evaluated.select(filled)
+    categories = {name: levels for name, levels in design.levels.items() if name != time_name}
+    check_rare_levels(categories, parts, warn)
     heaped = check_heaps(design, parts, table.n_rows, family, offset, warn)
     check_offset(offset, parts, table.n_rows, family, warn)
     with_rows = [summaries[i] for i in filled]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from xcfstm.grids.variables import (
     read_variable,
 )
 from xcfstm.observations.encoder import Encoder
+from xcfstm.observations.groups import describe_misspelt
 from xcfstm.predict.blanks import describe_blanks, list_rasters
 from xcfstm.predict.covariates import blank_unseen_times, check_covariates
 from xcfstm.spatial.crs import is_local, transform, unit_size
@@ -72,6 +74,7 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     if changing:
         notes.append(describe_long_periods(grid, encoder.axis, changing))
     notes += check_covariates(encoder.design, covariates, mask, encoder.time)
+    notes += _check_grouping(encoder, grouping)
     rasters = list_rasters(encoder.design, covariates, grid)
     notes += describe_blanks(encoder.design, rasters, mask)
     notes += [
@@ -158,6 +161,12 @@ def _read_grouping(
         and (name == encoder.time or grid.find(name) is not None)
     ]
     return _read_variables(grid, encoder, found, steps, time)
+
+
+def _check_grouping(encoder: Encoder, grouping: list[GridVariable]) -> Iterator[str]:
+    for own in (variable for variable in grouping if not variable.is_lazy):
+        values = own.decode(np.asarray(own.stored)).ravel()
+        yield from describe_misspelt(encoder.groups, {own.name: values})
 
 
 def _read_variables(

@@ -133,7 +133,7 @@ class RollReader:
             _warn_of_unread(column, values, "true or false")
             return values
         known = {str(level): level for level in self.levels.get(name, ())}
-        labels = {label: known.get(label, label) for label in text.unique() if label}
+        labels = {label: _find_level(label, known) for label in text.unique() if label}
         return text.astype(object).map(pd.Series(labels, dtype=object))
 
     def _read_coordinates(self, east: pd.Series, north: pd.Series) -> gpd.GeoSeries:
@@ -158,6 +158,12 @@ class RollReader:
             _warn_of_unread(table[name], pd.Series(shapes, table.index), "a geometry")
         frame = drop_undefined_crs(gpd.GeoDataFrame(geometry=shapes, crs=batch.crs))
         return assign_crs(frame, self.crs).geometry
+
+
+def _find_level(label: str, known: Mapping[str, Any]) -> Any:
+    """Find a label among the fitted levels, where reading the sales may have made 7 of "007"."""
+    number = known.get(label.lstrip("0").removesuffix(".0") or "0", label)
+    return known.get(label, label if isinstance(number, str) else number)
 
 
 def _name_columns(batch: Batch) -> list[str]:

@@ -7,7 +7,7 @@ be written beside them.
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,7 +43,7 @@ class Batch:
 
 def read_batches(
     path: Path, x: str | None, y: str | None, encoding: str | None, layer: str | int | None
-) -> Iterator[Batch]:
+) -> Generator[Batch, None, None]:
     """Yield all the rows of a file in any format of `read_points`, which has the arguments too."""
     file_format = detect_format(path)
     if layer is not None and file_format in ("text", "parquet"):

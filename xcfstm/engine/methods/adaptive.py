@@ -57,7 +57,8 @@ def _fit_field(state: FitState, slopes: SlopeFit) -> None:
 def _add_coefficients(state: FitState) -> None:
     weight = state.errors.weight * _find_telling_rows(state)
     average = np.average(state.errors.rows.design, axis=0, weights=weight)
-    add_coefficients(state, estimate_covariance, average)
+    estimate = partial(estimate_covariance, level_effects=state.level_effects)
+    add_coefficients(state, estimate, average)
 
 
 def _find_telling_rows(state: FitState) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from operator import add, attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,27 @@ from xcfstm.engine.rows.least_squares import Working, weighted_products
 
 _TOLERANCE = 1e-5
 _MOST_ITERATIONS = 300
+
+
+class Patches(NamedTuple):
+    """Small sets of neighbouring sites, within which a field is taken to be a plane."""
+
+    of_site: np.ndarray
+    offset: np.ndarray  # (site, 2) From the patch's middle, along axes that are uncorrelated there.
+
+    @classmethod
+    def of(cls, xy: np.ndarray, n_patches: int) -> Patches:
+        """Cut sites that are in curve order into stretches, each of which is compact."""
+        patch = np.arange(len(xy)) * n_patches // len(xy)
+
+        def average(values: np.ndarray) -> np.ndarray:
+            return (np.bincount(patch, values) / np.bincount(patch))[patch]
+
+        east, north = (own - average(own) for own in xy.T)
+        least = 1e-6 * average(east**2 + north**2) + 1e-300
+        north -= east * average(east * north) / (average(east**2) + least)
+        scaled = [own / np.sqrt(average(own**2) + least) for own in (east, north)]
+        return cls(patch, np.column_stack(scaled))
 
 
 @dataclass(frozen=True)
@@ -106,12 +127,12 @@ def sum_level_equations(
     fit: int,
     family: Distribution,
     n_levels: int,
-    patch: np.ndarray | None,
+    patch: Patches | None,
     n_steps: int,
 ) -> LevelEquations:
     """Sum the equations of one fit or, if all fits share their weights, of all.
 
-    With the `patch` of each site, the steps and the patches are further levels, after the groups'.
+    With a `patch`, the steps, the patches and their slopes are further levels, after the groups'.
     """
     assert chunk.levels is not None
     responses = eta if len(chunk.weight) == 1 else eta[fit : fit + 1]
@@ -120,16 +141,20 @@ def sum_level_equations(
     score, weight = working.linearise(chunk.response, responses, chunk.weight[fit : fit + 1])
     used = np.flatnonzero(weight[0] > 0)
     levels, free_factors = list(chunk.levels), []
+    offset = np.empty((len(used), 0))
     if patch is not None:
-        step, place = chunk.first + chunk.step, chunk.runs.spread(patch[chunk.site])
-        for own, size in (step, n_steps), (place, int(patch[-1]) + 1):
+        site = chunk.runs.spread(chunk.site)
+        offset, place = patch.offset[site[used]], (patch.of_site[site], int(patch.of_site[-1]) + 1)
+        for own, size in (chunk.first + chunk.step, n_steps), place, place, place:
             levels.append(n_levels + own)
             free_factors.append(slice(n_levels, n_levels + size))
             n_levels += size
     level = np.column_stack(levels)[used]
     starts = len(levels) * np.arange(len(used) + 1)
+    values = (level >= 0).astype(float)
+    values[:, len(levels) - offset.shape[1] :] = offset
     marks = sparse.csr_matrix(
-        ((level >= 0).ravel().astype(float), level.clip(0).ravel(), starts), (len(used), n_levels)
+        (values.ravel(), level.clip(0).ravel(), starts), (len(used), n_levels)
     )
     score, row_weight = score[:, used].astype(float), weight[0, used].astype(float)
     design = chunk.design[:, used].T

@@ -1,8 +1,8 @@
 """The groups' effects, `(1 | g)`: a shrunken number for each level, such as a vessel or a street.
 
-They are fitted twice. Before the field they are found beside a free level for each step and each
-patch of neighbours, so that they take nothing that belongs to a time or a place, which a map
-would then lack. After the field they take what it left.
+They are fitted twice. Before the field they are found beside a free level for each step and a free
+plane for each patch of neighbours, so that they take nothing that belongs to a time or a place,
+which a map would then lack. After the field they take what it left.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from xcfstm.engine.compute.runner import fetch
 from xcfstm.engine.evaluation.lanes import SlotRows
 from xcfstm.engine.evaluation.targets import TargetSet
 from xcfstm.engine.rows.chunks import Chunk
-from xcfstm.engine.rows.mixed_model import LevelEquations, sum_level_equations, sum_levels
+from xcfstm.engine.rows.mixed_model import LevelEquations, Patches, sum_level_equations, sum_levels
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.terms.base import (
     Frame,
@@ -34,8 +34,8 @@ from xcfstm.engine.terms.base import (
 from xcfstm.engine.terms.coefficients import Coefficients
 from xcfstm.engine.terms.state import FitState
 
-_PATCH_ROWS = 6
-_PATCH_SITES = 4
+_PATCH_ROWS = 16
+_PATCH_SITES = 8
 _MOST_PATCHES = 200_000
 _FREE = 1e-4  # The penalty on a step or a patch, in rows of the usual weight.
 _VARIANCE_ROUNDS = 3  # The effects and their variances are estimated in turn.
@@ -95,7 +95,7 @@ class GroupEffects(Term):
     def replay(
         self, predictors: Predictors, part: int, states: LaneStates, frame: Frame
     ) -> Predictors:
-        patch = None if part else _assign_patches(len(frame.sites), self.n_patches)
+        patch = None if part else Patches.of(frame.sites, self.n_patches)
         equations = LevelEquations.total(_sum_equations(predictors, 0, self.sizes, patch))
         effect = states["fitted"][:-1].T if part else np.zeros((len(predictors.beta), len(self.se)))
         penalty = _spread_penalties(equations, self.penalties[part], self.sizes)
@@ -142,9 +142,8 @@ class GroupFit:
         """Solve for the levels in every fit, by Newton's method unless the family is linear."""
         if not len(self._sizes):
             return
-        patch = None if self._turns else _assign_patches(len(state.layout.xy), self._n_patches)
+        patch = None if self._turns else Patches.of(state.layout.xy, self._n_patches)
         is_linear, runner = state.start.scaling.is_linear, state.predictors.problem.runner
-        self._turns.append(state.predictors.turn)
         for _ in range(_NEWTON_ROUNDS):
             change, estimate = np.empty_like(self._effect), None
             for fit, effect in enumerate(self._effect):
@@ -159,6 +158,7 @@ class GroupFit:
                 break
         assert estimate is not None
         self._estimates.append(estimate)
+        self._turns.append(state.predictors.turn)
         state.level_effects = self._effect
         precision = self._weight + np.repeat(estimate.penalties, self._sizes)
         state.level_variances = estimate.noise * state.start.scaling.link_unit**2 / precision
@@ -196,12 +196,8 @@ class GroupFit:
         state.terms = [wider if own is before else own for own in state.terms] + [term]
 
 
-def _assign_patches(n_sites: int, n_patches: int) -> np.ndarray:
-    return np.arange(n_sites) * n_patches // n_sites  # A stretch of the curve is a compact patch.
-
-
 def _sum_equations(
-    predictors: Predictors, fit: int, sizes: np.ndarray, patch: np.ndarray | None
+    predictors: Predictors, fit: int, sizes: np.ndarray, patch: Patches | None
 ) -> list:
     problem = predictors.problem
     return problem.map(
@@ -274,7 +270,7 @@ def _estimate_variances(
 
 def _fit_penalty(score: np.ndarray, own: np.ndarray, noise: float, weight: np.ndarray) -> float:
     """Find the noise over a group's variance by Schall's iteration, with the other effects held."""
-    n_levels = max(np.count_nonzero(weight), 2)
+    n_levels = max(int(np.count_nonzero(weight)), 2)
     usual = penalty = max(weight.sum() / n_levels, 1e-300)
     for _ in range(_SCHALL_ROUNDS):
         precision = own + penalty

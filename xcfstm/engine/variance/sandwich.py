@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import sum_by_group, weighted_products
+from xcfstm.engine.rows.mixed_model import sum_levels
 from xcfstm.engine.rows.predictors import Predictors
 from xcfstm.engine.rows.scaling import Scaling
 
@@ -56,7 +57,11 @@ def _assign_blocks(xy: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _sum_by_block(
-    predictors: Predictors, scaling: Scaling, block: np.ndarray, use_contrasts: bool
+    predictors: Predictors,
+    scaling: Scaling,
+    block: np.ndarray,
+    use_contrasts: bool,
+    level_effects: np.ndarray | None = None,
 ) -> tuple[list[_Scores], np.ndarray]:
     """Return each chunk's sums, and the outer factor of eq. 13 in the user's units."""
     problem = predictors.problem
@@ -67,6 +72,7 @@ def _sum_by_block(
         block=block.astype(np.int32),
         family=problem.family,
         use_contrasts=use_contrasts,
+        level_effects=level_effects,
     )
     information = np.sum([part.information for part in parts], axis=0)
     return parts, scaling.link_unit * scaling.basis @ np.linalg.inv(problem.penalise(information))
@@ -90,14 +96,18 @@ def estimate_as_published(
 
 
 def estimate_covariance(
-    predictors: Predictors, scaling: Scaling, xy: np.ndarray, bandwidths: list[float]
+    predictors: Predictors,
+    scaling: Scaling,
+    xy: np.ndarray,
+    bandwidths: list[float],
+    level_effects: np.ndarray | None = None,
 ) -> Covariance:
     """Estimate the covariance of the full fit's coefficients, from the covariates' contrasts.
 
     `xy` (site, 2) holds the sites in curve order, and `bandwidths` those of the kept scales.
     """
     block = _assign_blocks(xy, np.full(2, _BLOCKS_A_SIDE))
-    parts, bread = _sum_by_block(predictors, scaling, block, use_contrasts=bool(bandwidths))
+    parts, bread = _sum_by_block(predictors, scaling, block, bool(bandwidths), level_effects)
     by_block = np.sum([part.by_block for part in parts], axis=0)
 
     # Under a log link the field's mean is far from zero, and it is no error of any coefficient.
@@ -150,9 +160,12 @@ def _sum_scores(
     block: np.ndarray,
     family: Distribution,
     use_contrasts: bool,
+    level_effects: np.ndarray | None,
 ) -> _Scores:
     score, weight = (part * chunk.weight[0] for part in family.working(chunk.response, eta[0]))
     field = eta[0] - chunk.start - np.einsum("p,pn->n", beta.astype(np.float32), chunk.design)
+    if level_effects is not None:  # The groups add a covariance of their own.
+        field -= sum_levels(chunk, level_effects[:1])[0]
     local_score = score + np.float32(_FIELD_SHARE if use_contrasts else 1) * weight * field
     score += weight * field
     location = np.repeat(chunk.runs.location, np.diff(chunk.runs.start))
