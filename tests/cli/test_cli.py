@@ -153,7 +153,7 @@ FINE = f"{MAP} --resolution 5000 --out maps.nc"
 @pytest.mark.parametrize(
     ("command", "formula", "message"),
     [
-        (FINE, None, "required: --formula"),
+        (FINE, None, "needs POINTS and --formula"),
         (f"{MAP} --out maps.nc", "value ~ 1", "--grid --resolution"),
         (FINE.replace("--crs EPSG:32632", ""), "value ~ 1", "as in --crs EPSG:32632"),
         (FINE.replace("points.csv", "none.csv"), "value ~ 1", "no file 'none.csv'"),

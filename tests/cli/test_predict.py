@@ -228,7 +228,7 @@ def test_a_saved_model_is_mapped_and_reads_rasters_at_a_roll(run, roll):
     with xr.open_dataset("maps.nc") as maps:
         grid = maps[["spatial_ref", "x", "y"]].assign(area=100, zone="02")
         expected = grid.cfstm.predict(model).prediction.where(maps.prediction.notnull())
-        assert_allclose(maps.prediction, expected, 1e-5)
+        assert_allclose(maps.prediction, expected, atol=1e-5)
         assert maps.prediction.notnull().mean() > 0.5
         area = (100 + (maps.x - maps.x.min()) / 1000 + 0 * maps.y).T.rio.write_crs(maps.rio.crs)
     area.rio.to_raster("area.tif")

@@ -53,7 +53,7 @@ def no_fit(monkeypatch):
     def fit(*args, **kwargs):
         raise AssertionError("the fit began")
 
-    monkeypatch.setattr("xcfstm._fit.fit_table", fit)
+    monkeypatch.setattr("xcfstm._fit.fit_parts", fit)
 
 
 def predicted(grid, model):

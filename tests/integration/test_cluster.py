@@ -216,7 +216,7 @@ def test_states_that_went_with_their_client_give_a_clear_error(client, source, p
 
 @both_frames
 def test_a_fit_survives_losing_a_worker(client, source, threaded, points, monkeypatch, partitioned):
-    fit_table, before = _fit.fit_table, set(client.run(os.getpid).values())
+    fit_parts, before = _fit.fit_parts, set(client.run(os.getpid).values())
     scales_done = []
 
     def advance(share):
@@ -225,7 +225,7 @@ def test_a_fit_survives_losing_a_worker(client, source, threaded, points, monkey
             lose_a_worker(client)
 
     monkeypatch.setattr(
-        _fit, "fit_table", lambda table, options, _: fit_table(table, options, advance)
+        _fit, "fit_parts", lambda table, options, _: fit_parts(table, options, advance)
     )
     model = fit(source(partitioned))
     assert len(scales_done) > 2

@@ -49,7 +49,7 @@ def square(side):
     ],
 )
 def test_what_passes_a_limit_is_refused_before_the_fit(monkeypatch, call, limit):
-    monkeypatch.setattr("xcfstm._fit.fit_table", lambda *_: pytest.fail("the fit began"))
+    monkeypatch.setattr("xcfstm._fit.fit_parts", lambda *_: pytest.fail("the fit began"))
     with pytest.raises(InputError, match=f"limit (is|of) {limit}"):
         call()
 

@@ -76,7 +76,7 @@ def test_a_bounded_sample_holds_every_level_and_extreme(monkeypatch):
     monkeypatch.setattr(partitions, "SAMPLE_ROWS", 200)
     monkeypatch.setattr(partitions, "_MOST_LEVELS", 50)
     monkeypatch.setattr(
-        partitions.Design, "fit", lambda text, data: sizes.append(len(data)) or fit(text, data)
+        partitions.Design, "fit", lambda text, data, _: sizes.append(len(data)) or fit(text, data)
     )
     observations = read(split(frame, 10), formula)
     assert 150 < max(sizes) < 300

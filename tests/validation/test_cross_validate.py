@@ -45,7 +45,7 @@ def result():
 
 @pytest.fixture
 def no_fits(monkeypatch):
-    monkeypatch.setattr(_cross_validate, "fit_table", lambda *_: pytest.fail("A fit was started."))
+    monkeypatch.setattr(_cross_validate, "fit_parts", lambda *_: pytest.fail("A fit was started."))
 
 
 @pytest.mark.parametrize("by", SCHEMES)

@@ -28,7 +28,7 @@ from xcfstm.readers.formats import check_path
 from xcfstm.readers.roll_points import RollReader
 from xcfstm.readers.rolls import Batch, read_batches
 from xcfstm.readers.sheets.sheet import parse_text
-from xcfstm.writers.rolls import Rows, check_format, write_roll
+from xcfstm.writers.rolls import ValuedRows, check_format, write_roll
 
 _LEAST_SUPPORT = 0.5
 
@@ -45,7 +45,7 @@ def value_roll(options: Namespace) -> None:
 
     with closing(batches), progress_bar("Valuing", 1.0, progress=None) as bar:
 
-        def value_batches() -> Iterator[Rows]:
+        def value_batches() -> Iterator[ValuedRows]:
             share_done = 0.0
             for batch in batches:
                 yield valuer.value(batch)
@@ -85,7 +85,7 @@ class _Valuer:
         self._first_empty = ""
         self._has_times = False
 
-    def value(self, batch: Batch) -> Rows:
+    def value(self, batch: Batch) -> ValuedRows:
         """Return the rows of a batch with the new columns after their own."""
         with self._warning_once(batch):
             points = self._read_points(batch)
@@ -101,7 +101,7 @@ class _Valuer:
         ):
             table = table.append_column(name, pa.array(column, pa.float64()))
         self._n_rows += len(values)
-        return Rows(table, points.geometry, batch.geometry)
+        return ValuedRows(table, points.geometry, batch.geometry)
 
     def report(self) -> None:
         """Count the rows of the whole roll."""

@@ -18,7 +18,7 @@ from xcfstm.downscaling.areas import Areas, read_areas
 from xcfstm.downscaling.detail import Detail, Patch, estimate_variances, list_lattices
 from xcfstm.downscaling.figures import Figures, Meaning
 from xcfstm.downscaling.layers import Layers
-from xcfstm.downscaling.matching import Errors, find_misses
+from xcfstm.downscaling.matching import CellErrors, find_misses
 from xcfstm.downscaling.regression import AreaRegression
 from xcfstm.downscaling.tasks import Matcher, match_lazily
 from xcfstm.engine.fitted.model import Fitted
@@ -198,7 +198,7 @@ def _check_matches(
         }
 
 
-def _estimate_errors(regression: AreaRegression, model: Model, seed: int) -> Errors:
+def _estimate_errors(regression: AreaRegression, model: Model, seed: int) -> CellErrors:
     fitted, report = model._fitted, model._report
     assert isinstance(fitted, Fitted)
     assert isinstance(report, Report)
@@ -211,7 +211,7 @@ def _estimate_errors(regression: AreaRegression, model: Model, seed: int) -> Err
     values, vectors = np.linalg.eigh(coefficients.covariance)
     # Two models must not share random numbers, whatever their units.
     ranks = np.concatenate([each.fitted.rate for each in regression.placed.values()]).argsort()
-    return Errors(
+    return CellErrors(
         Detail(lattices[:n_fine], variances[:n_fine]),
         slopes=vectors * np.sqrt(values.clip(0)) @ vectors.T,
         average=coefficients.average,

@@ -21,7 +21,7 @@ _SLIVER = 1e-3  # Of a cell.
 
 
 @dataclass(frozen=True)
-class Errors:
+class CellErrors:
     """What a model does not know of the cells, on the link scale."""
 
     detail: Detail
@@ -61,11 +61,11 @@ def find_misses(
 
 
 @dataclass(frozen=True)
-class Match:
+class StepMatch:
     """One step. Rates are by (cell, field), and mean nothing in cells that are not usable."""
 
     meaning: Meaning
-    errors: Errors
+    errors: CellErrors
     step: int
     cells: Cells
     figures: Figures

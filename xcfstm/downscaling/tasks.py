@@ -14,7 +14,7 @@ import xarray as xr
 
 from xcfstm.downscaling.figures import Meaning
 from xcfstm.downscaling.layers import Decoding, Layers
-from xcfstm.downscaling.matching import FIELDS_AT_ONCE, Errors, Match
+from xcfstm.downscaling.matching import FIELDS_AT_ONCE, CellErrors, StepMatch
 from xcfstm.formula.design import Design
 
 
@@ -25,14 +25,16 @@ class Matcher:
     decoding: Decoding
     design: Design
     meaning: Meaning
-    errors: Errors
+    errors: CellErrors
     rows: Mapping[int, np.ndarray]  # By step.
 
-    def match(self, step: int, modelled: np.ndarray, stored: Sequence[np.ndarray]) -> Match:
+    def match(self, step: int, modelled: np.ndarray, stored: Sequence[np.ndarray]) -> StepMatch:
         cells = self.decoding.read_cells(stored, step, self.design)
         rows = self.rows.get(step, np.empty(0, int))
         figures = self.meaning.place(self.decoding.areas, rows, cells).matched
-        return Match(self.meaning, self.errors, step, cells, figures, self._flatten(modelled)[:, 0])
+        return StepMatch(
+            self.meaning, self.errors, step, cells, figures, self._flatten(modelled)[:, 0]
+        )
 
     def predict(self, step: np.ndarray, modelled: np.ndarray, *stored: np.ndarray) -> np.ndarray:
         match = self.match(step.item(), modelled, stored)
@@ -58,7 +60,7 @@ class Matcher:
         layers = maps.reshape(-1, *maps.shape[-2:])
         return np.column_stack([self.decoding.arrange(layer) for layer in layers])
 
-    def _finish(self, match: Match, rates: np.ndarray) -> np.ndarray:
+    def _finish(self, match: StepMatch, rates: np.ndarray) -> np.ndarray:
         cells = match.cells
         values = np.where(cells.is_usable[:, None], rates, np.nan)
         if self.meaning.total:

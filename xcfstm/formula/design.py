@@ -292,7 +292,11 @@ class Design:
         computed, values = [], []
         for factor in factors:
             try:
-                value = blanks.evaluate_known(factor, inputs, rows.size)
+                value = (
+                    factor.evaluate(inputs)
+                    if self.imputer is None
+                    else blanks.evaluate_known(factor, inputs, rows.size)
+                )
             except InputError:  # A row that is bad for one term may lie outside another's spline.
                 continue
             if not value.unseen:  # Nor were its levels fitted: an effect, and not a cause.

@@ -52,14 +52,14 @@ def _spell(level: Level) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Group:
+class Grouping:
     """One `(1 | g)`, with the levels that the observations had."""
 
     columns: tuple[str, ...]
     levels: list[Level]
 
     @classmethod
-    def of(cls, columns: tuple[str, ...], seen: Iterable[Level]) -> Group:
+    def of(cls, columns: tuple[str, ...], seen: Iterable[Level]) -> Grouping:
         """Put the levels in an order that the rows' order does not change."""
         ordered = sorted(seen, key=lambda level: [(isinstance(v, str), v) for v in level])
         return cls(columns, list({_spell(level): level for level in ordered}.values()))
@@ -68,7 +68,7 @@ class Group:
         return {"columns": list(self.columns), "levels": list(map(list, self.levels))}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Group:
+    def from_dict(cls, data: Mapping[str, Any]) -> Grouping:
         group = cls(tuple(map(str, data["columns"])), list(map(tuple, data["levels"])))
         if {len(group.columns)} != set(map(len, group.levels)) or not group.columns:
             raise ValueError("a group's levels and columns disagree")
@@ -99,7 +99,7 @@ class Group:
 
 
 def number_levels(
-    groups: Sequence[Group], source: Mapping[str, Any] | pd.DataFrame, n_rows: int
+    groups: Sequence[Grouping], source: Mapping[str, Any] | pd.DataFrame, n_rows: int
 ) -> np.ndarray:
     """Give (row, group) numbers, which count on from one group's levels to the next."""
     numbers = np.empty((n_rows, len(groups)), np.int32)
@@ -112,7 +112,7 @@ def number_levels(
 
 
 def append_levels(
-    matrix: np.ndarray, groups: Sequence[Group], source: Mapping[str, Any] | pd.DataFrame
+    matrix: np.ndarray, groups: Sequence[Grouping], source: Mapping[str, Any] | pd.DataFrame
 ) -> np.ndarray:
     """End a design matrix with the rows' levels, which is how a prediction is told of them."""
     if not groups:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from xcfstm.engine.variance.blanks import Blanks, Pattern, find_patterns
+from xcfstm.engine.variance.blanks import BlankPattern, Blanks, find_patterns
 from xcfstm.formula.blanks import (
     FEWEST_BLANKS,
     choose_flags,
@@ -211,7 +211,9 @@ def _sample(table: np.ndarray, unknown: np.ndarray, imputer: Imputer) -> Any:
     return order[np.linspace(0, len(table) - 1, _SAMPLE_ROWS).astype(int)]
 
 
-def _expect(centred: np.ndarray, patterns: Sequence[Pattern], precision: np.ndarray) -> np.ndarray:
+def _expect(
+    centred: np.ndarray, patterns: Sequence[BlankPattern], precision: np.ndarray
+) -> np.ndarray:
     """Put each blank score's expected value in its place, and sum the covariances about those."""
     total = np.zeros(precision.size)
     for own in patterns:
@@ -227,7 +229,7 @@ def _expect(centred: np.ndarray, patterns: Sequence[Pattern], precision: np.ndar
 
 
 def _estimate_normal(
-    scores: np.ndarray, patterns: Sequence[Pattern]
+    scores: np.ndarray, patterns: Sequence[BlankPattern]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimate the mean and the precision by expectation and maximisation.
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from xcfstm.engine.rows.table import Rows
 from xcfstm.formula.design import Design
-from xcfstm.formula.groups import Group, number_levels
+from xcfstm.formula.groups import Grouping, number_levels
 from xcfstm.observations.point_columns import (
     MissingValueMask,
     find_missing,
@@ -274,7 +274,7 @@ def to_rows(
     site_of_location: np.ndarray,
     step_of_time: np.ndarray,
     start: int,
-    groups: Sequence[Group] = (),
+    groups: Sequence[Grouping] = (),
 ) -> Rows:
     """Make the engine's arrays. `start` is the position of the part's first row in the frame."""
     batch = part.batch

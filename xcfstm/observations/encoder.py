@@ -15,7 +15,7 @@ from xcfstm._errors import InputError, warn
 from xcfstm._messages import spell
 from xcfstm._text import count, format_length, format_list
 from xcfstm.formula.design import Design
-from xcfstm.formula.groups import Group, append_levels
+from xcfstm.formula.groups import Grouping, append_levels
 from xcfstm.observations.batches import find_finite_rows, number_times
 from xcfstm.observations.checks.locations import (
     describe_both_extents,
@@ -71,7 +71,7 @@ class Encoder:
     time: str | None  # The names of the observations' columns.
     offset: str | None
     site: str | None
-    groups: Sequence[Group] = ()
+    groups: Sequence[Grouping] = ()
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -263,5 +263,5 @@ class Encoder:
             data["time"],
             data["offset"],
             data["site"],
-            [Group.from_dict(own) for own in data.get("groups", [])],  # Version 2 has none.
+            [Grouping.from_dict(own) for own in data.get("groups", [])],  # Version 2 has none.
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from xcfstm import _errors
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
-from xcfstm.formula.groups import Group, Level, find_levels
+from xcfstm.formula.groups import Grouping, Level, find_levels
 from xcfstm.observations.batches import EvaluatedBatch
 from xcfstm.observations.checks.levels import check_levels, simplify
 from xcfstm.observations.checks.locations import Warn
@@ -18,12 +18,12 @@ from xcfstm.observations.partitions import Parts
 from xcfstm.observations.point_columns import data_columns, has_column, read_column
 
 
-def read_groups(groupings: Sequence[tuple[str, ...]], parts: Parts, warn: Warn) -> list[Group]:
+def read_groups(groupings: Sequence[tuple[str, ...]], parts: Parts, warn: Warn) -> list[Grouping]:
     """Collect each group's levels from all the parts, and refuse a group that cannot be fitted."""
     groups = []
     for columns in groupings:
         levels, n_rows = zip(*parts.gather(_list_levels, columns=columns), strict=True)
-        group = Group.of(columns, set().union(*levels))
+        group = Grouping.of(columns, set().union(*levels))
         term, n_levels = f"(1 | {group.name})", len(group.levels)
         if n_levels < 2:
             raise InputError(
@@ -45,7 +45,7 @@ def _list_levels(part: EvaluatedBatch, columns: tuple[str, ...]) -> tuple[list[L
     return levels, int((position >= 0).sum())
 
 
-def read_grouping(points: pd.DataFrame, groups: Sequence[Group]) -> dict[str, pd.Series]:
+def read_grouping(points: pd.DataFrame, groups: Sequence[Grouping]) -> dict[str, pd.Series]:
     """Read those of the groups' columns that the points have, and warn of what seems misspelt."""
     names = dict.fromkeys(name for group in groups for name in group.columns)
     columns = {name: read_column(points, name) for name in names if has_column(points, name)}
@@ -60,7 +60,7 @@ def read_grouping(points: pd.DataFrame, groups: Sequence[Group]) -> dict[str, pd
     return columns
 
 
-def describe_misspelt(groups: Sequence[Group], columns: Mapping[str, Any]) -> Iterator[str]:
+def describe_misspelt(groups: Sequence[Grouping], columns: Mapping[str, Any]) -> Iterator[str]:
     """Yield a warning's text for each group with new levels that resemble fitted ones."""
     for group in (group for group in groups if columns.keys() >= set(group.columns)):
         new = group.find_new(find_levels([columns[name] for name in group.columns])[1])

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from xcfstm._errors import InputError
+from xcfstm._messages import spell
 from xcfstm._paths import PathLike, local_path, replacing
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.time.interpolation import History
@@ -131,7 +132,7 @@ def read_model(path: PathLike, trusted: bool) -> Contents:
     except (TooLargeError, MemoryError) as error:
         hint = "Copy it again, or refit and save the model."
         if not trusted and isinstance(error, TooLargeError):
-            hint = "If you saved it yourself, load it with trusted=True, which allows more."
+            hint = spell("If you saved it yourself, {trusted} allows more.", trusted=True)
         raise InputError(
             f"{str(file)!r} is damaged or too large to load: {str(error) or 'memory ran out'}.",
             hint,

@@ -260,9 +260,9 @@ PARTS: dict[str, Part] = TERMS | {
     "blanks": Part(
         BlankVariance,
         Member("precision", Array(np.float64, "score", "score")),
-        Member("block", Array(int, "score", low=0, below="block")),
         Member("slope_moments", Array(np.float64, "score", "score")),
         Member("reading", Array(np.float64, "term", "block")),
+        Member("block", Array(int, "score", low=0, below="block")),
     ),
     "training": Part(
         Training,

@@ -20,7 +20,7 @@ from xcfstm.writers.tables import format_csv_rows
 
 
 @dataclass(frozen=True)
-class Rows:
+class ValuedRows:
     """Some rows to write, with their places."""
 
     table: pa.Table
@@ -49,13 +49,13 @@ def check_format(path: Path) -> None:
         )
 
 
-def write_roll(batches: Iterable[Rows], path: Path) -> None:
+def write_roll(batches: Iterable[ValuedRows], path: Path) -> None:
     """Write all the rows to one file, or else leave everything as it was."""
     with replacing(path) as temporary:
         _WRITERS[path.suffix.lower()](iter(batches), temporary)
 
 
-def _write_csv(batches: Iterator[Rows], path: Path) -> None:
+def _write_csv(batches: Iterator[ValuedRows], path: Path) -> None:
     with path.open("wb") as file:
         for number, rows in enumerate(batches):
             table = rows.table
@@ -70,7 +70,7 @@ def _write_csv(batches: Iterator[Rows], path: Path) -> None:
             file.write(format_csv_rows(table))
 
 
-def _write_parquet(batches: Iterator[Rows], path: Path) -> None:
+def _write_parquet(batches: Iterator[ValuedRows], path: Path) -> None:
     with ExitStack() as stack:
         writer = None
         for rows in batches:
@@ -82,13 +82,13 @@ def _write_parquet(batches: Iterator[Rows], path: Path) -> None:
             writer.write_table(table)
 
 
-def _describe_geometry(rows: Rows, name: str) -> str:
+def _describe_geometry(rows: ValuedRows, name: str) -> str:
     """Write the metadata of GeoParquet. No list of types means that any may occur."""
     column = {"encoding": "WKB", "geometry_types": [], "crs": rows.shapes.crs.to_json_dict()}
     return json.dumps({"version": "1.0.0", "primary_column": name, "columns": {name: column}})
 
 
-def _write_geopackage(batches: Iterator[Rows], path: Path) -> None:
+def _write_geopackage(batches: Iterator[ValuedRows], path: Path) -> None:
     import pyogrio
 
     for number, rows in enumerate(batches):
@@ -108,7 +108,7 @@ def _write_geopackage(batches: Iterator[Rows], path: Path) -> None:
             raise describe_failed_write(path.name, error) from None
 
 
-_WRITERS: dict[str, Callable[[Iterator[Rows], Path], None]] = {
+_WRITERS: dict[str, Callable[[Iterator[ValuedRows], Path], None]] = {
     ".csv": _write_csv,
     ".parquet": _write_parquet,
     ".gpkg": _write_geopackage,

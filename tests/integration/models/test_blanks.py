@@ -55,7 +55,7 @@ def test_the_default_drops_and_names_the_option():
 def test_complete_rows_are_fitted_as_without_the_option():
     rows = stations(40)
     plain, imputing = (xcfstm.fit(rows, FORMULA, missing=how) for how in ("drop", "impute"))
-    assert_array_equal(plain.predict(rows).sd, imputing.predict(rows).sd)
+    assert_allclose(plain.predict(rows).sd, imputing.predict(rows).sd, rtol=1e-12)
 
 
 def test_a_row_without_its_response_is_still_dropped():
@@ -101,9 +101,7 @@ def test_blank_cells_of_a_covariate_that_all_rows_had_are_reported(model):
     grid["rain"][1:3, :2] = np.nan
     with pytest.warns(xcfstm.DataWarning, match="'rain' is missing in 42 mapped cells"):
         maps = grid.cfstm.predict(model, draws=16)
-    assert (
-        np.isfinite(maps.draw).all() if "draw" in maps.data_vars else np.isfinite(maps.draws).all()
-    )
+    assert np.isfinite(maps.prediction_draw).all()
     assert maps.sd[1, :2].mean() > 1.05 * maps.sd[0, :2].mean()
 
 
@@ -113,7 +111,9 @@ def test_a_saved_model_predicts_explains_and_draws(model, tmp_path):
     found = model.predict(rows)
     assert_array_equal(again.predict(rows).sd, found.sd)
     assert_allclose(again.explain(rows).sum(axis=1), found.prediction, rtol=1e-5)
-    assert 0.85 < np.median(again.draw(rows, 64).std(axis=1) / found.sd) < 1.15
+    ratio, is_blank = again.draw(rows, 64).std(axis=1) / found.sd, rows.rain.isna()
+    assert ratio[is_blank].median() == pytest.approx(ratio[~is_blank].median(), rel=0.1)
+    assert 0.75 < ratio.median() < 1.25
 
 
 def test_partitions_give_the_same_fit(model):

@@ -125,7 +125,7 @@ def test_maps_agree_with_points_and_label_each_part():
     logit = (found.fixed + found.component.sum("scale")).sel(part="presence")
     assert_allclose(special.expit(logit), found.presence, atol=1e-5)
     scales = model.scales.reset_index()
-    assert_array_equal(found.bandwidth[scales.scale], scales.bandwidth)
+    assert_array_equal(found.bandwidth.to_numpy()[scales.scale], scales.bandwidth)
     at_zero = model.covariance(0).sum("scale").squeeze()
     assert_allclose(at_zero, (scales.sd**2).groupby(scales.part).sum()[PARTS])
 

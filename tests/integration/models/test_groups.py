@@ -61,7 +61,7 @@ def test_crossed_groups_solve_the_dense_equations():
     solved = np.linalg.solve(design.T @ design + np.diag(penalty), design.T @ rows.y)
     assert_allclose(model.random_effects.estimate, solved[2:], atol=0.02)
     assert model.random_effects.rows.tolist() == design[:, 2:].sum(axis=0).tolist()
-    assert f"crew, sd {group_sd(model)[0]:.3g} over 40 levels" in str(model.summary())
+    assert f"crew, sd {group_sd(model)[0]:.4g} over 40 levels" in str(model.summary())
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -100,7 +100,7 @@ def test_a_new_level_widens_counts_without_moving_them():
     rows, _ = with_crews("poisson")
     model = xcfstm.fit(rows, FORMULA, family="poisson")
     new = model.predict(rows.assign(crew="new"))
-    assert 0.8 < np.mean(((rows.y - new.prediction) / new.sd_observation) ** 2) < 1.4
+    assert 0.9 < np.mean(np.abs(rows.y - new.prediction) < 1.96 * new.sd_observation) < 0.98
     assert_allclose(np.median(new.prediction * np.exp(rows.effect) / rows.truth), 1, atol=0.15)
 
 

@@ -124,12 +124,18 @@ def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.nd
 
     # One QR factor gives the basis, the regression and its residual sd, which is its last entry.
     factors = fetch(runner.map(_factor_rows, parts, family=family, average=average))
-    made_up = _BEND_ROW * np.sqrt(totals.weight) * np.eye(len(factors[0]))[bends]
-    factor = _find_triangle(np.vstack([*factors, made_up])) / np.sqrt(totals.weight)
+    made_up = _BEND_ROW * np.eye(len(factors[0]))
+    factor = _find_triangle(
+        np.vstack([np.vstack(factors) / np.sqrt(totals.weight), made_up[bends]])
+    )
+    while len(aliased := _find_aliased(factor)):
+        if not family.is_amount:
+            raise InputError("The terms of the formula are collinear in these rows.", "Remove one.")
+        # A class without any catch says nothing of the amount, so its coefficient is held at zero.
+        size = np.linalg.norm(factor[:, aliased[0]]) or 1.0
+        factor = _find_triangle(np.vstack([factor, size * made_up[aliased[0]]]))
     factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]
     n_terms = factor.shape[1] - 1
-    if np.any(factor.diagonal()[:-1] <= _COLLINEAR * np.linalg.norm(factor[:, :-1], axis=0)):
-        raise InputError("The terms of the formula are collinear in these rows.", "Remove one.")
     basis = solve_triangular(factor[:-1, :-1], np.eye(n_terms))
     guess = factor[:-1, -1]
     if len(bends):
@@ -151,6 +157,12 @@ def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.nd
         lowest_response=float(totals.response_range[0]),
         constant=means if means @ means > 1 - 1e-6 else None,
     )
+
+
+def _find_aliased(factor: np.ndarray) -> np.ndarray:
+    """Find the columns of the design that earlier ones span, from the triangle of its QR."""
+    sizes = np.linalg.norm(factor[:, :-1], axis=0)
+    return np.flatnonzero(np.abs(factor.diagonal()[:-1]) <= _COLLINEAR * sizes)
 
 
 def _check_totals(totals: RowTotals, family: Distribution) -> None:

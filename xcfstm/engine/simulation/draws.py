@@ -60,13 +60,13 @@ class Simulator(SizedForCluster):
         groups = self.pilot[numbers.start : numbers.stop]
         if len(groups) < len(numbers):
             groups += self.experiment.run(numbers[len(groups) :])
-        first = draws.start % LANES
+        first, family = draws.start % LANES, self.fitted.family
         return DrawBatch(
             training=self.experiment.training,
             prior=self.experiment.prior,
             match=self.match,
             groups=groups,
-            pilot=[] if self.experiment.fitted.family.is_linear else self.pilot,
+            pilot=[] if family.is_linear and not family.is_amount else self.pilot,
             lanes=slice(first, first + len(draws)),
         )
 
@@ -83,7 +83,7 @@ class DrawBatch(SizedForCluster):
     prior: Prior
     match: Match
     groups: list[Group]
-    pilot: list[Group]  # Empty for a linear family. See `_draw_errors`.
+    pilot: list[Group]  # Empty where errors are small or additive. See `_draw_errors`.
     lanes: slice  # The draws, among the groups' lanes side by side.
 
     def __len__(self) -> int:

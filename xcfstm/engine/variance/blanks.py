@@ -19,7 +19,7 @@ _VALUES_AT_ONCE = 2**21
 _MOST_IN_MEAN = 1.0  # No more of the variance raises a mean.
 
 
-class Pattern(NamedTuple):
+class BlankPattern(NamedTuple):
     """Some rows that lack equally many scores."""
 
     rows: np.ndarray
@@ -31,7 +31,7 @@ class Pattern(NamedTuple):
         return matrix[self.lacking[:, :, None], self.lacking[:, None, :]]
 
 
-def find_patterns(blank: np.ndarray, block: np.ndarray) -> Iterator[Pattern]:
+def find_patterns(blank: np.ndarray, block: np.ndarray) -> Iterator[BlankPattern]:
     """Group the rows that lack any score. `blank` is (row, block), and `block` is by score."""
     n_lacking = blank @ np.bincount(block, minlength=blank.shape[1])
     for size in np.unique(n_lacking[n_lacking > 0]):
@@ -41,7 +41,7 @@ def find_patterns(blank: np.ndarray, block: np.ndarray) -> Iterator[Pattern]:
             keys = packed.view(f"S{packed.shape[1]}").ravel()
             _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
             lacking = np.nonzero(blank[rows[first]][:, block])[1]
-            yield Pattern(rows, kind, lacking.reshape(-1, size))
+            yield BlankPattern(rows, kind, lacking.reshape(-1, size))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction
 from xcfstm.engine.fitted.model import Locations
 from xcfstm.formula.design import Design
-from xcfstm.formula.groups import Group, append_levels
+from xcfstm.formula.groups import Grouping, append_levels
 from xcfstm.grids.variables import Decoder, is_true
 from xcfstm.predict.blanks import describe_bare_cells, find_bare_cells
 from xcfstm.spatial.crs import Projection
@@ -46,7 +46,7 @@ class MapModel:
     fitted: AnyFitted
     projection: Projection
     design: Design
-    groups: Sequence[Group]
+    groups: Sequence[Grouping]
     offset: str | None
     grid_crs: pyproj.CRS
     constant: tuple[InputVariable, ...]  # The grid's variables that are the same at every step.
