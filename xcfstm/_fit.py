@@ -27,10 +27,12 @@ from xcfstm.formula.covariates import find_class_columns
 from xcfstm.formula.design import formula_columns
 from xcfstm.formula.groups import grouping_columns
 from xcfstm.formula.terms import group_columns
+from xcfstm.grids.cubes import tabulate_xarray
 from xcfstm.grids.grid import MASK, Grid, read_grid
 from xcfstm.grids.sampling import add_columns, check_points_meet, is_absent, read_header
 from xcfstm.grids.variables import renaming_hint
 from xcfstm.model import Model
+from xcfstm.observations.anisotropy import read_anisotropy, stretch
 from xcfstm.observations.point_columns import data_columns, require_columns
 from xcfstm.observations.prepare import Observations, read_observations
 from xcfstm.predict.draws import require_adaptive
@@ -43,7 +45,7 @@ _FAR_RANGES = 5  # A prediction is absurd if it lies this many ranges beyond all
 
 
 def fit(
-    observations: gpd.GeoDataFrame,
+    observations: gpd.GeoDataFrame | xr.Dataset | xr.DataArray,
     formula: str,
     *,
     time: str | bool | None = None,
@@ -57,6 +59,7 @@ def fit(
     boost: bool = False,
     spatial_varying: Sequence[str] | bool = (),
     missing: str = "drop",
+    anisotropy: bool | tuple[float, float] = False,
     method: str | Method = "adaptive",
     crs: Any = None,
     seed: int = 0,
@@ -66,8 +69,9 @@ def fit(
 
     Parameters
     ----------
-    observations : geopandas.GeoDataFrame or dask_geopandas.GeoDataFrame
-        A row for each observation, with point geometry in any CRS.
+    observations : GeoDataFrame, dask_geopandas.GeoDataFrame, xarray.Dataset or DataArray
+        A row for each observation, with point geometry in any CRS. Or a raster cube, or series on
+        (time, station) with coordinates along the stations, in which NaN is no observation.
     formula : str
         Response and covariates in formulaic's notation, such as ``"price ~ np.log(area)"``.
         It runs as Python code.
@@ -104,6 +108,10 @@ def fit(
         What becomes of rows and cells that lack a covariate. ``"impute"`` fits and predicts them,
         with wider intervals, and makes a level of a missing category. A cell that has no covariate
         at all stays NaN, unless the grid's mask includes it. Not for ``method="paper"``.
+    anisotropy : bool or (float, float), default False
+        Whether the field may reach farther in one direction, as along a valley or a coast. True
+        looks for that, and keeps it if it is clear. ``(angle, ratio)`` gives it: degrees clockwise
+        from north, and how many times farther.
     method : {"adaptive", "paper"} or Method, default "adaptive"
         ``"paper"`` is the published algorithm, which is slower.
     crs : CRS-like, optional
@@ -158,6 +166,8 @@ def fit_maps(
     """
     map_options = PredictOptions.from_arguments(map_arguments)
     grid = read_grid(obj, options.time)
+    lent = [*grid.variables, *map(str, grid.dataset.coords)]
+    observations, options = tabulate_xarray(observations, formula, options, lent)
     check_points_meet(grid, observations)
     if names := _find_columns_to_sample(grid, observations, formula, options):
         classes = [*find_class_columns(formula, names), str(options.site)]
@@ -278,6 +288,8 @@ def plan_fit(
         raise InputError(
             spell("{spatial_varying} is no part of the paper's method."), "Leave one of them out."
         )
+    anisotropy = read_anisotropy(options.anisotropy)
+    observations, options = tabulate_xarray(observations, formula, options)
     with limit_blas():
         checked = read_observations(
             observations,
@@ -297,6 +309,8 @@ def plan_fit(
             "Write C(g), or use the default method.",
         )
     checked = checked if revise is None else revise(checked)
+    with limit_blas():
+        checked = stretch(checked, anisotropy, family)
     axis = checked.encoder.axis
     if axis.is_timeless and temporal is not None:
         raise InputError(

@@ -167,6 +167,7 @@ class FitOptions:
     boost: bool = False
     spatial_varying: Sequence[str] | bool = ()
     missing: str = "drop"
+    anisotropy: bool | tuple[float, float] = False
     method: Any = "adaptive"
     crs: Any = None
     seed: int = 0

@@ -34,11 +34,12 @@ class Accessor:
         self._obj: Any = obj
 
     def fit(
-        self, observations: gpd.GeoDataFrame, formula: str, *,
+        self, observations: gpd.GeoDataFrame | xr.Dataset | xr.DataArray, formula: str, *,
         time: str | bool | None = None, freq: Any = None, family: str | Family = "gaussian",
         offset: str | None = None, weights: str | None = None, site: str | None = None,
         temporal: str | TemporalModel = "auto", varying: Sequence[str] = (), boost: bool = False,
         spatial_varying: Sequence[str] | bool = (), missing: str = "drop",
+        anisotropy: bool | tuple[float, float] = False,
         method: str | Method = "adaptive", crs: Any = None, seed: int = 0,
         progress: bool | None = None, components: bool | Sequence[float] = True,
         quantiles: Sequence[float] = (), chunks: Any = None,
@@ -50,14 +51,14 @@ class Accessor:
 
         Parameters
         ----------
-        observations : geopandas.GeoDataFrame
-            A row per observation, with a point, a time and the response, in any CRS.
+        observations : geopandas.GeoDataFrame, xarray.Dataset or xarray.DataArray
+            As in `xcfstm.fit`.
         formula : str
             Such as ``"price ~ np.log(area)"``. The grid needs every covariate, and lends the
             points those that they lack.
         time, freq, family, offset, weights, site, temporal, varying, boost, method, crs, seed
             As in `xcfstm.fit`.
-        spatial_varying, missing, progress
+        spatial_varying, missing, anisotropy, progress
             As in `xcfstm.fit`.
         components, quantiles, draws, exceedance, chunks
             As in `predict`.
@@ -71,6 +72,50 @@ class Accessor:
             components=components, quantiles=quantiles, draws=draws, exceedance=exceedance,
             chunks=chunks,
         )  # fmt: skip
+
+    def fill(
+        self, formula: str, *,
+        time: str | bool | None = None, freq: Any = None, family: str | Family = "gaussian",
+        offset: str | None = None, weights: str | None = None,
+        temporal: str | TemporalModel = "auto", varying: Sequence[str] = (), boost: bool = False,
+        spatial_varying: Sequence[str] | bool = (), missing: str = "drop",
+        anisotropy: bool | tuple[float, float] = False,
+        method: str | Method = "adaptive", crs: Any = None, seed: int = 0,
+        progress: bool | None = None, components: bool | Sequence[float] = False,
+        quantiles: Sequence[float] = (), chunks: Any = None,
+        draws: int = 0, exceedance: Sequence[float] = (),
+    ) -> xr.Dataset:  # fmt: skip
+        """Fill the gaps of this cube or image, such as its clouds, from its own values.
+
+        Each cell is a site, so its own past and future inform its gaps. With several steps, a cell
+        that is never observed stays NaN, unless a variable ``mask`` includes it.
+
+        Parameters
+        ----------
+        formula : str
+            The variable to fill, and any others as covariates: ``"lst ~ elevation"``.
+        time, freq, family, offset, weights, temporal, varying, boost, method, crs, seed
+            As in `xcfstm.fit`.
+        spatial_varying, missing, anisotropy, progress
+            As in `xcfstm.fit`.
+        components, quantiles, draws, exceedance, chunks
+            As in `predict`, but by default there are no components.
+
+        Returns
+        -------
+        xarray.Dataset
+            The lazy maps of `predict`, and ``filled``: the observation where there is one, and else
+            ``prediction``, whose error there is ``sd_observation``. With `draws`, ``filled_draw``
+            has the observations and, in the gaps, ``observation_draw``.
+        """
+        from xcfstm._fill import fill
+        from xcfstm._options import FitOptions
+        from xcfstm.predict.options import PredictOptions
+
+        arguments = locals() | {"site": None}
+        options = FitOptions.from_arguments(arguments)
+        map_options = PredictOptions.from_arguments(arguments | {"time": None})
+        return fill(self._obj, formula, options, map_options, progress)
 
     def downscale(
         self, polygons: gpd.GeoDataFrame, formula: str, *, total: bool = False,

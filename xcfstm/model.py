@@ -184,6 +184,15 @@ class Model:
         return self._results.random_effects()
 
     @property
+    def anisotropy(self) -> tuple[float, float]:
+        """The field's grain: degrees clockwise from north, and how much farther it reaches so.
+
+        It is ``(0.0, 1.0)`` where none was asked for or found.
+        """
+        angle, ratio = self._encoder.projection.anisotropy or (0.0, 1.0)
+        return angle, ratio
+
+    @property
     def scales(self) -> pd.DataFrame:
         """A row for each component, coarse first.
 

@@ -50,6 +50,8 @@ def _describe_terms(tables: FitTables, title: str) -> list[Heading | SummaryTabl
         "Data": _describe_data(tables),
         "Scales": "; ".join(phrases["Scales"]),
     }
+    if (anisotropy := tables.encoder.projection.anisotropy) is not None:
+        facts["Grain"] = _describe_anisotropy(*anisotropy)
     if not tables.encoder.axis.is_timeless:
         facts["Time"] = _describe_temporal_model(tables)
     facts |= {name: "; ".join(own) for name, own in phrases.items() if name != "Varying"}
@@ -64,6 +66,12 @@ def _describe_terms(tables: FitTables, title: str) -> list[Heading | SummaryTabl
         _tabulate_coefficients(tables, phrases.get("Varying")),
         *_tabulate_slopes(tables),
     ]
+
+
+def _describe_anisotropy(angle: float, ratio: float) -> str:
+    if ratio == 1:
+        return "no clear anisotropy"
+    return f"anisotropy of {ratio:g} to 1, along {angle:g} degrees clockwise from north"
 
 
 def _tabulate_scores(tables: FitTables) -> SummaryTable:

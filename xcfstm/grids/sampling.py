@@ -37,6 +37,7 @@ from xcfstm.grids.variables import (
 from xcfstm.observations.partitions import Parts, is_partitioned
 from xcfstm.observations.point_columns import has_column
 from xcfstm.spatial.coordinates import (
+    CoordinateFrame,
     distinct_rows,
     frame_crs,
     point_coordinates,
@@ -249,7 +250,7 @@ def _mark_polygons(frame: Any) -> np.ndarray:
 
 
 def _has_polygons(frame: Any) -> bool:
-    return bool(_mark_polygons(frame).any())
+    return not isinstance(frame, CoordinateFrame) and bool(_mark_polygons(frame).any())
 
 
 def _find_regular_cells(grid: Grid) -> RegularCells | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,8 +75,10 @@ class Encoder:
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
-        """(xmin, ymin, xmax, ymax) of the sites in metres."""
-        return self.sites.bounds
+        """(xmin, ymin, xmax, ymax) of the sites, in the metres of the projection's CRS."""
+        if self.projection.anisotropy is None:
+            return self.sites.bounds
+        return replace(self.sites, xy=self.projection.unstretch(self.sites.xy)).bounds
 
     def encode(self, points: Any) -> PointTargets:
         """Check the points, and warn about those that cannot be predicted."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -59,6 +59,10 @@ class Observations:
     def describe_rows(self, positions: Any) -> str:
         """Name the first few of these `Rows.position` by index label, location and time."""
         return self._source.describe(positions)
+
+    def gather_rows(self, function: Callable[..., Any], **shared: Any) -> list[Any]:
+        """Get a small result from each part's `Rows`, wherever those are."""
+        return self._rows.gather(function, **shared)
 
     def site_numbers(self, labels: Iterable[Any]) -> np.ndarray:
         """List the distinct sites meant by values of the site column, or else by index labels."""
@@ -231,7 +235,7 @@ def _check_columns(header: pd.DataFrame, formula: str, **named: Any) -> list[str
         require_columns(header, [name], spell_argument(argument) + " names", "the observations")
     response, covariates = formula_columns(formula, data_columns(header))
     columns = list(dict.fromkeys([*response, *covariates]))
-    if header.active_geometry_name in columns:
+    if getattr(header, "active_geometry_name", None) in columns:
         raise InputError(
             f"The formula reads the geometry, {header.active_geometry_name!r}.",
             "Places enter the model by themselves. For a trend, write x or y instead, and add them "

@@ -13,6 +13,7 @@ from xcfstm.observations import batches
 from xcfstm.observations.batches import ColumnSpec
 from xcfstm.observations.partitions import Parts
 from xcfstm.observations.point_columns import read_column
+from xcfstm.spatial.coordinates import CoordinateFrame
 
 _MOST_NAMED = 3
 
@@ -26,6 +27,11 @@ class UserFrame:
     spec: ColumnSpec
     header: pd.DataFrame  # It has the frame's columns, but need not have its rows.
     time_name: str | None
+
+    @property
+    def is_xarray(self) -> bool:
+        """Whether the user holds no frame, so that no line of pandas would help."""
+        return isinstance(self.header, CoordinateFrame)
 
     def describe(self, positions: Any) -> str:
         """Name the first few rows at these positions."""
@@ -41,11 +47,15 @@ class UserFrame:
             expression = f"points[{name!r}]"
         elif by_id:
             expression = f"points.index.get_level_values({name!r})"
+        elif self.is_xarray:
+            return expression, []
         keys = self._ask(_read_ids if by_id else _spell_geometries, positions)
         return expression, list(dict.fromkeys(keys))
 
     def advise_deduplication(self) -> str:
         """Write the line that keeps one of each row. Other columns, such as a key, may differ."""
+        if self.is_xarray:
+            return "Unless they are separate observations, drop the repeated times or places."
         spec, header = self.spec, self.header
         names = [spec.site or header.active_geometry_name, *spec.columns, spec.offset, spec.weights]
         if spec.time is not False:

@@ -43,6 +43,7 @@ class GridTargets:
     mask: GridVariable | None
     notes: list[str]  # Texts of warnings, not raised yet.
     rasters: tuple[str, ...]  # See `list_rasters`.
+    at_sites: bool = False  # Whether the cells are the fitted sites, and take their own effects.
 
     @property
     def inputs(self) -> list[GridVariable]:

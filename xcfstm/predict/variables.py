@@ -100,7 +100,7 @@ def _fill_boosted(prediction: Prediction) -> np.ndarray:
 
 def _draw(block: BlockInputs, batch: Any, observation: bool) -> np.ndarray:
     # Each batch predicts for itself. A shared prediction would stay in memory until the last one.
-    cells = block.locations.xy, block.steps, block.design
+    cells = block.locations, block.steps, block.design
     return batch.draw_cells(block.fitted, block.predict(), *cells, observation)
 
 

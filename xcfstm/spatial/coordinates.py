@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import geopandas as gpd
 import numpy as np
@@ -19,6 +19,31 @@ _BLOCK = 1 << 15  # Rows read at a time, so that their bounds stay in the proces
 _MOST_THINNED = 2000
 
 
+class CoordinateFrame(pd.DataFrame):
+    """Rows whose places are plain numbers, which cost far less than geometries.
+
+    These are in the columns 0 and 1, which no formula can name.
+    """
+
+    _metadata: ClassVar[list[str]] = ["crs"]
+
+    @property
+    def _constructor(self) -> Any:
+        return CoordinateFrame
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, x: np.ndarray, y: np.ndarray, crs: Any) -> CoordinateFrame:
+        columns = dict(table.items()) | {0: x, 1: y}
+        return cls(columns, copy=False).with_crs(crs)
+
+    def with_crs(self, crs: Any) -> CoordinateFrame:
+        object.__setattr__(self, "crs", crs)
+        return self
+
+    def make_points(self) -> gpd.array.GeometryArray:
+        return gpd.points_from_xy(self[0], self[1], crs=frame_crs(self))
+
+
 def point_coordinates(frame: Any, *, quiet: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's x and y in the frame's own CRS, with NaN for missing or empty geometry.
 
@@ -32,6 +57,8 @@ def point_coordinates(frame: Any, *, quiet: bool = False) -> tuple[np.ndarray, n
 
 def read_coordinates(frame: Any) -> tuple[np.ndarray, np.ndarray, int]:
     """Return x and y as `point_coordinates` does, and the number of shapes that are not points."""
+    if isinstance(frame, CoordinateFrame):
+        return frame[0].to_numpy(), frame[1].to_numpy(), 0
     geometry = np.asarray(_read_geometry(frame))
     x, y = np.empty(len(geometry)), np.empty(len(geometry))
 
@@ -64,7 +91,7 @@ def shapes_message(n_shapes: int, n_rows: int) -> tuple[str, str]:
 
 def frame_crs(frame: Any) -> pyproj.CRS:
     """Return the horizontal CRS of a GeoDataFrame or GeoSeries, which must have one."""
-    crs = _read_geometry(frame).crs
+    crs = vars(frame)["crs"] if isinstance(frame, CoordinateFrame) else _read_geometry(frame).crs
     if crs is None:
         raise InputError(
             "The points have no CRS, so distances between them are unknown.",

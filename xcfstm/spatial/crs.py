@@ -17,6 +17,7 @@ from pyproj.crs.coordinate_operation import (
 from pyproj.exceptions import CRSError, ProjError
 
 from xcfstm._errors import InputError
+from xcfstm.engine.space.anisotropy import Anisotropy
 
 TOLERATED_DISTORTION = 0.01
 WGS84 = "EPSG:4326"
@@ -32,6 +33,7 @@ class Projection:
     """A planar CRS, read in metres whatever its own unit."""
 
     crs: pyproj.CRS
+    anisotropy: Anisotropy | None = None  # The plane is stretched to make up for it.
 
     def to_metres(self, x: ArrayLike, y: ArrayLike, source_crs: Any) -> np.ndarray:
         """Return locations as an (n, 2) array. Those that cannot be projected are NaN."""
@@ -40,19 +42,26 @@ class Projection:
         xy *= unit_size(self.crs)
         if not np.isfinite(xy).all():
             xy[~np.isfinite(xy).all(axis=1)] = np.nan
-        return xy
+        return xy if self.anisotropy is None else self.anisotropy.stretch(xy)
+
+    def unstretch(self, xy: np.ndarray) -> np.ndarray:
+        """Turn an (n, 2) array of metres into those of the CRS."""
+        return xy if self.anisotropy is None else xy @ np.linalg.inv(self.anisotropy.matrix)
 
     def from_metres(self, xy: np.ndarray, target_crs: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the x and y in another CRS of an (n, 2) array of metres."""
-        x, y = np.asarray(xy, float).T / unit_size(self.crs)
+        x, y = self.unstretch(np.asarray(xy, float)).T / unit_size(self.crs)
         return transform(x, y, self.crs, target_crs)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"crs": self.crs.to_wkt()}
+        return {"crs": self.crs.to_wkt(), "anisotropy": self.anisotropy and list(self.anisotropy)}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Projection:
-        return cls(parse_crs(data["crs"]))
+        pair = data.get("anisotropy")  # Version 2 has none.
+        if pair is not None and not (0 <= pair[0] < 180 and 1 <= pair[1] < np.inf):
+            raise ValueError("its anisotropy is out of range")
+        return cls(parse_crs(data["crs"]), pair and Anisotropy(*pair))
 
 
 def parse_crs(crs: Any) -> pyproj.CRS:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 
@@ -23,6 +22,7 @@ from xcfstm.engine.fitted.delta import DeltaPrediction
 from xcfstm.engine.fitting import Options
 from xcfstm.engine.rows.table import Rows, Table
 from xcfstm.engine.time.temporal import TemporalModel
+from xcfstm.grids.cubes import tabulate_xarray
 from xcfstm.observations.partitions import is_partitioned
 from xcfstm.validation.check_folds import Fold, check_folds
 from xcfstm.validation.folds import Scheme
@@ -30,7 +30,7 @@ from xcfstm.validation.result import CrossValidation, collect_result
 
 
 def cross_validate(
-    observations: gpd.GeoDataFrame,
+    observations: Any,
     formula: str,
     folds: int = 5,
     by: Any = "site",
@@ -46,6 +46,7 @@ def cross_validate(
     boost: bool = False,
     spatial_varying: Sequence[str] | bool = (),
     missing: str = "drop",
+    anisotropy: bool | tuple[float, float] = False,
     method: str | Method = "adaptive",
     crs: Any = None,
     seed: int = 0,
@@ -77,7 +78,7 @@ def cross_validate(
           ``GroupKFold(5).split(points, groups=points.county)``.
     time, freq, family, offset, weights, site, temporal, varying, boost, method, crs, progress
         As for `xcfstm.fit`.
-    spatial_varying, missing
+    spatial_varying, missing, anisotropy
         As for `xcfstm.fit`.
     seed : int, default 0
         Decides the random folds, which do not depend on the order of the rows, and each fit.
@@ -103,9 +104,10 @@ def cross_validate(
     ``by="row"``, identical rows. A splitter's or your own folds lose the training rows that are
     near-copies of their test rows.
 
-    The projection, the sites, the steps and the formula's knots and centres are taken once from
-    all rows. No fold's fit sees the responses that it holds out, except that a response such as
-    ``scale(price)`` takes its units from all rows, so that the folds' errors can be pooled.
+    The projection, the sites, the steps, any anisotropy and the formula's knots and centres are
+    taken once from all rows. No fold's fit sees the responses that it holds out, except that a
+    response such as ``scale(price)`` takes its units from all rows, so that the folds' errors can
+    be pooled.
 
     Examples
     --------
@@ -114,17 +116,22 @@ def cross_validate(
     >>> list(result.scores.index)
     ['cfstm', 'glm']
     """
-    scheme = Scheme.from_arguments(folds, by, time)
+    observations, options = tabulate_xarray(
+        observations, formula, FitOptions.from_arguments(locals())
+    )
+    scheme = Scheme.from_arguments(folds, by, options.time)
     if is_partitioned(observations):
         raise InputError(
             "cross_validate returns a prediction for every row, so it takes a GeoDataFrame in "
             "memory.",
             "Pass observations.compute(), or some of the sites; or see model.validation.",
         )
-    plan = plan_fit(observations, formula, FitOptions.from_arguments(locals()))
+    plan = plan_fit(observations, formula, options)
     table, encoder = plan.observations.table, plan.observations.encoder
     (rows,) = table.parts
-    splits = scheme.split(table, len(observations), plan.options.seed)
+    # Two models can be compared only on the same folds, whatever their anisotropy.
+    unstretched = replace(table, sites=encoder.projection.unstretch(table.sites))
+    splits = scheme.split(unstretched, len(observations), plan.options.seed)
     checked, unpredictable = check_folds(splits, rows, encoder.design, plan.options, observations)
     for message in unpredictable:
         warn(message)
@@ -140,6 +147,7 @@ def cross_validate(
         model_scores=pd.concat([result.model_scores for result in results], ignore_index=True),
         glm_scores=pd.concat([result.glm_scores for result in results], ignore_index=True),
         axis=encoder.axis,
+        time=encoder.time,
         design=encoder.design,
         family=plan.options.family.name,
         heading=Heading(f"Cross-validation of CF-STM ({plan.method}): {formula}", facts),

@@ -17,6 +17,7 @@ from xcfstm.diagnostics.summary import label_scores
 from xcfstm.formula.design import Design
 from xcfstm.plotting.diagnostics import plot_errors_by_step
 from xcfstm.plotting.ratios import plot_ratios
+from xcfstm.spatial.coordinates import CoordinateFrame
 from xcfstm.timeaxis.axis import TimeAxis
 from xcfstm.validation.comparison import ScoredRows, compare_scores
 from xcfstm.validation.ratios import read_sales, study_ratios
@@ -187,6 +188,7 @@ def collect_result(
     model_scores: pd.DataFrame,
     glm_scores: pd.DataFrame,
     axis: TimeAxis,
+    time: str | None,
     design: Design,
     family: str,
     heading: Heading,
@@ -217,12 +219,14 @@ def collect_result(
     columns = _COLUMNS + ["presence"] * ("presence" in held_out)
     values = np.full((len(observations), len(columns)), np.nan)
     values[once_each["position"]] = once_each[columns]
-    predictions = gpd.GeoDataFrame(
-        values,
-        columns=columns,
-        index=observations.index,
-        geometry=observations.geometry.array.copy(),
-    )
+    predictions = pd.DataFrame(values, columns=columns, index=observations.index)
+    if isinstance(observations, CoordinateFrame):  # A cube's rows have no labels.
+        places = observations.make_points()
+        if time is not None:
+            predictions.insert(0, "time", observations[time])
+    else:
+        places = observations.geometry.array.copy()
+    predictions = gpd.GeoDataFrame(predictions, geometry=places)
 
     size = f"On {len(once_each):,} held-out of {count(len(observations), 'row')}"
     if len(held_out) > len(once_each):

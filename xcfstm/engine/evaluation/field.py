@@ -141,6 +141,19 @@ class Field:
                 layer.add_at_tiles(tiles, states[number], knots, mean, share)
         return values[..., : tiles.n_cells]
 
+    def at_sites(self, rank: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+        """Do as `at_tiles` for a site effect, whose states are its values."""
+        (layer,) = self.layers
+        values = np.zeros((3, len(occupied), len(rank)), np.float32)
+        chunks = self.chunk_of(occupied)
+        for chunk in np.unique(chunks).tolist():
+            rows = slice(*np.searchsorted(chunks, [chunk, chunk + 1]))
+            knots = self._knot_of_step(layer, chunk)[occupied[rows] - self.edges[chunk]]
+            mean, second = fetch([self.states[chunk]])[0][0][rank[:, None], knots].T
+            values[0, rows] = mean
+            values[layer.share_index, rows] = layer.unexplained_part(second, np.ones_like(second))
+        return values
+
     def at_locations(self, xy: np.ndarray, occupied: np.ndarray) -> np.ndarray:
         """Do as `at_tiles` for all layers, more slowly, but to the last digit as `at_rows` does."""
         location = np.tile(np.arange(len(xy)), len(occupied))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,10 +42,12 @@ class Slots:
         return cls(xy[used], site[used].astype(np.int64), start, step.astype(np.int64))
 
     @classmethod
-    def of_cells(cls, xy: np.ndarray, steps: np.ndarray) -> Slots:
+    def of_cells(cls, xy: np.ndarray, steps: np.ndarray, site: Any = -1) -> Slots:
         """Lay out every cell at every step, so that slots have the shape (cell, step)."""
         start = np.arange(len(xy) + 1) * len(steps)
-        return cls(xy, np.full(len(xy), -1), start, np.tile(steps.astype(np.int64), len(xy)))
+        return cls(
+            xy, np.full(len(xy), site, np.int64), start, np.tile(steps.astype(np.int64), len(xy))
+        )
 
     def __len__(self) -> int:
         return len(self.step)

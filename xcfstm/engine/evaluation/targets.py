@@ -36,7 +36,7 @@ class TargetSet(ABC):
     step_index: np.ndarray  # Into `when`.
     xy: np.ndarray  # (location, 2)
     location: np.ndarray  # Into `xy`.
-    site: np.ndarray | None = None  # (location,) The fitted site there, or -1. Cells have none.
+    site: np.ndarray | None = None  # (location,) The fitted site there, or -1.
     design: np.ndarray  # With a last axis of columns, which any groups' levels follow.
     offset: np.ndarray | None
     link_unit: float  # One unit of a field's states, on the user's link scale.

@@ -7,7 +7,7 @@ Both take the same sites and the same design. The offset and the weights are the
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -124,7 +124,7 @@ class DeltaFitted:
     def predict_cells(
         self, locations: Locations, steps: np.ndarray, design: np.ndarray, offset: np.ndarray | None
     ) -> DeltaPrediction:
-        first, second = (Locations(locations.xy, locations.tiles, own) for own in locations.ratio)
+        first, second = (replace(locations, ratio=own) for own in locations.ratio)
         return DeltaPrediction(
             self.presence.predict_cells(first, steps, design, None),
             self.amount.predict_cells(second, steps, design, offset),
@@ -151,10 +151,10 @@ class DeltaFitted:
             self.presence.with_chunks(*chunks[:cut]), self.amount.with_chunks(*chunks[cut:])
         )
 
-    def remote_states(self, steps: np.ndarray) -> dict[int, Any]:
+    def remote_states(self, steps: np.ndarray, at_sites: bool = False) -> dict[int, Any]:
         """List the futures that maps need, with the amount's chunks numbered from -1 down."""
-        of_amount = {~chunk: state for chunk, state in self.amount.remote_states(steps).items()}
-        return self.presence.remote_states(steps) | of_amount
+        first, second = (part.remote_states(steps, at_sites) for part in self.parts.values())
+        return first | {~chunk: state for chunk, state in second.items()}
 
     def with_states(self, states: dict[int, Any]) -> DeltaFitted:
         of_amount = {~chunk: state for chunk, state in states.items()}

@@ -22,6 +22,7 @@ from xcfstm.engine.terms.coefficients import Coefficients
 from xcfstm.engine.terms.common_effect import CommonEffect
 from xcfstm.engine.terms.field import SpatialField
 from xcfstm.engine.terms.scales import ScaleSum
+from xcfstm.engine.terms.site_effect import SiteEffect
 from xcfstm.engine.variance.blanks import BlankVariance, assess_blanks
 from xcfstm.engine.variance.uncertainty import Sources, Uncertainty
 
@@ -33,6 +34,7 @@ class Locations(SizedForCluster):
     xy: np.ndarray  # (cell, 2)
     tiles: Tiles
     ratio: Any  # The error variance at each cell over the usual one.
+    site: np.ndarray | None = None  # The fitted site that each is, or -1, where cells are sites.
 
 
 @dataclass(frozen=True)
@@ -159,6 +161,7 @@ class Fitted:
             step_index=np.arange(len(steps))[:, None],
             xy=locations.xy,
             location=np.arange(len(locations.xy)),
+            site=locations.site,
             design=design,
             offset=offset,
             link_unit=self.link_unit,
@@ -250,13 +253,19 @@ class Fitted:
         training = replace(self.training, rows=chunks[-1]) if self.training else None
         return replace(self, terms=terms, training=training)
 
-    def remote_states(self, steps: np.ndarray) -> dict[int, Any]:
-        """List by chunk the futures that maps of some steps need. There are none off a cluster."""
-        if not any(map(is_remote, self.field.states)):
-            return {}
-        needed, _ = self.when(steps).find_sources(self.field, self.spatial.forecaster)
-        chunks = np.unique(self.field.chunk_of(needed))
-        return {int(chunk): self.field.states[chunk] for chunk in chunks}
+    def remote_states(self, steps: np.ndarray, at_sites: bool = False) -> dict[int, Any]:
+        """List the futures that maps of some steps need. There are none off a cluster.
+
+        The field's chunks are numbered first, and then the site effect's.
+        """
+        futures = {}
+        for number, term in enumerate([self.spatial, *self.select(SiteEffect)][: 1 + at_sites]):
+            states = term.field.states
+            if any(map(is_remote, states)):
+                needed, _ = self.when(steps).find_sources(term.field, term.forecaster)
+                for chunk in np.unique(term.field.chunk_of(needed)).tolist():
+                    futures[number * len(states) + chunk] = states[chunk]
+        return futures
 
     def without_states(self) -> Fitted:
         """Drop the futures, so that a task depends only on those that `with_states` gives it."""
@@ -264,10 +273,12 @@ class Fitted:
         return self.with_chunks(*local)
 
     def with_states(self, states: dict[int, Any]) -> Fitted:
-        """Put in the spatial field's states for some chunks."""
-        spatial = self.spatial
-        merged = [states.get(chunk, own) for chunk, own in enumerate(self.field.states)]
-        terms = [spatial.with_states(merged) if term is spatial else term for term in self.terms]
+        """Put in the states of some chunks, numbered as by `remote_states`."""
+        terms, first = list(self.terms), 0
+        for number, term in enumerate(terms):
+            if isinstance(term, SpatialField | SiteEffect):
+                merged = [states.get(i, own) for i, own in enumerate(term.field.states, first)]
+                terms[number], first = term.with_states(merged), first + len(merged)
         return replace(self, terms=terms)
 
     def gathered(self) -> Fitted:

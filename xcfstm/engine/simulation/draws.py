@@ -18,7 +18,7 @@ from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.simd import LANES
 from xcfstm.engine.evaluation.slots import Slots
 from xcfstm.engine.families.base import Moments
-from xcfstm.engine.fitted.model import Fitted
+from xcfstm.engine.fitted.model import Fitted, Locations
 from xcfstm.engine.fitted.prediction import Prediction
 from xcfstm.engine.fitted.training import Training
 from xcfstm.engine.simulation.changes import simulate_change, simulate_common_change
@@ -93,16 +93,17 @@ class DrawBatch(SizedForCluster):
         self,
         fitted: Fitted,
         prediction: Prediction,
-        xy: np.ndarray,
+        locations: Locations,
         steps: np.ndarray,
         design: np.ndarray,
         observation: bool,
     ) -> np.ndarray:
         """Draw by (draw, step, cell), in single floats. See `Fitted.predict_cells`."""
-        design = fitted.drop_marks(design)
+        xy, design = locations.xy, fitted.drop_marks(design)
+        rank = np.full(len(xy), -1) if locations.site is None else self._rank(locations.site)
         draws = np.empty((len(self), len(steps), len(xy)), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):  # Cells without covariates are NaN.
-            for cells, targets in split_cells(xy, steps, design, prediction):
+            for cells, targets in split_cells(xy, rank, steps, design, prediction):
                 values = self._draw(fitted, targets, observation)
                 draws[:, :, cells] = values.reshape(-1, len(steps), len(self)).T
             return _reshape(draws, prediction) if observation else draws
@@ -119,12 +120,14 @@ class DrawBatch(SizedForCluster):
         observation: bool,
     ) -> np.ndarray:
         """Draw by (draw, row). See `Fitted.predict_rows`."""
-        rank = np.where(site_of_location >= 0, self.training.rank[site_of_location], -1)
-        design = fitted.drop_marks(design)
+        rank, design = self._rank(site_of_location), fitted.drop_marks(design)
         draws = np.empty((len(self), len(step)))
         for rows, targets in split_rows(locations, rank, location, step, design, prediction):
             draws[:, rows] = self._draw(fitted, targets, observation).T
         return _reshape(draws, prediction) if observation else draws
+
+    def _rank(self, site: np.ndarray) -> np.ndarray:
+        return np.where(site >= 0, self.training.rank[site], -1)
 
     def _draw(self, fitted: Fitted, targets: DrawTargets, observation: bool) -> np.ndarray:
         """Draw by (slot, draw)."""

@@ -45,7 +45,7 @@ class DrawTargets(NamedTuple):
 
 
 def split_cells(
-    xy: np.ndarray, steps: np.ndarray, design: np.ndarray, prediction: Prediction
+    xy: np.ndarray, rank: np.ndarray, steps: np.ndarray, design: np.ndarray, prediction: Prediction
 ) -> Iterator[tuple[slice, DrawTargets]]:
     """Cut a prediction by (step, cell) into ranges of cells, each with slots by (cell, step)."""
     shape = (len(steps), len(xy))
@@ -53,7 +53,7 @@ def split_cells(
     size = max(_SLOTS_IN_PIECE // len(steps), 1)
     for first in range(0, len(xy), size):
         cells = slice(first, first + size)
-        slots = Slots.of_cells(xy[cells], steps)
+        slots = Slots.of_cells(xy[cells], steps, rank[cells])
         own_design = design[:, cells].swapaxes(0, 1).reshape(len(slots), -1)
         yield cells, _take_targets(slots, own_design, 0, prediction, partial(_take_cells, cells))
 

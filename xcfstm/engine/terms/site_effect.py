@@ -1,13 +1,14 @@
-"""The site effect: each site's own level and changes. Points use it, and cells never."""
+"""The site effect: each site's own level and changes. Maps leave it out, but for a cube's."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from xcfstm.engine.evaluation.targets import TargetRows, TargetSet
+from xcfstm.engine.evaluation.targets import TargetRows, TargetSet, evaluate_cells
 from xcfstm.engine.rows.validation_sample import ValidationSample
 from xcfstm.engine.search.gathering import gather_rows
 from xcfstm.engine.search.holdout_tuning import Tuning
@@ -39,15 +40,17 @@ class SiteEffect(ScaleSum):
 
     def evaluate(self, targets: TargetSet, earlier: Summands) -> TermValues:
         """Evaluate it. Away from the sites it is zero, and its unexplained share is NaN."""
-        if not isinstance(targets, TargetRows) or targets.site is None:
+        if targets.site is None or not (at_site := targets.site[targets.location] >= 0).any():
             return TermValues()
-        at_site = targets.site[targets.location] >= 0
-        if not at_site.any():
-            return TermValues()
-        own = targets.take(at_site, xy=self.rank[targets.site])
-        values = np.zeros((4, len(at_site)))
-        values[:, at_site] = own.evaluate(self.field, self.forecaster)
-        mean, unexplained, added, _ = values
+        rank, field, forecaster = self.rank[targets.site], self.field, self.forecaster
+        if isinstance(targets, TargetRows):
+            values = np.zeros((4, len(at_site)))
+            values[:, at_site] = targets.take(at_site, xy=rank).evaluate(field, forecaster)
+            mean, unexplained, added, _ = values
+        else:
+            at_steps = partial(field.at_sites, rank)
+            found = evaluate_cells(field, forecaster, at_steps, targets.when, targets.link_unit)
+            mean, unexplained, added = at_site * found.mean, found.unexplained, found.added_variance
         return TermValues(mean, added, unexplained=np.where(at_site, unexplained, np.nan))
 
     def describe(self, names: Sequence[str]) -> dict[str, str]:

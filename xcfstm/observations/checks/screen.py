@@ -107,6 +107,8 @@ def _describe_sites(
         f"See {source.describe(rows.position[first[:1] if has_ids else first])}."
     )
     hint = "Unless the values are true, correct them"
+    if source.is_xarray:
+        return problem, hint + " or set them to NaN."
     if len(keys) > _MOST_REMOVED:
         return problem, hint + "."
     line = f", or remove those sites: points = points[~{expression}.isin({keys})]"

@@ -9,7 +9,7 @@ length 1 along an axis on which they are constant.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from xcfstm.engine.fitted.model import Locations
 from xcfstm.formula.design import Design
 from xcfstm.formula.groups import Grouping, append_levels
 from xcfstm.grids.variables import Decoder, is_true
+from xcfstm.observations.sites import Sites
 from xcfstm.predict.blanks import describe_bare_cells, find_bare_cells
 from xcfstm.spatial.crs import Projection
 
@@ -53,6 +54,7 @@ class MapModel:
     varying: tuple[InputVariable, ...]
     warn: bool  # Of unseen levels and the like, where lazy variables could not be checked before.
     rasters: tuple[str, ...] = ()  # If it imputes, the covariates of which a cell should have one.
+    sites: Sites | None = None  # If cells that are fitted sites take their own effects.
 
     @property
     def design_columns(self) -> list[str]:
@@ -171,6 +173,8 @@ def locate_cells(y: np.ndarray, x: np.ndarray, model: MapModel, *stored: np.ndar
     if design is not None:
         columns = {name: values for name, values in columns.items() if name == model.offset}
     locations = model.fitted.locate(xy) if index.size else None
+    if locations is not None and model.sites is not None:
+        locations = replace(locations, site=model.sites.find_by_location(xy))
     return BlockCells(shape, index, locations, columns, design)
 
 

@@ -61,10 +61,11 @@ class MapGraph:
             varying=tuple(map(describe, varying)),
             warn=not all_in_memory(targets.covariates, targets.mask),
             rasters=targets.rasters,
+            sites=encoder.sites if targets.at_sites else None,
         )
         self._model = dask.delayed(model, name=self._name("model"), traverse=False)
         self._cells = self._locate_cells(targets.grid, constant)
-        self._times = self._split_time(fitted, targets.steps)
+        self._times = self._split_time(fitted, targets)
         self._covariates = [self._gather_covariates(varying)] if varying else []
         self._predictions = self._map_blocks(
             "predict", blocks.predict_block, "tyx", self._block_operands, object
@@ -106,12 +107,12 @@ class MapGraph:
                 tasks[name, j, i] = (partial(blocks.locate_cells, y, x), self._model.key, *stored)
         return _as_object_array(name, tasks, self._chunks[1:], [self._model, *arrays])
 
-    def _split_time(self, fitted: AnyFitted, all_steps: np.ndarray) -> da.Array:
+    def _split_time(self, fitted: AnyFitted, targets: GridTargets) -> da.Array:
         name = self._name("time")
         tasks: dict[Any, Any] = {}
         all_futures: dict[int, Any] = {}
-        for t, steps in enumerate(_split(all_steps, self._chunks[0])):
-            if futures := fitted.remote_states(steps):
+        for t, steps in enumerate(_split(targets.steps, self._chunks[0])):
+            if futures := fitted.remote_states(steps, targets.at_sites):
                 all_futures |= futures
                 assemble = partial(_assemble_time_chunk, steps, tuple(futures))
                 tasks[name, t] = Task((name, t), assemble, List(*futures.values()))
