@@ -11,6 +11,10 @@ nav:
   - Install: index.md
   - Tutorial: tutorial.md
   - Choosing a method: choosing.md
+  - Jobs:
+      - A roll and an index: valuers.md
+      - Filling a cube: filling.md
+      - Downscaling: downscaling.md
   - Tasks:
       - Preparing data: guide.md
       - Models: models.md

@@ -1,4 +1,4 @@
-"""Run house_prices.py and the demo, and write what the manual shows of them.
+"""Run house_prices.py, the demo and the manual's pages, and write what the manual shows of them.
 
     python examples/make_manual_pictures.py
 
@@ -7,6 +7,7 @@ It rewrites house_prices.ipynb, docs/tutorial.md and docs/images/. It needs the 
 
 import contextlib
 import io
+import re
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,7 @@ import xcfstm.cli
 
 EXAMPLES = Path(__file__).resolve().parent
 DOCS = EXAMPLES.parent / "docs"
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n!\[[^\]]*\]\(images/(.*?)\))?", re.DOTALL)
 
 
 def save_small(source, name):
@@ -48,6 +50,16 @@ def render(notebook):
             yield f"![{heading}](images/tutorial-{n_pictures}.png)"
 
 
+def draw_page(page):
+    """Run a page's Python, and save the `figure` of each block that a picture follows."""
+    names = {}
+    for code, picture in BLOCK.findall(page.read_text(encoding="utf-8")):
+        exec(code, names)
+        if picture:
+            names["figure"].savefig("figure.png", dpi=100)
+            save_small("figure.png", picture)
+
+
 def main():
     plt.switch_backend("agg")
     notebook = jupytext.read(EXAMPLES / "house_prices.py")
@@ -59,6 +71,8 @@ def main():
         (DOCS / "tutorial.md").write_text("\n\n".join(render(notebook)) + "\n", encoding="utf-8")
         xcfstm.cli.main(["demo"])
         save_small("xcfstm-demo/prices.png", "prices.png")
+        for name in ("valuers", "filling", "downscaling"):
+            draw_page(DOCS / f"{name}.md")
 
 
 if __name__ == "__main__":

@@ -49,9 +49,10 @@ def trawl_tows():
     patches = _waves(rng, x, y, year, length=30_000, drift=0.15)
     density = 800 * 0.95 ** (year - 2004) * np.exp(0.8 * patches - np.log(depth / 130) ** 2)
     area_swept = rng.uniform(0.08, 0.14, len(year))
-    n_schools = rng.poisson(density * area_swept / 25)
+    vessel = (year // 4 + rng.integers(3, size=len(year))) % 8  # The fleet changes slowly.
+    n_schools = rng.poisson(density * area_swept * rng.lognormal(0, 0.2, 8)[vessel] / 25)
     columns = {"time": year, "catch_weight": rng.gamma(n_schools, 25)}
-    columns |= {"area_swept": area_swept, "depth": depth}
+    columns |= {"area_swept": area_swept, "depth": depth, "vessel": vessel}
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x + 6e5, y + 5.3e6, crs=32609))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from made_up_cubes import cloudy
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
@@ -245,3 +246,28 @@ def test_states_wait_for_a_worker_but_not_for_ever(client, cluster, source, poin
     finally:
         cluster.scale(2)
     assert_array_equal(model.predict(points).prediction, expected)
+
+
+def test_a_chunked_cube_is_filled_on_the_workers(client):
+    cube = cloudy().chunk(time=3, y=12)
+    found = cube.cfstm.fill("v ~ height")
+    assert any(client.has_what().values())
+    with dask.config.set(scheduler="threads"):
+        expected = cube.compute().cfstm.fill("v ~ height").compute()
+    for name in ("filled", "sd_observation"):
+        np.testing.assert_allclose(found[name], expected[name], atol=2e-3)
+
+
+def test_groups_smooths_blanks_and_a_delta_family_together_on_the_workers(client, frame, points):
+    def complete(rows):
+        return rows.assign(value=rows.value.clip(0), crew=rows.time % 7, x2=rows.x2[rows.x1 < 1])
+
+    rows, formula = complete(frame), "value ~ s(x1) + x2 + (1 | crew)"
+    options = {"family": "delta_gamma", "missing": "impute"}
+    model = xcfstm.fit(dask_geopandas.from_geopandas(rows, npartitions=2), formula, **options)
+    with dask.config.set(scheduler="threads"):
+        expected = xcfstm.fit(rows, formula, **options)
+    points = complete(points)
+    found, wanted = (each.predict(points).prediction for each in (model, expected))
+    np.testing.assert_allclose(found, wanted, rtol=0.05, atol=0.02)
+    assert np.isfinite(model.draw(points, 2)).all(axis=None)

@@ -207,6 +207,13 @@ def test_the_chance_of_a_fall_is_drawn_from_zero_to_one(maps):
     assert norm_of(plot(chance, vmax=5)).vmin == -5
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_changes_of_one_sign_use_all_the_colours(maps, sign):
+    change = (sign * (20 + maps.prediction / maps.prediction.max())).rename("change").isel(time=0)
+    shades = norm_of(plot(change))(change.to_numpy()[change.notnull()])
+    assert np.ptp(shades) > 0.95
+
+
 def test_change_maps_start_at_the_first_step_that_has_an_earlier_one(maps):
     yearly = maps.assign_coords(time=time_coordinate(YEARS, frequency="Y"))
     change = percent_change(yearly, periods=8)
@@ -293,9 +300,9 @@ def test_one_step_shows_spread_scales_or_named_groups(maps):
         bandwidth_max=("scale", [np.inf, 10_000, 3_000]),
     )
     assert titles(plot_components(groups.isel(time=0, drop=True))) == [
-        "10 km and above",
-        "3 km to 10 km",
-        "Below 3 km",
+        "Broad patterns\n10 km and above",
+        "Middle-sized patterns\n3 km to 10 km",
+        "Local detail\nbelow 3 km",
     ]
 
 

@@ -159,7 +159,7 @@ def test_station_temperatures_follow_height_and_season(shared_data, run):
 
 def test_survey_densities_times_effort_give_the_catch(shared_data, run):
     printed = run("survey_catches.py", shared_data / "dogfish.parquet", "--resolution", 5000)
-    assert "tweedie" in printed
+    assert "delta_gamma" in printed
     tows = pd.read_parquet(shared_data / "dogfish.parquet")
     density = read_bands("survey_catches/prediction.tif")
     assert len(density) == tows["time"].nunique()

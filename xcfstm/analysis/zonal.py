@@ -40,7 +40,7 @@ STATISTICS = (
 )  # fmt: skip
 INTERVAL = 0.95
 
-_DRAWS = "prediction_draw"
+_DRAWS = {"prediction": "prediction_draw", "filled": "filled_draw"}
 _POLYGON = "_polygon"  # The dimension, under a name that no map has.
 _WEIGHTS = "_weights"
 _FEWEST_DRAWS = 20  # The interval of so many holds 86% of the distribution that they come from.
@@ -83,10 +83,10 @@ def zonal(
     else:
         shapes, labels = read_polygons(polygons, crs, by)
     overlay, (rows, columns) = Overlay.place(shapes, affine, shape, crs)
-    draws = _DRAWS if variable == "prediction" and _DRAWS in selected else None
+    draws = _DRAWS[variable] if _DRAWS.get(variable) in selected else None
     window = selected.isel({y_dim: rows, x_dim: columns})
     log_base = get_log_base(maps, variable)
-    logged = [variable, _DRAWS] if geometric and log_base is None else []
+    logged = list(filter(None, [variable, draws])) if geometric and log_base is None else []
     # Weights are per cell, so they hold its area already.
     by_area = weights is None if total_per is None else total_per != "cell"
 
@@ -129,7 +129,7 @@ def zonal(
     if drawn is not None:
         table["sd"] = _compute_sd(drawn)
         table["lower"], table["upper"] = _compute_interval(drawn)
-        _warn_if_draws_differ(table, sums[variable], sums[_DRAWS])
+        _warn_if_draws_differ(table, sums, variable)
     if base_steps is not None:
         find_log_base(maps, variable)  # It warns of any other transform.
         table_base = None if geometric else log_base
@@ -198,9 +198,10 @@ def _select_maps(maps: xr.Dataset, variable: str) -> xr.Dataset:
     dims = set(maps[variable].dims)
     if variable == "prediction" and "support" in maps and set(maps["support"].dims) == dims:
         names.append("support")
-    has_draws = _DRAWS in maps and "draw" not in dims and set(maps[_DRAWS].dims) == {"draw", *dims}
-    if variable == "prediction" and has_draws and maps.sizes["draw"]:
-        names.append(_DRAWS)
+    draws = _DRAWS.get(variable)
+    has_draws = draws in maps and "draw" not in dims and set(maps[draws].dims) == {"draw", *dims}
+    if draws and has_draws and maps.sizes["draw"]:
+        names.append(draws)
         if maps.sizes["draw"] < _FEWEST_DRAWS:
             warn(
                 f"With {count(maps.sizes['draw'], 'draw')}, the intervals come out too narrow. "
@@ -281,10 +282,11 @@ def _check_positive(sums: dict[str, PolygonSums], variable: str, labels: pd.Inde
     has_no_log = np.isneginf(sums[variable].total)
     if has_no_log.any():
         raise InputError(problem.format(variable, name_polygons(has_no_log, labels)), hint)
-    if _DRAWS in sums and (has_no_log := np.isneginf(sums[_DRAWS].total)).any():
-        sums[_DRAWS].total[has_no_log] = np.nan
+    draws = _DRAWS.get(variable, "")
+    if draws in sums and (has_no_log := np.isneginf(sums[draws].total)).any():
+        sums[draws].total[has_no_log] = np.nan
         places = name_polygons(has_no_log, labels)
-        warn(problem.format(_DRAWS, places) + " Their sd and intervals are NaN.", hint)
+        warn(problem.format(draws, places) + " Their sd and intervals are NaN.", hint)
 
 
 def _check_weights(
@@ -306,17 +308,18 @@ def _check_weights(
 
 
 def _warn_if_draws_differ(
-    table: dict[str, xr.Variable], predicted: PolygonSums, drawn: PolygonSums
+    table: dict[str, xr.Variable], sums: dict[str, PolygonSums], name: str
 ) -> None:
     """Warn if the prediction was masked or rescaled after the fit, and its draws were not."""
-    estimate, lower, upper = table["prediction"], table["lower"], table["upper"]
+    predicted, drawn = sums[name], sums[_DRAWS[name]]
+    estimate, lower, upper = table[name], table["lower"], table["upper"]
     # An interval's width further out, chance is no longer the cause, even with few draws.
     margin = upper - lower + 1e-5 * abs(estimate)
     is_far = (estimate < lower - margin) | (estimate > upper + margin)
     are_shifted = len(drawn.total) >= _FEWEST_DRAWS and is_far.sum() > estimate.count() / 2
     if are_shifted or not np.allclose(drawn.cells[0], predicted.cells, rtol=1e-6):
         warn(
-            "'prediction_draw' does not match 'prediction', so the sd and the intervals are wrong. "
+            f"{_DRAWS[name]!r} does not match {name!r}, so the sd and the intervals are wrong. "
             "If you masked or rescaled one of them, do the same to the other."
         )
 

@@ -81,20 +81,18 @@ def _stopping_cleanly() -> Iterator[None]:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from xcfstm.cli import commands, demo, predict, zonal  # Only now, so that --help is quick.
+    from xcfstm.cli import commands, demo, fill, predict, zonal  # Late, so that --help is quick.
 
-    if options.command == "demo":
-        demo.run(options.directory, options.overwrite)
-    elif options.command == "map":
-        commands.make_maps(options)
-    elif options.command == "fit":
-        commands.save_model(options)
-    elif options.command == "predict":
-        predict.value_roll(options)
-    elif options.command == "zonal":
-        zonal.tabulate(options)
-    else:
-        commands.validate(options)
+    {
+        "demo": lambda options: demo.run(options.directory, options.overwrite),
+        "map": commands.make_maps,
+        "fit": commands.save_model,
+        "predict": predict.value_roll,
+        "fill": fill.fill_cube,
+        "downscale": commands.downscale,
+        "validate": commands.validate,
+        "zonal": zonal.tabulate,
+    }[options.command](options)
 
 
 def _report(kind: str, message: object) -> None:

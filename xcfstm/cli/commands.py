@@ -1,10 +1,11 @@
-"""What ``xcfstm map``, ``fit`` and ``validate`` do. All input is checked before the fit."""
+"""The commands that fit a file of points or areas. All input is checked before the fit."""
 
 from __future__ import annotations
 
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import geopandas as gpd
@@ -14,10 +15,12 @@ import xarray as xr
 
 import xcfstm
 from xcfstm._errors import InputError
+from xcfstm._options import FitOptions
 from xcfstm._paths import local_path
 from xcfstm._text import count, format_list
 from xcfstm.cli import covariates, models, rasters
 from xcfstm.cli.flags import (
+    DOWNSCALE_FLAGS,
     FIT_FLAGS,
     FOLD_FLAGS,
     MAP_FLAGS,
@@ -30,8 +33,10 @@ from xcfstm.cli.parser import build_parser
 from xcfstm.formula.design import formula_columns
 from xcfstm.formula.groups import grouping_columns
 from xcfstm.grids.build import make_grid
-from xcfstm.grids.grid import read_grid
+from xcfstm.grids.cubes import tabulate_xarray
+from xcfstm.grids.grid import MASK, read_grid
 from xcfstm.grids.sampling import sample
+from xcfstm.observations.point_columns import data_columns
 from xcfstm.readers.column_names import MOST_NAMES, find_location_columns
 from xcfstm.readers.files import read_points
 from xcfstm.readers.sheets.number_parsing import parse_column
@@ -40,15 +45,23 @@ from xcfstm.readers.sheets.number_parsing import parse_column
 def make_maps(options: Namespace) -> None:
     """Fit a file of points or open a saved model, print the summary and write the maps."""
     _check_source(options)
+    _write(_fit_maps if options.model is None else _predict_maps, options, options.model)
+
+
+def downscale(options: Namespace) -> None:
+    """Share out a file's figures by area, print the summary and write the maps."""
+    _write(_downscale_areas, options, model=None)
+
+
+def _write(make: Callable[..., xr.Dataset], options: Namespace, model: str | None) -> None:
     out = local_path(options.out)
-    inputs = [options.points, options.model, options.grid, options.boundary]
+    inputs = [options.points, model, options.grid, options.boundary]
     inputs += covariates.list_files(options.covariate)
     check_output(out, [path for path in inputs if path], options.overwrite)
     if options.grid is not None and options.grid_crs is not None:
         raise InputError("--grid has its own CRS.", "Leave out --grid-crs, or use --resolution.")
 
-    template = None if options.grid is None else rasters.open_grid(options.grid)
-    maps = (_fit_maps if options.model is None else _predict_maps)(options, template)
+    maps = make(options, None if options.grid is None else rasters.open_grid(options.grid))
     print(maps.cfstm.summary(), flush=True)
     write_maps(maps, out)
 
@@ -96,8 +109,8 @@ def _check_source(options: Namespace) -> None:
 
 
 def _fit_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
-    points = _read_points(options)
     on_template = [] if template is None else list(read_grid(template).variables)
+    points = _read_points(options, on_template)
     needed = covariates.list_needed(options, [*points.columns, *on_template])
     grouping = grouping_columns(options.formula, [*points.columns, *on_template])
     given = covariates.read_given(options.covariate, points, [*needed, *grouping])
@@ -116,6 +129,22 @@ def _fit_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
         time=_name_time_column(options),
         **read_arguments(options, FIT_FLAGS),
         **read_arguments(options, MAP_FLAGS),
+    )
+
+
+def _downscale_areas(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
+    polygons = _read_points(options)
+    available = [*polygons.columns, *dict(options.covariate), *(template or ())]
+    needed = [*formula_columns(options.formula, available)[1], options.exposure]
+    given = covariates.read_given(options.covariate, pd.DataFrame(), list(filter(None, needed)))
+    grid = _make_grid(options, polygons, template)
+    if template is None and options.boundary is None:  # An area has a share of any cell it touches.
+        grid[MASK] = xr.ones_like(grid[MASK])
+    for name, source in given.items():
+        grid = rasters.add_covariate(grid, name, source)
+    arguments = read_arguments(options, DOWNSCALE_FLAGS)
+    return grid.cfstm.downscale(
+        polygons, options.formula, time=_name_time_column(options), **arguments
     )
 
 
@@ -148,7 +177,31 @@ def _read_observations(options: Namespace) -> gpd.GeoDataFrame:
     return _sample_rasters(points, given, options)
 
 
-def _read_points(options: Namespace) -> gpd.GeoDataFrame:
+def _read_points(options: Namespace, lent: Sequence[str] = ()) -> gpd.GeoDataFrame:
+    dataset = rasters.open_observations(options.points, options.crs)
+    points = _read_table(options) if dataset is None else _read_netcdf(dataset, options, lent)
+    for name in dict(options.drop):
+        texts = [text for column, text in options.drop if column == name]
+        points = _drop_rows(points, name, texts, options.decimal)
+    return points
+
+
+def _read_netcdf(dataset: xr.Dataset, options: Namespace, lent: Sequence[str]) -> gpd.GeoDataFrame:
+    named: Any = {
+        name: getattr(options, name, None) for name in ("time", "offset", "weights", "site")
+    }
+    with dataset:
+        lent = [*lent, *dict(options.covariate)]
+        rows, found = tabulate_xarray(dataset, options.formula, FitOptions(**named), lent)
+    table = pd.DataFrame(rows[data_columns(rows)])
+    if found.time is False:  # One image needs no --no-time.
+        options.time = False
+    else:
+        table["time"] = table[found.time]
+    return gpd.GeoDataFrame(table, geometry=rows.make_points())
+
+
+def _read_table(options: Namespace) -> gpd.GeoDataFrame:
     unused: set[str] = set()
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -167,9 +220,6 @@ def _read_points(options: Namespace) -> gpd.GeoDataFrame:
             f"Found no times among {format_list(columns, MOST_NAMES)}.",
             "Name their column with --time, or pass --no-time to fit space alone.",
         )
-    for name in dict(options.drop):
-        texts = [text for column, text in options.drop if column == name]
-        points = _drop_rows(points, name, texts, options.decimal)
     return points
 
 
@@ -177,7 +227,7 @@ def _find_unused_columns(names: list[str], options: Namespace) -> set[str]:
     response, needed = formula_columns(options.formula, [*names, *dict(options.covariate)])
     needed += grouping_columns(options.formula, names)
     times = options.time if isinstance(options.time, list) else [options.time]
-    named = [options.offset, options.weights, options.site, *times, "time"]
+    named = [*map(vars(options).get, ("offset", "weights", "site")), *times, "time"]
     locations = find_location_columns(names, options.x, options.y)
     return set(names).difference(response, needed, named, locations, dict(options.drop))
 

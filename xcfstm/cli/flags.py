@@ -54,6 +54,14 @@ def _parse_thresholds(text: str) -> tuple[float, ...]:
     return thresholds
 
 
+def _parse_anisotropy(text: str) -> tuple[float, float]:
+    try:
+        angle, ratio = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} should be like 45,3") from None
+    return angle, ratio
+
+
 class _AddTerm(argparse.Action):
     """Collects a term from each use of a flag, since a term may hold commas. Alone, it is True."""
 
@@ -105,6 +113,14 @@ FIT_FLAGS: Flags = {
         "choices": ["drop", "impute"],
         "help": "what becomes of rows and cells that lack a covariate (default: %(default)s)",
     },
+    "anisotropy": {
+        "type": _parse_anisotropy,
+        "nargs": "?",
+        "const": True,
+        "metavar": "ANGLE,RATIO",
+        "help": "let the field reach farther in one direction: found from the data, or given in "
+        "degrees clockwise from north and how many times farther",
+    },
     "method": {
         "metavar": "NAME",
         "help": "adaptive, or paper for the slower published algorithm (default: %(default)s)",
@@ -137,6 +153,24 @@ MAP_FLAGS: Flags = {
         "action": "store_false",
         "help": "leave out the map of each scale, which is most of the output",
     },
+}
+
+# Of ``cfstm.fill``.
+FILL_FLAGS: Flags = {
+    name: settings
+    for name, settings in {**FIT_FLAGS, **MAP_FLAGS}.items()
+    if name not in ("site", "components")
+}
+
+# Of ``cfstm.downscale``.
+DOWNSCALE_FLAGS: Flags = {
+    "total": {"action": "store_true", "help": "the figures are sums over the areas, not means"},
+    "exposure": {
+        "metavar": "NAME",
+        "help": "a band of the grid or a --covariate, such as people, by which cells count",
+    },
+    **{name: FIT_FLAGS[name] for name in ("family", "freq", "temporal", "method", "seed")},
+    "draws": MAP_FLAGS["draws"],
 }
 
 # Of `cross_validate`.
@@ -177,7 +211,7 @@ ZONAL_FLAGS: Flags = {
 
 ARGUMENTS_WITH_FLAGS = (
     "time", "resolution", "drop", "covariate", "trusted",
-    *READING_FLAGS, *FIT_FLAGS, *MAP_FLAGS, *FOLD_FLAGS, *ZONAL_FLAGS,
+    *READING_FLAGS, *FIT_FLAGS, *MAP_FLAGS, *DOWNSCALE_FLAGS, *FOLD_FLAGS, *ZONAL_FLAGS,
 )  # fmt: skip
 
 
@@ -189,7 +223,8 @@ def spell_flag(argument: str, *, negated: bool = False) -> str:
 def add_flags(group: Any, flags: Flags) -> None:
     """Add a table's flags to a group of a parser's arguments."""
     for name, settings in flags.items():
-        defaults = {"default": getattr(FitOptions(), name)} if flags is FIT_FLAGS else {}
+        is_of_fit = settings is FIT_FLAGS.get(name)
+        defaults = {"default": getattr(FitOptions(), name)} if is_of_fit else {}
         flag = spell_flag(name, negated=settings.get("action") == "store_false")
         group.add_argument(flag, dest=name, **defaults | settings)
 

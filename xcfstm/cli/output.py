@@ -48,7 +48,7 @@ def write_maps(maps: xr.Dataset, out: Path) -> None:
         maps.cfstm.to_netcdf(out)
         print(f"\nWrote {out}")
     else:
-        variables = None if Pattern.from_path(out).splits_variables else "prediction"
+        variables = None if Pattern.from_path(out).splits_variables else str(next(iter(maps)))
         written = count(len(maps.cfstm.to_geotiff(out, variables)), "GeoTIFF")
         print(f"\nWrote {written}{f' of {variables}' if variables else ''} to {out}")
 
@@ -57,6 +57,7 @@ def find_earlier_geotiffs(out: Path) -> list[Path]:
     """List the files that writing maps to this folder or pattern could replace or remove."""
     pattern = Pattern.from_path(out)
     stems = [f"{name}_*" if row.dimension else name for name, row in MAP_VARIABLES.items()]
+    stems += ["filled", "filled_draw_*"]
     return sorted({path for stem in stems for path in pattern.glob(stem) if path.exists()})
 
 

@@ -6,7 +6,17 @@ import argparse
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from xcfstm.cli.flags import FIT_FLAGS, FOLD_FLAGS, MAP_FLAGS, READING_FLAGS, ZONAL_FLAGS, add_flags
+from xcfstm.cli.flags import (
+    DOWNSCALE_FLAGS,
+    FILL_FLAGS,
+    FIT_FLAGS,
+    FOLD_FLAGS,
+    MAP_FLAGS,
+    READING_FLAGS,
+    ZONAL_FLAGS,
+    Flags,
+    add_flags,
+)
 
 EXIT_BAD_INPUT = 2
 
@@ -26,6 +36,15 @@ example:
 _PREDICT_EXAMPLES = """\
 example:
   xcfstm predict prices.xcfstm roll.csv --at 2024-01-01 --explain --out values.csv
+"""
+_FILL_EXAMPLES = """\
+example:
+  xcfstm fill scenes.nc --formula "lst ~ elevation" --covariate elevation=dem.tif --out filled.nc
+"""
+_DOWNSCALE_EXAMPLES = """\
+example:
+  xcfstm downscale counties.gpkg --formula "cases ~ green" --family poisson --total \\
+      --exposure people --grid land.nc --out cases.nc
 """
 _VALIDATE_EXAMPLES = """\
 example:
@@ -67,9 +86,11 @@ def build_parser() -> argparse.ArgumentParser:
         "                  --out OUT [options]",
         epilog=_MAP_EXAMPLES,
     )
-    _add_model(mapping, may_be_saved=True)
+    group = _add_formula(mapping, FIT_FLAGS, required=False)
+    group.add_argument("--model", help="map this saved model, in place of POINTS and a fit")
+    _add_trust(group)
     _add_grid(mapping)
-    _add_output(mapping)
+    _add_output(mapping, MAP_FLAGS)
     _add_drop(_add_points(mapping, nargs="?"))
 
     fitting = commands.add_parser(
@@ -82,7 +103,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_file(fitting, "MODEL", "the file to write, such as prices.xcfstm")
     _add_covariate(fitting, "NAME=RASTER", "read a covariate at the points; repeat for each")
-    _add_model(fitting)
+    _add_formula(fitting, FIT_FLAGS)
     _add_drop(_add_points(fitting))
 
     prediction = commands.add_parser(
@@ -95,6 +116,34 @@ def build_parser() -> argparse.ArgumentParser:
     _add_values(prediction)
     _add_points(prediction, is_fitted=False)
 
+    filling = commands.add_parser(
+        "fill",
+        help="fill the gaps of a raster cube or image",
+        description="Fit a raster to itself, and write it without its gaps, with their errors.",
+        usage="%(prog)s CUBE --formula F --out OUT [options]",
+        epilog=_FILL_EXAMPLES,
+    )
+    filling.add_argument(
+        "cube",
+        metavar="CUBE",
+        help="a NetCDF file, a GeoTIFF whose bands are dated, or one a step, as 'lst_{time}.tif'",
+    )
+    _add_output(filling, {})
+    _add_covariate(filling, "NAME=RASTER", "a covariate that CUBE lacks; repeat for each")
+    _add_formula(filling, FILL_FLAGS)
+
+    downscaling = commands.add_parser(
+        "downscale",
+        help="share out figures by area among the cells of a grid",
+        description="Write fine maps from means or totals by area, which keep each area's figure.",
+        usage="%(prog)s POLYGONS --formula F (--grid RASTER | --resolution R) --out OUT [options]",
+        epilog=_DOWNSCALE_EXAMPLES,
+    )
+    _add_formula(downscaling, DOWNSCALE_FLAGS)
+    _add_grid(downscaling)
+    _add_output(downscaling, {})
+    _add_drop(_add_points(downscaling, metavar="POLYGONS", help="a row for each area and step"))
+
     validation = commands.add_parser(
         "validate",
         help="print how well a model predicts points that it has not seen",
@@ -102,7 +151,7 @@ def build_parser() -> argparse.ArgumentParser:
         usage="%(prog)s POINTS --formula F [options]",
         epilog=_VALIDATE_EXAMPLES,
     )
-    _add_model(validation)
+    _add_formula(validation, FIT_FLAGS)
     _add_folds(validation)
     _add_drop(_add_points(validation))
 
@@ -136,13 +185,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_points(parser: argparse.ArgumentParser, is_fitted: bool = True, **settings: Any) -> Any:
-    parser.add_argument(
-        "points",
-        **settings,
-        metavar="POINTS",
-        help="a CSV, Excel, GeoPackage, Shapefile, GeoJSON or Parquet file",
+    formats = "a CSV, Excel, GeoPackage, Shapefile, GeoJSON or Parquet file"
+    formats += ", or NetCDF with a cube or stations" if is_fitted else ""
+    settings = {"metavar": "POINTS", "help": formats} | settings
+    parser.add_argument("points", **settings)
+    group = parser.add_argument_group(
+        f"reading {settings['metavar']} (most files need none of these)"
     )
-    group = parser.add_argument_group("reading POINTS (most files need none of these)")
     time = group.add_mutually_exclusive_group()
     time.add_argument(
         "--time", metavar="COLUMN", help="dates or years (default: found by its name)"
@@ -175,19 +224,17 @@ def _add_drop(group: Any) -> None:
     )
 
 
-def _add_model(parser: argparse.ArgumentParser, may_be_saved: bool = False) -> None:
+def _add_formula(parser: argparse.ArgumentParser, flags: Flags, required: bool = True) -> Any:
     group = parser.add_argument_group("model")
     group.add_argument(
         "--formula",
-        required=not may_be_saved,
+        required=required,
         metavar="F",
         help='response and covariates, such as "price ~ np.log(area)" or "pm10 ~ 1"; it runs as '
         "Python code",
     )
-    add_flags(group, FIT_FLAGS)
-    if may_be_saved:
-        group.add_argument("--model", help="map this saved model, in place of POINTS and a fit")
-        _add_trust(group)
+    add_flags(group, flags)
+    return group
 
 
 def _add_trust(group: Any) -> None:
@@ -248,13 +295,13 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
+def _add_output(parser: argparse.ArgumentParser, flags: Flags) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
         "--out", required=True, help="a NetCDF file if it ends in .nc, else a folder of GeoTIFFs"
     )
     group.add_argument("--overwrite", action="store_true", help="replace earlier maps in OUT")
-    add_flags(group, MAP_FLAGS)
+    add_flags(group, flags)
 
 
 def _add_folds(parser: argparse.ArgumentParser) -> None:

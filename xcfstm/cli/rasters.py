@@ -19,7 +19,8 @@ from xcfstm._text import count, format_list
 from xcfstm.grids.build import read_shapes
 from xcfstm.grids.grid import MASK, Grid, grid_crs, read_grid
 from xcfstm.grids.lookup import OUTSIDE, CellLookup
-from xcfstm.readers.formats import check_path
+from xcfstm.readers.formats import check_path, is_netcdf
+from xcfstm.spatial.crs import parse_crs
 from xcfstm.spatial.longitudes import wrap_longitudes
 from xcfstm.spatial.shapes import mend_areas, reproject_shapes
 from xcfstm.timeaxis.labels import parse_short_times
@@ -40,6 +41,18 @@ def open_grid(path: str) -> xr.Dataset:
             f"{file.name} is no usable raster. {error.problem}", "Correct the file."
         ) from None
     return _standardise(grid)
+
+
+def open_observations(path: str, crs: Any) -> xr.Dataset | None:
+    """Open a cube or stations' series, or return None if the file is not NetCDF."""
+    file = check_path(path)
+    if not is_netcdf(file):
+        return None
+    try:
+        dataset = xr.open_dataset(file, engine="netcdf4", decode_coords="all")
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file.name} cannot be read ({error}).", "Copy it again.") from None
+    return dataset if crs is None else dataset.rio.write_crs(parse_crs(crs))
 
 
 def _open_raster(file: Path) -> xr.Dataset | xr.DataArray:
@@ -201,8 +214,9 @@ def add_covariate(grid: xr.Dataset, name: str, source: Any) -> xr.Dataset:
         return grid.assign({name: source[name].drop_vars("spatial_ref")})
     covariate = _resample_nearest(source, name, grid)
     is_missing = covariate.isnull().all(set(covariate.dims) - {"y", "x"})
-    empty = is_missing.values & grid[MASK].values
-    if empty.sum() == grid[MASK].sum():
+    is_mapped = np.broadcast_to(grid.get(MASK, True), is_missing.shape)
+    empty = is_missing.values & is_mapped
+    if empty.sum() == is_mapped.sum():
         raise InputError(
             f"The raster of {name!r} has no data on the grid.", "Check its area and CRS."
         )

@@ -48,6 +48,9 @@ class DeltaTables(FitTables):
     def varying_coefficients(self) -> pd.DataFrame:
         return self._stack(FitTables.varying_coefficients)
 
+    def random_effects(self) -> pd.DataFrame:
+        return self._stack(FitTables.random_effects)
+
     def scales(self) -> pd.DataFrame:
         """Number the scales as the maps do, so that one number is one bandwidth."""
         table = self._stack(FitTables.scales).droplevel("scale")

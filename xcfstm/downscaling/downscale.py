@@ -127,7 +127,8 @@ def _read_meaning(options: FitOptions, total: Any, exposure: Any) -> Meaning:
         raise InputError(f"total must be True or False, not {total!r}.")
     if not isinstance(exposure, str | None):
         raise InputError(
-            f"exposure= takes the name of a variable of the grid, not a {type(exposure).__name__}.",
+            spell("{exposure} takes the name of a variable, not a ")
+            + f"{type(exposure).__name__}.",
             "Add it first: grid['people'] = raster.rio.reproject_match(grid, resampling='sum').",
         )
     meaning = Meaning(resolve_family(options.family), bool(total), exposure is not None)
@@ -155,7 +156,10 @@ def _read_formula(formula: str, polygons: Any, grid: Grid) -> tuple[str, list[st
     available = [*data_columns(polygons), *grid.variables, *map(str, grid.dataset.coords)]
     responses, covariates = formula_columns(formula, available)
     require_columns(polygons, responses, "The formula reads", "the polygons")
-    if not parse_formula(formula, set(available)).response.isidentifier():
+    parsed = parse_formula(formula, set(available))
+    if parsed.groups:
+        raise InputError("Random effects, (1 | g), cannot be downscaled.", "Write C(g).")
+    if not parsed.response.isidentifier():
         raise InputError(
             "The response must be a plain column, since it is what the cells add up to.",
             spell("Compute it first. For a logarithm, use {family}.", family="lognormal"),

@@ -180,7 +180,7 @@ def _take_groups(right: str, columns: list[str]) -> tuple[str, tuple[tuple[str, 
             "Random slopes are not supported.",
             spell(
                 "Write (1 | g) for an effect of each level. For a slope that changes, use "
-                "{varying}, {spatial_varying} or x:C(g)."
+                "{spatial_varying} or x:C(g)."
             ),
         )
     raise InputError(

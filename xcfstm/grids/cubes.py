@@ -129,7 +129,7 @@ def _tabulate_cube(cube: Grid, formula: str, options: FitOptions, lent: Collecti
         cube.crs,
     )
     axes = pd.Index([0]) if times is None else times, cube.centres(cube.y), cube.centres(cube.x)
-    arrays = [variable.stored for variable in variables]
+    arrays: list[Any] = [variable.stored for variable in variables]
     if not any(variable.is_lazy for variable in variables):
         return read(*axes, *arrays)
     partitions = list(_plan_blocks(read, axes, arrays))

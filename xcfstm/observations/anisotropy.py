@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -28,7 +29,7 @@ def read_anisotropy(given: Any) -> bool | Anisotropy:
     if isinstance(given, bool | np.bool_):
         return bool(given)
     pair = list(given) if isinstance(given, tuple | list | np.ndarray) else []
-    if len(pair) != 2 or not all(isinstance(own, Real) and np.isfinite(own) for own in pair):
+    if len(pair) != 2 or not all(isinstance(own, Real) and math.isfinite(own) for own in pair):
         raise InputError(
             spell(
                 "{anisotropy} is neither True, False nor an angle and a ratio.", anisotropy=given

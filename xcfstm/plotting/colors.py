@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 
 DIVERGING = "RdBu_r"
 
-_COLOR_MAPS = {"sequential": "viridis", "uncertainty": "YlOrBr", "diverging": DIVERGING}
+_COLOR_MAPS = {
+    "sequential": "viridis",
+    "uncertainty": "YlOrBr",
+    "diverging": DIVERGING,
+    "rise": "YlOrRd",
+    "fall": "YlGnBu_r",
+}
 _TAIL_PERCENT = 0.5  # So many of a map's cells at each end may lie past the colour bar.
 _WIDEST_RATIO = 1000  # Of a log scale's ends. A catch can fade to 1e-9, which is only "none".
 _RATIO_BELOW_MEDIAN = 30  # Yet the lower half of the cells must keep some colours.
@@ -85,7 +91,13 @@ class ColorOptions:
         is_share = _is_share(stack.name, known) and not self.log and self.vmin is self.vmax is None
         kind = "sequential" if is_share and stack.name == "change" else _get_color_kind(stack.name)
         is_signed = kind == "diverging"
-        if is_signed:
+        if is_signed and stack.name == "change" and self.vmin is self.vmax is None:
+            # Centred on zero, changes of one sign would share a few shades.
+            low, high = _find_trimmed_range(sample)
+            kind = "rise" if low > 0 else "fall" if high < 0 else kind
+        if kind in ("rise", "fall"):
+            norm, ticks = self._build_linear_norm(sample)
+        elif is_signed:
             norm, ticks = self._build_centred_norm(sample, is_percent=stack.name == "change")
         elif is_share:
             norm, ticks = self._build_linear_norm(np.array([[0.0], [1.0]]))

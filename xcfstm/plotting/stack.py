@@ -318,10 +318,10 @@ def _name_rows(array: xr.DataArray, row_dim: str | None) -> list[str]:
 
 def _name_group(finest: float, coarsest: float) -> str:
     if not np.isfinite(coarsest):
-        return f"{format_length(finest)} and above" if finest > 0 else "All scales"
+        return f"Broad patterns\n{format_length(finest)} and above" if finest > 0 else "All scales"
     if finest > 0:
-        return f"{format_length(finest)} to {format_length(coarsest)}"
-    return f"Below {format_length(coarsest)}"
+        return f"Middle-sized patterns\n{format_length(finest)} to {format_length(coarsest)}"
+    return f"Local detail\nbelow {format_length(coarsest)}"
 
 
 def _write_label(name: str, attrs: dict[Any, Any]) -> str:

@@ -49,6 +49,14 @@ def check_path(path: str | os.PathLike[str]) -> Path:
     return found
 
 
+def is_netcdf(path: Path) -> bool:
+    """Tell by a file's first bytes whether it is NetCDF."""
+    if path.is_dir():
+        return False
+    with path.open("rb") as file:
+        return file.read(4).startswith(_NETCDF)
+
+
 def detect_format(path: Path) -> Format:
     """Tell the format by the file's first bytes where they show it, since suffixes often lie."""
     if path.is_dir():
@@ -66,7 +74,7 @@ def detect_format(path: Path) -> Format:
     if start.startswith(_NETCDF):
         raise InputError(
             f"{path.name} is NetCDF: not text, and not a table of points.",
-            "For stations in NetCDF, use xcfstm.from_wide(xarray.open_dataset(...)).",
+            "A fit takes xarray.open_dataset(...) as it is; xcfstm.from_wide makes points of it.",
         )
     members = list_zip_members(path) if start.startswith(_ZIP) else []
     if "xl/workbook.xml" in members:

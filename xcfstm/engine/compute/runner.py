@@ -155,7 +155,7 @@ class ClusterRunner(Runner):
 
     def map(self, function: Callable[..., Any], *each: Iterable[Any], **shared: Any) -> list[Any]:
         task = partial(function, **shared)
-        return self.client.map(task, *map(list, each), pure=False, key=function.__name__)
+        return self.client.map(task, *map(list, each), pure=False, key=task.func.__name__)
 
 
 def _identity(value: Any) -> Any:

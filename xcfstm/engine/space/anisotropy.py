@@ -1,7 +1,8 @@
 """Finds the direction in which a field reaches farther, and by how much.
 
-Each of some rows is kriged from its nearest neighbours, under an exponential covariance. The
-stretch of the plane that makes them most likely is kept if it clearly predicts them better.
+Each of some rows is kriged from its nearest neighbours, under a mix of a rough and a smooth
+Matérn covariance. The stretch of the plane that makes them most likely is kept if it clearly
+predicts them better than none.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 _NEIGHBOURS = 14
-_MOST_TARGETS = 2500
+_MOST_TARGETS = 1500
 _LEAST_GAIN = 0.02  # Of the squared error,
 _LEAST_SIGNIFICANCE = 2.0  # and in its standard errors.
 _MOST_RATIO = 10.0
@@ -47,13 +48,14 @@ class _Neighbourhoods(NamedTuple):
     def krige(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the targets' errors and their relative variances, by ordinary kriging.
 
-        `point` holds the logarithms of the range and of the nugget, and then `_read_stretch`'s.
+        `point` holds the logs of the range and the nugget, the smoothness, and any stretch.
         """
-        x, y = (self.offset @ _read_stretch(point[2:]).matrix).transpose(2, 0, 1)
+        x, y = (self.offset @ _read_stretch(point[3:]).matrix).transpose(2, 0, 1)
         distance = np.sqrt((x[:, :, None] - x[:, None]) ** 2 + (y[:, :, None] - y[:, None]) ** 2)
         identity = np.eye(self.value.shape[1])
-        # A large constant leaves the local mean free.
-        covariance = np.exp(-distance / np.exp(point[0])) + np.exp(point[1]) * identity + 100
+        distance /= np.exp(point[0])
+        covariance = (1 + point[2] * distance) * np.exp(-distance) + np.exp(point[1]) * identity
+        covariance += 100  # A large constant leaves the local mean free.
         weight = np.linalg.solve(covariance, identity[None, :, :1])[..., 0]
         return np.sum(weight * self.value, axis=1) / weight[:, 0], 1 / weight[:, 0]
 
@@ -78,9 +80,9 @@ def find_anisotropy(
     found = _collect_neighbourhoods(sites, site, image, value)
     if found is None:
         return Anisotropy()
-    bounds = [(-2.0, 5.0), (-9.0, 3.0), (-3.0, 3.0), (-3.0, 3.0)]
+    bounds = [(-2.0, 5.0), (-9.0, 3.0), (0.0, 1.0), (-3.0, 3.0), (-3.0, 3.0)]
     options = {"ftol": 1e-5, "eps": 1e-5}
-    plain = minimize(found.deviance, [1.0, -2.0], bounds=bounds[:2], options=options).x
+    plain = minimize(found.deviance, [1.0, -2.0, 0.5], bounds=bounds[:3], options=options).x
     stretched = minimize(found.deviance, [*plain, 0, 0], bounds=bounds, options=options).x
     before, after = (found.krige(point)[0] ** 2 for point in (plain, stretched))
     # A site's rows share its lasting errors.
@@ -88,7 +90,7 @@ def find_anisotropy(
     least = max(_LEAST_GAIN * before.sum(), _LEAST_SIGNIFICANCE * gain.std() * len(gain) ** 0.5)
     if not gain.sum() > least:
         return Anisotropy()
-    angle, ratio = _read_stretch(stretched[2:])
+    angle, ratio = _read_stretch(stretched[3:])
     return Anisotropy(round(angle, 0) % 180, round(ratio, 1))  # Rounding errors must not move it.
 
 
