@@ -22,6 +22,11 @@ from distributed import Client, LocalCluster
 import xcfstm
 
 ROWS_PER_FILE = 250_000
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 def write(steps, xy, folder):
@@ -37,10 +42,9 @@ def main(n_rows):
     n_steps = max(round(np.sqrt(n_rows / 20)), 2)
     sites, new_sites = places(n_rows // n_steps), places(100, seed=2)
     steps = np.arange(n_steps)
-    loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
         tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, **loopback) as pool,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as pool,
         Client(pool) as client,
     ):
         files = np.array_split(steps, min(-(-n_rows // ROWS_PER_FILE), n_steps))

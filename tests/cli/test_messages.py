@@ -24,7 +24,7 @@ AWKWARD = ["time=2020", "a freq=M b", "two  spaces", "{site}", "-x", "$1 in Pyth
 # The command shows no error or warning of these, or they name an argument of another function.
 FOR_PYTHON = (
     "analysis/scales", "cli/", "datasets/", "diagnostics/", "grids/times", "plotting/",
-    "readers/wide", "validation/result",
+    "readers/wide", "validation/result", "validation/comparison", "validation/ratios",
 )  # fmt: skip
 
 

@@ -64,7 +64,7 @@ def test_a_restored_design_gives_the_same_columns_without_trust(frame, terms):
         ("s(date)", "into numbers"),
         ("s(a, day)", r"s\(a\) \+ s\(b\)"),
         ("s(a, k=5)", "takes no k="),
-        ("s(a, by=kind)", "takes no by="),
+        ("s(a, by=kind)", "takes no argument 'by'"),
         ("s(a):kind", "interaction"),
         ("I(2 * s(a))", "term of its own"),
         ("s(day, cyclic=True)", "two values"),

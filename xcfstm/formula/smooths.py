@@ -35,7 +35,9 @@ def check_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
             ),
         )
     if "by" in kwargs:
-        raise InputError("s() takes no argument 'by'.", "For a curve for each level, write g * cr(x, df=4).")
+        raise InputError(
+            "s() takes no argument 'by'.", "For a curve for each level, write g * cr(x, df=4)."
+        )
     if unknown := [*map(repr, args), *(f"{name}=" for name in kwargs if name != "cyclic")]:
         raise InputError(
             f"s() takes no {unknown[0]}, since the data choose how far it bends.",

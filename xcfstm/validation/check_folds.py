@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from xcfstm._check_options import FEWEST_VARYING_STEPS
 from xcfstm._errors import InputError
-from xcfstm._fit import FEWEST_VARYING_STEPS
 from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.engine.fitting import Options
