@@ -52,7 +52,7 @@ def test_a_mean_counts_cells_by_their_exposure(family):
 
 def test_boundaries_may_change_between_steps_and_lie_in_another_crs():
     other, outlines = districts(seed=1, n_areas=25)
-    later = sum_by_area(other, GRID.truth + 1) / sum_by_area(other, np.ones(other.area.size))
+    later = sum_by_area(other, GRID.truth + 3) / sum_by_area(other, np.ones(other.area.size))
     rows = pd.concat([MEANS.assign(time=2000), outlines.assign(v=later, time=2001)])
     maps = GRID.sortby("y").cfstm.downscale(rows.to_crs(4326), "v ~ green")
     found = maps.prediction.sortby("y", ascending=False)
@@ -74,6 +74,17 @@ def test_awkward_areas_are_named_and_a_small_ones_total_is_not_lost():
         assert "no usable cell" in text.split("'island'")[0]
         assert "no exposure, so its figure is not on the maps, in 1 of 38 rows: 3." in text
     assert maps.prediction.sum() == pytest.approx(COUNTS.v.drop(3).sum() + 7, rel=1e-4)
+
+
+def test_codes_for_no_data_are_named():
+    with pytest.warns(DataWarning) as caught:
+        GRID.cfstm.downscale(
+            MEANS.assign(v=MEANS.v.mask(MEANS.index == 3, -999)), "v ~ 1", time=False
+        )
+    assert any("matched all the same" in str(each.message) for each in caught)
+    coded = GRID.assign(green=GRID.green.where(GRID.green < GRID.green.max(), -9999))
+    with pytest.warns(DataWarning, match="'green' is -9999"):
+        coded.cfstm.downscale(MEANS, "v ~ green", time=False)
 
 
 def test_an_area_that_the_grid_cuts_is_not_matched():

@@ -146,7 +146,7 @@ def test_station_series_are_fitted_as_their_points(stations, options):
                 x=18.0 * np.arange(20), y=8.0 * np.arange(-10, 10)
             ).rio.write_crs(4326),
             "v ~ 1",
-            "half the globe.*by region",
+            "round the globe.*by region",
         ),
     ],
 )
@@ -160,6 +160,44 @@ def test_a_cell_without_its_covariate_keeps_its_observations_with_a_warning(cube
     with pytest.warns(DataWarning):
         found = cube.cfstm.fill(FORMULA).filled
     assert_array_equal(found.isel(x=5), cube.v.isel(x=5))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: c.where(c.v.notnull()).chunk(time=5), "gaps stay NaN, as 'height' is missing"),
+        (lambda c: c.assign(mask=c.v.notnull()), "leaves out every gap"),
+        (lambda c: c.assign(mask=1 + c.v.isnull().all("time")), "codes other than 0 and 1"),
+    ],
+)
+def test_gaps_that_stay_and_masks_that_mislead_are_named(cube, change, message):
+    with pytest.warns(DataWarning, match=message):
+        maps = change(cube).cfstm.fill(FORMULA)
+    assert "All checks passed" not in maps.attrs["summary"]
+
+
+def test_an_undecoded_file_keeps_its_dates_and_units(cube, tmp_path):
+    cube.assign(v=cube.v.assign_attrs(units="K")).to_netcdf(tmp_path / "cube.nc")
+    with xr.open_dataset(tmp_path / "cube.nc", decode_times=False) as raw:
+        maps = raw.cfstm.fill(FORMULA)
+    assert_array_equal(maps.time, cube.time)
+    assert [maps[name].units for name in ("filled", "sd", "cv")] == ["K", "K", "1"]
+
+
+@pytest.mark.parametrize("layout", ["points", "indexed", "contiguous"])
+def test_cf_points_and_ragged_series_keep_their_times(stations, layout):
+    rows = stations[0].sort_values("site")
+    number, _ = rows.site.factorize()
+    places = rows if layout == "points" else rows.drop_duplicates("site")
+    dataset = xr.Dataset({name: ("obs", rows[name].values) for name in ("pm", "wind", "time")})
+    dim = "obs" if layout == "points" else "station"
+    dataset = dataset.assign_coords({name: (dim, places[name].values) for name in ("lon", "lat")})
+    if layout == "indexed":
+        dataset["station_index"] = "obs", number, {"instance_dimension": "station"}
+    elif layout == "contiguous":
+        dataset["row_size"] = "station", np.bincount(number), {"sample_dimension": "obs"}
+    found, expected = (xcfstm.fit(each, "pm ~ wind") for each in (dataset, rows))
+    assert_frame_equal(found.predict(rows), expected.predict(rows), atol=1e-4)
 
 
 def test_the_command_fills_a_file_and_fits_netcdf(cube, filled, stations, tmp_path, monkeypatch):

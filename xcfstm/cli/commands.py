@@ -137,6 +137,11 @@ def _downscale_areas(options: Namespace, template: xr.Dataset | None) -> xr.Data
     available = [*polygons.columns, *dict(options.covariate), *(template or ())]
     needed = [*formula_columns(options.formula, available)[1], options.exposure]
     given = covariates.read_given(options.covariate, pd.DataFrame(), list(filter(None, needed)))
+    if options.exposure not in (None, *available):
+        raise InputError(
+            f"--exposure names {options.exposure!r}, which is no band of the grid.",
+            "Give a raster a name, as in --covariate people=FILE --exposure people.",
+        )
     grid = _make_grid(options, polygons, template)
     if template is None and options.boundary is None:  # An area has a share of any cell it touches.
         grid[MASK] = xr.ones_like(grid[MASK])

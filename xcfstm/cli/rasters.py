@@ -58,6 +58,8 @@ def open_observations(path: str, crs: Any) -> xr.Dataset | None:
 def _open_raster(file: Path) -> xr.Dataset | xr.DataArray:
     try:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            if file.suffix.lower() == ".zarr":
+                return xr.open_dataset(file, engine="zarr", decode_coords="all")
             if file.suffix.lower() in _NETCDF_SUFFIXES:
                 return xr.open_dataset(file, engine="netcdf4", decode_coords="all")
             opened = rioxarray.open_rasterio(file, mask_and_scale=True)

@@ -23,10 +23,11 @@ from xcfstm.downscaling.regression import AreaRegression
 from xcfstm.downscaling.tasks import Matcher, match_lazily
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
-from xcfstm.formula.design import formula_columns
+from xcfstm.formula.design import Design, formula_columns
 from xcfstm.formula.parsing import parse_formula
 from xcfstm.grids.grid import Grid, read_grid
 from xcfstm.model import Model
+from xcfstm.observations.checks.heaps import describe_codes
 from xcfstm.observations.point_columns import data_columns, require_columns
 from xcfstm.predict.draws import require_adaptive
 from xcfstm.predict.maps import lazy_maps, plan_maps
@@ -66,6 +67,10 @@ _FAULTS = {
         "The maps do not give the area's figure, which those that share its cells contradict",
         "Drop areas that overlap others, or use a finer grid.",
     ),
+    "wild": (
+        "The figure that the fit left out is matched all the same, which spoils the map around it",
+        "If it is a code for no data, replace it by NaN.",
+    ),
     "negative": (
         "Cells have totals below zero, though no area has",
         spell("Use {family} for counts, or else 'gamma' or 'tweedie'.", family="poisson"),
@@ -96,7 +101,11 @@ def downscale(
     rows = areas.rows_by_step()
     if not (steps := [step for step in rows if layers.has(step)]):
         raise InputError("No polygon has a figure at a time that the grid has.", "Check both.")
-    design = layers.fit_design(formula, response, steps)
+    sample = layers.sample_cells(steps)
+    sample[response] = np.arange(len(sample), dtype=float)  # A design needs one.
+    design = Design.fit(formula, sample)[0]
+    for problem, hint in (codes := list(describe_codes(sample[list(design.ranges)]))):
+        warn(problem, hint)
     placed = {
         step: meaning.place(areas, rows[step], layers.read_cells(step, design)) for step in steps
     }
@@ -118,7 +127,9 @@ def downscale(
         errors = _estimate_errors(regression, model, options.seed)
     matcher = Matcher(layers.decoding, design, meaning, errors, rows)
     modelled = lazy_maps(targets, map_options, model)
-    model._notes += notes + _report(areas, _check_matches(regression, matcher, modelled))
+    wild = np.concatenate([each.rows for each in placed.values()])[model._report.excluded_outliers]
+    notes += _report(areas, [{"wild": wild}, *_check_matches(regression, matcher, modelled)])
+    model._notes += notes + [problem for problem, _ in codes]
     return match_lazily(lazy_maps(replace(targets, notes=[]), map_options, model), layers, matcher)
 
 

@@ -142,8 +142,8 @@ class Layers:
     def read_cells(self, step: int, design: Design) -> Cells:
         return self.decoding.read_cells(self.read(step), step, design)
 
-    def fit_design(self, formula: str, response: str, steps: Sequence[int]) -> Design:
-        """Take the levels and knots from the cells, which vary far more than the areas' means."""
+    def sample_cells(self, steps: Sequence[int]) -> pd.DataFrame:
+        """Give covariates for the levels and knots. Cells vary far more than the areas' means."""
         changes = self.decoding.areas.time_name in self.covariates or any(
             variable.varies_in_time for variable in self.variables
         )
@@ -153,8 +153,7 @@ class Layers:
             raise InputError(
                 "No cell inside the polygons has every covariate.", "Check them, and the mask."
             )
-        frame[response] = np.arange(len(frame), dtype=float)
-        return Design.fit(formula, frame.reset_index(drop=True))[0]
+        return frame.reset_index(drop=True)
 
     def _sample(self, step: int, size: int) -> pd.DataFrame:
         columns, is_mapped = self.decoding.decode(self.read(step), step)

@@ -21,6 +21,7 @@ from xcfstm.formula.design import formula_columns
 from xcfstm.formula.groups import grouping_columns
 from xcfstm.grids.grid import Grid, read_grid, spatial_dims
 from xcfstm.grids.variables import Decoder, read_variable
+from xcfstm.readers.stations import tabulate_sites
 from xcfstm.readers.wide import from_wide
 from xcfstm.spatial.coordinates import CoordinateFrame, point_coordinates
 from xcfstm.spatial.crs import distortion, local_crs, to_degrees, transform
@@ -38,7 +39,7 @@ def tabulate_xarray(
     """
     if not isinstance(observations, xr.Dataset | xr.DataArray):
         return observations, options
-    observations = name_response(observations, formula)
+    observations = complete_labels(observations, formula)
     try:
         spatial_dims(observations)
     except InputError:
@@ -48,8 +49,11 @@ def tabulate_xarray(
     return _tabulate_cube(cube, formula, options, lent), options
 
 
-def name_response(obj: xr.Dataset | xr.DataArray, formula: str) -> xr.Dataset | xr.DataArray:
-    """Take an array without a name for the response."""
+def complete_labels(obj: Any, formula: str) -> xr.Dataset | xr.DataArray:
+    """Decode any times that are still CF's numbers, and name a nameless array as the response."""
+    variables = (obj if isinstance(obj, xr.Dataset) else obj.coords).variables
+    coded = {k: v for k, v in variables.items() if " since " in str(v.attrs.get("units"))}
+    obj = obj.assign_coords(xr.decode_cf(xr.Dataset(coded)).variables)
     if isinstance(obj, xr.Dataset) or obj.name is not None:
         return obj
     response, _ = formula_columns(formula, map(str, obj.coords))
@@ -74,22 +78,33 @@ def _tabulate_stations(
     obj: xr.Dataset | xr.DataArray, formula: str, options: FitOptions
 ) -> tuple[CoordinateFrame, FitOptions]:
     dataset = obj if isinstance(obj, xr.Dataset) else obj.to_dataset()
-    dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    dataset = _expand_ragged(xr.decode_cf(dataset, decode_times=False, decode_timedelta=False))
     response, names = _list_columns(formula, options, list(map(str, dataset.variables)))
     _refuse_absent([name for name in response if name not in dataset], list(dataset.data_vars))
-    dims = dataset[response[0]].dims
-    unused = [
-        name for name, each in dataset.data_vars.items() if each.ndim > 1 and name not in names
-    ]
+    unused = [name for name, own in dataset.data_vars.items() if own.ndim > 1 and name not in names]
     dataset = dataset.drop_vars(unused)
-    is_snapshot = len(dims) == 1
-    if is_snapshot:
-        dataset = dataset.drop_vars("time", errors="ignore")
-        dataset = dataset.assign({name: dataset[name].expand_dims(time=[0]) for name in response})
-    points = from_wide(dataset).dropna(subset=response, ignore_index=True)
+    time: Any
+    if dataset[response[0]].ndim > 1:
+        points, time = from_wide(dataset), options.time is not False and "time"
+    else:  # Each value has its own place, and perhaps its own time.
+        points = tabulate_sites(dataset, crs=None)[0].reset_index()
+        dates = [name for name in points if points[name].dtype.kind == "M" or name == "time"]
+        time = next(iter(dates), False) if options.time is None else options.time
+    points = points.dropna(subset=response, ignore_index=True)
     table = pd.DataFrame(points.drop(columns=points.geometry.name))
     frame = CoordinateFrame.of(table, *point_coordinates(points), points.crs)
-    return frame, replace(options, time=not is_snapshot and options.time is not False and "time")
+    return frame, replace(options, time=time)
+
+
+def _expand_ragged(dataset: xr.Dataset) -> xr.Dataset:
+    """Give each observation of CF's ragged arrays all that its station has."""
+    for variable in dataset.variables.values():
+        if rows := variable.attrs.get("sample_dimension"):
+            station = np.repeat(np.arange(variable.size), variable.values.astype(int))
+            return dataset.isel({variable.dims[0]: xr.Variable(rows, station)})
+        if stations := variable.attrs.get("instance_dimension"):
+            return dataset.isel({stations: xr.Variable(variable.dims, variable.values.astype(int))})
+    return dataset
 
 
 def _refuse_absent(absent: list[str], present: Sequence[Any]) -> None:
@@ -147,7 +162,7 @@ def _refuse_worldwide(cube: Grid) -> None:
     plane = local_crs(*to_degrees(x, y, cube.crs), datum_of=cube.crs)
     if distortion(*transform(x, y, cube.crs, plane), plane) > _HEMISPHERE:
         raise InputError(
-            "The cube spans more than half the globe, and no one projection keeps its distances.",
+            "The cube reaches too far round the globe for one projection to keep its distances.",
             f"Work by region: select each with a margin, as in .sel({cube.x}=slice(...), "
             f"{cube.y}=slice(...)), and join the results.",
         )

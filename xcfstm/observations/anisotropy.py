@@ -64,12 +64,20 @@ def _estimate(checked: Observations, family: Distribution) -> Anisotropy:
     n_images = np.ceil(n_steps * _MOST_ROWS / (table.n_rows * is_chosen.mean()))
     steps = table.steps[:: int(np.ceil(n_steps / n_images))]
     rows = Rows.concatenate(checked.gather_rows(_take_sample, is_chosen=is_chosen, steps=steps))
-    # Where sites do not repeat, the nearest neighbours are of other steps.
     is_panel = table.n_rows >= 2 * n_sites and n_steps > 1
+    found = _search(table.sites, rows, family, is_panel)
+    has_zeros = family.has_units and not family.allows_negative and not rows.response.all()
+    if found.ratio == 1 and has_zeros and rows.response.any():  # They may hide the amounts' grain.
+        return _search(table.sites, rows.take(rows.response > 0), family, is_panel)
+    return found
+
+
+def _search(sites: np.ndarray, rows: Rows, family: Distribution, is_panel: bool) -> Anisotropy:
+    # Where sites do not repeat, the nearest neighbours are of other steps.
     image = np.unique(rows.step, return_inverse=True)[1] * is_panel
     means = pd.Series(_find_residuals(rows, family)).groupby([image, rows.site]).mean()
     image, site = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
-    return find_anisotropy(table.sites, site, image, means.to_numpy())
+    return find_anisotropy(sites, site, image, means.to_numpy())
 
 
 def _take_sample(rows: Rows, is_chosen: np.ndarray, steps: np.ndarray) -> Rows:

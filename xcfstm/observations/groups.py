@@ -10,12 +10,16 @@ import pandas as pd
 from xcfstm import _errors
 from xcfstm._errors import InputError
 from xcfstm._text import count, format_list
+from xcfstm.engine.rows.table import Rows
 from xcfstm.formula.groups import Grouping, Level, find_levels
 from xcfstm.observations.batches import EvaluatedBatch
 from xcfstm.observations.checks.levels import check_levels, simplify
 from xcfstm.observations.checks.locations import Warn
 from xcfstm.observations.partitions import Parts
 from xcfstm.observations.point_columns import data_columns, has_column, read_column
+
+_MOST_SUCCESSORS = 100  # More levels show their variance, whatever the steps are.
+_LEAST_SUCCESSION = 0.3
 
 
 def read_groups(groupings: Sequence[tuple[str, ...]], parts: Parts, warn: Warn) -> list[Grouping]:
@@ -43,6 +47,29 @@ def read_groups(groupings: Sequence[tuple[str, ...]], parts: Parts, warn: Warn) 
 def _list_levels(part: EvaluatedBatch, columns: tuple[str, ...]) -> tuple[list[Level], int]:
     position, levels = find_levels([part.batch.grouping[name] for name in columns])
     return levels, int((position >= 0).sum())
+
+
+def describe_succession(groups: Sequence[Grouping], rows: Parts) -> Iterator[str]:
+    """Yield a note for each group whose levels the step tells much of, as of successive vessels."""
+    for number, group in enumerate(groups):
+        if len(group.levels) > _MOST_SUCCESSORS:
+            continue
+        table = pd.concat(rows.gather(_count_by_step, number=number)).groupby(level=[0, 1]).sum()
+        by_step, by_level = (table.groupby(level=level).sum() for level in (0, 1))
+        # Two rows share a level with these chances, at any steps and at one.
+        usual = ((by_level / table.sum()) ** 2).sum()
+        at_one_step = (table * (table - 1)).sum() / max((by_step * (by_step - 1)).sum(), 1)
+        if at_one_step - usual > _LEAST_SUCCESSION * (1 - usual):
+            yield (
+                f"The levels of {group.name!r} succeed each other in time, so a drift in their "
+                f"effects could pass for a change in the map. Compare a fit with C({group.name})."
+            )
+
+
+def _count_by_step(rows: Rows, number: int) -> pd.Series:
+    assert rows.levels is not None
+    pairs = pd.DataFrame({"step": rows.step, "level": rows.levels[:, number]})
+    return pairs[pairs["level"] >= 0].value_counts()
 
 
 def read_grouping(points: pd.DataFrame, groups: Sequence[Grouping]) -> dict[str, pd.Series]:

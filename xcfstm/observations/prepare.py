@@ -27,7 +27,7 @@ from xcfstm.observations.checks.offsets import check_offset
 from xcfstm.observations.checks.partial_steps import check_partial_steps
 from xcfstm.observations.checks.screen import screen_rows
 from xcfstm.observations.encoder import Encoder
-from xcfstm.observations.groups import read_groups
+from xcfstm.observations.groups import describe_succession, read_groups
 from xcfstm.observations.partitions import SAMPLE_ROWS, Parts, is_partitioned, stack
 from xcfstm.observations.point_columns import (
     data_columns,
@@ -191,7 +191,7 @@ def read_observations(
     parts = evaluated.select(filled)
     categories = {name: levels for name, levels in design.levels.items() if name != time_name}
     check_rare_levels(categories, parts, warn)
-    heaped = check_heaps(design, parts, table.n_rows, family, offset, warn)
+    heaped = check_heaps(design, parts, table.n_rows, family, source, warn)
     check_offset(offset, parts, table.n_rows, family, warn)
     with_rows = [summaries[i] for i in filled]
     check_partial_steps(axis, with_rows, parts, each, sites.xy, family, warn)
@@ -202,6 +202,7 @@ def read_observations(
     )
     original = screen_rows(table, parts, each, rows_per_site, design, family, heaped, source, warn)
     table = replace(table, original_site=original)
+    notes += describe_succession(groups, rows)  # The data may be sound, so this is no warning.
     return Observations(table, encoder, notes, source, rows)
 
 

@@ -33,7 +33,7 @@ class Panel(NamedTuple):
 
 def split_stations(dataset: xr.Dataset, crs: Any) -> Panel:
     """Split a Dataset with a dimension of stations and one of time. `crs` overrules its own."""
-    sites, station_dim = _tabulate_sites(dataset, crs)
+    sites, station_dim = tabulate_sites(dataset, crs)
     quantities = [
         name
         for name, variable in dataset.data_vars.items()
@@ -68,7 +68,7 @@ def _tabulate_times(dataset: xr.Dataset, time_dim: Hashable) -> pd.DataFrame:
     return table
 
 
-def _tabulate_sites(dataset: xr.Dataset, crs: Any) -> tuple[gpd.GeoDataFrame, Hashable]:
+def tabulate_sites(dataset: xr.Dataset, crs: Any) -> tuple[gpd.GeoDataFrame, Hashable]:
     """Make a row per station, and give the name of their dimension too."""
     crs = _find_stated_crs(dataset) if crs is None else parse_crs(crs)
     locations = _find_location_variables(dataset, crs)

@@ -85,6 +85,7 @@ def shapes_message(n_shapes: int, n_rows: int) -> tuple[str, str]:
     return (
         f"The geometry is not a single point in {n_shapes:,} of {count(n_rows, 'row')}, so a "
         "representative point on each shape stands for it.",
+        "If the figures are means or totals of large areas, downscale them. "
         "To choose the points yourself, use points = points.set_geometry(points.centroid).",
     )
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from made_up_fits import FAMILIES, respond, survey
+from made_up_fits import FAMILIES, respond, summary_text, survey
 from numpy.testing import assert_allclose
 
 import xcfstm
@@ -176,6 +176,12 @@ def test_misspelt_levels_and_columns_get_a_warning(rows, model):
         grid.assign(crew="Crew 3").cfstm.predict(xcfstm.fit(rows, "y ~ (1 | crew)"))
     with pytest.warns(DataWarning, match="have 'Crew' but no 'crew'"):
         model.predict(rows.rename(columns={"crew": "Crew"}))
+
+
+def test_the_summary_says_when_levels_succeed_each_other(rows, model):
+    assert "succeed each other" not in summary_text(model)
+    fleet = rows.assign(crew=rows.time + rows.index % 2)
+    assert "succeed each other" in summary_text(xcfstm.fit(fleet, FORMULA))
 
 
 def test_a_category_of_rare_levels_suggests_a_group():

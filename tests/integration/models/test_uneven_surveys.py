@@ -90,6 +90,11 @@ def test_a_jump_at_the_border_of_two_areas_surveyed_apart_is_named(formula):
     assert "cannot be told apart" in model.summary()
 
 
+def test_few_sites_that_mingle_are_not_taken_for_two_areas():
+    frame = survey(40, 2, moving=True)
+    assert not fit_and_warnings(respond(frame, 2 * frame.time + 0.3 * frame.field), "y ~ 1")[1]
+
+
 def test_cross_validation_names_areas_surveyed_apart_once():
     frame = survey(120, len(YEARS), moving=True)
     is_north = frame.time >= 6

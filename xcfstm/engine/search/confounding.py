@@ -11,6 +11,7 @@ from xcfstm.engine.search.two_way import TwoWay
 _LEAST_SEPARATION = 0.85  # Steps do not overlap if a row's district tells this much of them.
 _LEAST_ROWS = 30  # On the smaller side. Fewer may lie apart by chance.
 _TOUCHING = 2.5  # In the districts' sides.
+_MOST_MINGLED = 0.3  # The share of an area's districts that lie nearest to one of the other's.
 _LEAST_CONTRAST = 0.005  # Of the variance that the covariates leave.
 
 
@@ -39,7 +40,11 @@ def find_confounded_steps(
         return none
     own, other = weight[:, side].any(axis=1), weight[:, ~side].any(axis=1)
     centroids = equations.districts.centroids / equations.districts.side
-    is_apart = cdist(centroids[own], centroids[other]).min() > _TOUCHING
+    to_other = cdist(centroids[own], centroids[other]).min(axis=1)
+    to_own = np.sort(cdist(centroids[own], centroids[own]), axis=1)[:, :2].max(axis=1)
+    if np.mean(to_other < to_own) > _MOST_MINGLED:  # Few sites have a district each by chance.
+        return none
+    is_apart = to_other.min() > _TOUCHING
     contrast = scores @ (np.sqrt(step_share) * (effect + _sum_terms_of_time(start, beta)))
     # However noisy the catches, a ratio between steps that is large on the log scale matters.
     is_large = contrast**2 > _LEAST_CONTRAST * min(start.residuals.noise, 1)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xcfstm._messages import python_only, spell
 from xcfstm._text import count
@@ -23,7 +24,9 @@ from xcfstm.observations.batches import EvaluatedBatch
 from xcfstm.observations.checks.locations import Warn
 from xcfstm.observations.no_data import is_no_data_code
 from xcfstm.observations.partitions import Parts
+from xcfstm.observations.user_frame import UserFrame
 
+_XARRAY_HINT = "If it stands for no data, make it NaN, as with .where or a _FillValue."
 _SAMPLE_ROWS = 16_384  # Heaps are looked for among so many rows, and then counted in all.
 _FEWEST_ROWS = 5
 _FEWEST_LOCATIONS = 3  # Of a covariate's heap. One site may well have an unusual value.
@@ -59,13 +62,13 @@ class _Column:
 
 
 def check_heaps(
-    design: Design, evaluated: Parts, n_rows: int, family: Any, offset: str | None, warn: Warn
+    design: Design, evaluated: Parts, n_rows: int, family: Any, source: UserFrame, warn: Warn
 ) -> list[float]:
     """Warn of each heap in the response, the numeric covariates and the offset.
 
     Returns the responses that come of the heaps in the response's own columns.
     """
-    columns, heaped = _list_columns(design, family, offset), []
+    columns, heaped = _list_columns(design, family, source.spec.offset), []
     stride = max(n_rows // _SAMPLE_ROWS, 1)
     samples = evaluated.gather(_sample_columns, columns=columns, stride=stride)
     for column, by_part in zip(columns, zip(*samples, strict=True), strict=True):
@@ -82,8 +85,19 @@ def check_heaps(
                 is_reported = is_far or n_locations >= _FEWEST_LOCATIONS
             if is_reported:
                 others = values[~np.isin(values, list(heaps))]
-                warn(*_describe(column, value, n_heaped, n_rows, others))
+                problem, hint = _describe(column, value, n_heaped, n_rows, others)
+                warn(problem, _XARRAY_HINT if source.is_xarray else hint)
     return heaped
+
+
+def describe_codes(cells: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    """Yield a problem and a hint for each value that lies far beyond all others in its column."""
+    for name, column in cells.select_dtypes("number").items():
+        for value in _find_far_extremes(np.unique(column)):
+            yield (
+                f"The grid's {name!r} is {value:g} in some cells, far from all its other values.",
+                "If that stands for no data, replace it by NaN.",
+            )
 
 
 def _list_columns(design: Design, family: Any, offset: str | None) -> list[_Column]:
