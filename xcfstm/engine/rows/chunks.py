@@ -26,6 +26,7 @@ USUAL_CHUNK = 250_000
 LARGEST_CHUNK = 2_000_000
 MANY_CHUNKS = 16  # Beyond so many they grow instead, since each task costs a cluster about 5 ms.
 FEWEST_STEPS = 24  # Temporal parameters are tuned within one chunk.
+_ROWS_PER_SITE = 6
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Chunk(SizedForCluster):
         return self.hidden if hidden else self.held
 
 
-def find_chunk_edges(rows_per_step: np.ndarray) -> np.ndarray:
+def find_chunk_edges(rows_per_step: np.ndarray, n_sites: int) -> np.ndarray:
     """Return where each chunk starts among the occupied steps, and then their number.
 
     The data's size alone decides, never the machine, so that every machine gives the same fit.
@@ -81,7 +82,10 @@ def find_chunk_edges(rows_per_step: np.ndarray) -> np.ndarray:
     if n_rows >= 2 * SMALLEST_CHUNK:
         n_chunks = 2 * ceil(n_rows / (2 * USUAL_CHUNK))  # An even number keeps two threads busy.
     n_chunks = min(n_chunks, MANY_CHUNKS, n_steps // FEWEST_STEPS)
-    n_chunks = max(n_chunks, ceil(n_rows / LARGEST_CHUNK))
+    # Each chunk links all its sites anew, which would dwarf the rows of a cube's few large steps.
+    is_wide = n_rows > 2 * _ROWS_PER_SITE * n_sites
+    largest = max(LARGEST_CHUNK, _ROWS_PER_SITE * n_sites * is_wide)
+    n_chunks = max(n_chunks, 2 * ceil(n_rows / (2 * largest)) if n_rows > largest else 1)
     inner = np.searchsorted(total, np.arange(1, n_chunks) * n_rows / n_chunks) + 1
     return np.unique([0, *inner, n_steps])
 

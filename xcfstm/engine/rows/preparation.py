@@ -62,7 +62,7 @@ def prepare(
     Under the adaptive method, later refits leave the average of x'β where this one puts it.
     """
     runner = current_runner()
-    edges = find_chunk_edges(table.rows_per_step)
+    edges = find_chunk_edges(table.rows_per_step, len(layout.xy))
     parts = regroup(table, edges, runner)
     has_changes = is_adaptive and len(table.steps) > 1
     excluded = np.empty(0, np.int64)
