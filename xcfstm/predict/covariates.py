@@ -1,4 +1,4 @@
-"""Check a grid's covariates against a model's. No dask array is computed for it."""
+"""Check new covariates against a model's. No dask array is computed for it."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ from xcfstm._text import count, format_list
 from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.rows.scaling import WIDEST_OFFSET
 from xcfstm.formula.design import Design
-from xcfstm.formula.values import convert, factorize, normalise_level
+from xcfstm.formula.values import as_floats, convert, factorize, normalise_level
 from xcfstm.grids.variables import MISALIGNED_HINT, GridVariable, is_true
+from xcfstm.observations.point_columns import read_column
 
 # Distances beyond the fitted range, in its widths. A few far cells are usual, such as the deepest
 # of a survey; a single absurd one may be nodata that the file does not declare.
@@ -42,6 +43,26 @@ class _ValueSummary:
     levels: Counter = field(default_factory=Counter)
     # Flat positions of the values on which to try the formula: the extremes, and each level.
     trial_positions: list[np.ndarray] = field(default_factory=list)
+
+    def add_numbers(self, numbers: np.ndarray, low: float, high: float) -> None:
+        """Note how far some numbers reach beyond the fitted range."""
+        self.low = numbers.min(initial=self.low)
+        self.high = numbers.max(initial=self.high)
+        margin = _FAR * (high - low)
+        self.n_far += int(np.count_nonzero((numbers < low - margin) | (numbers > high + margin)))
+
+    def count_extrapolated(self, low: float, high: float) -> int:
+        """Count the values far outside the fitted range, or give 0 if they need no warning."""
+        in_other_unit = (
+            0 < self.high < low / _OTHER_UNIT_FACTOR or high / _OTHER_UNIT_FACTOR < self.low < 0
+        )
+        n_far = self.n_values if in_other_unit else self.n_far
+        is_absurd = max(low - self.low, self.high - high) > _ABSURD * (high - low)
+        return n_far if is_absurd or n_far > _TOLERATED_FAR_SHARE * self.n_values else 0
+
+    def describe_range(self, low: float, high: float) -> str:
+        held = f"{self.low:g}" + (f" to {self.high:g}" if self.high > self.low else "")
+        return f"({held}) lies far outside the fitted range ({low:g} to {high:g})"
 
 
 def check_covariates(
@@ -69,6 +90,23 @@ def check_covariates(
     if in_formula and all_in_memory(in_formula, mask):
         notes += _try_formula(design, in_formula, summaries, mapped)
     return notes
+
+
+def check_points(design: Design, points: pd.DataFrame, time: str | None) -> Iterator[str]:
+    """Yield a warning's text for each covariate of some points that lies far from the fit's."""
+    for name, (low, high) in design.ranges.items():
+        if name == time or design.kinds[name] != "number":
+            continue
+        numbers = as_floats(read_column(points, name))
+        numbers = numbers[np.isfinite(numbers)]
+        summary = _ValueSummary(n_values=len(numbers))
+        summary.add_numbers(numbers, low, high)
+        if n_far := summary.count_extrapolated(low, high):
+            yield (
+                f"{name!r} {summary.describe_range(low, high)} in {n_far:,} of "
+                f"{count(len(points), 'point')}, so their predictions and intervals may be far "
+                "off. Check its units and codes, or clip it."
+            )
 
 
 def check_offset(
@@ -115,7 +153,6 @@ def _summarise_values(design: Design, variable: GridVariable, mapped: np.ndarray
     summary = _ValueSummary()
     kind = design.kinds.get(variable.name, "number")
     low, high = design.ranges.get(variable.name, (-np.inf, np.inf))
-    margin = _FAR * (high - low)
     for positions, values in _iterate_mapped_values(variable, mapped):
         summary.n_values += values.size
         if variable.name in design.levels:
@@ -128,10 +165,7 @@ def _summarise_values(design: Design, variable: GridVariable, mapped: np.ndarray
             lowest, highest = numbers.argmin(), numbers.argmax()
             nearest_zero = np.abs(numbers).argmin()
             summary.trial_positions.append(positions[[lowest, highest, nearest_zero]])
-            summary.low = min(summary.low, numbers[lowest])
-            summary.high = max(summary.high, numbers[highest])
-            is_far = (numbers < low - margin) | (numbers > high + margin)
-            summary.n_far += int(np.count_nonzero(is_far))
+            summary.add_numbers(numbers, low, high)
     return summary
 
 
@@ -188,23 +222,11 @@ def _describe_problems(
             f"{_describe_share(n_unseen, variable, summary)}, so the maps are NaN there. Recode to "
             f"a fitted level: {format_list(design.levels[name], _MOST_LEVELS_SHOWN)}."
         )
-    if name in design.ranges:
-        yield from _describe_extrapolation(variable, summary, *design.ranges[name])
-
-
-def _describe_extrapolation(
-    variable: GridVariable, summary: _ValueSummary, low: float, high: float
-) -> Iterator[str]:
-    in_other_unit = (
-        0 < summary.high < low / _OTHER_UNIT_FACTOR or high / _OTHER_UNIT_FACTOR < summary.low < 0
-    )
-    n_far = summary.n_values if in_other_unit else summary.n_far
-    is_absurd = max(low - summary.low, summary.high - high) > _ABSURD * (high - low)
-    if is_absurd or n_far > _TOLERATED_FAR_SHARE * summary.n_values:
-        held = f"{summary.low:g}" + (f" to {summary.high:g}" if summary.high > summary.low else "")
+    fitted_range = design.ranges.get(name)
+    if fitted_range and (n_far := summary.count_extrapolated(*fitted_range)):
         yield (
-            f"The grid's {variable.name!r} ({held}) lies far outside the fitted range ({low:g} to "
-            f"{high:g}){_describe_share(n_far, variable, summary)}, so the maps extrapolate. Check "
+            f"The grid's {name!r} {summary.describe_range(*fitted_range)}"
+            f"{_describe_share(n_far, variable, summary)}, so the maps extrapolate. Check "
             "its units and nodata value, or mask or clip it."
         )
 

@@ -8,8 +8,10 @@ from functools import partial
 import geopandas as gpd
 import numpy as np
 
+from xcfstm._errors import warn
 from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction
 from xcfstm.observations.encoder import Encoder, PointTargets
+from xcfstm.predict.covariates import check_points
 from xcfstm.predict.dimensions import select_variables
 from xcfstm.predict.options import PredictOptions
 
@@ -27,6 +29,8 @@ def predict_points(
     columns = _list_columns(options, encoder, fitted)
     values = np.full((len(columns), len(points)), np.nan)
     if targets.usable.any():
+        for message in check_points(encoder.design, points, encoder.time):
+            warn(message)
         prediction = predict_targets(fitted, targets)
         for column, compute in zip(values, columns.values(), strict=True):
             column[targets.usable] = compute(prediction)

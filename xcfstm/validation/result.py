@@ -114,8 +114,8 @@ class CrossValidation:
         Parameters
         ----------
         by : pandas.Series, array-like or pandas.DataFrame, optional
-            A label for each of the observations, such as ``sales["ward"]``, or several columns of
-            them. Rows without a label make a group of their own.
+            A label for each of the observations, in their order, such as ``sales["ward"]``, or
+            several columns of them. Rows without a label make a group of their own.
 
         Returns
         -------
