@@ -120,13 +120,13 @@ def _gather(
     n_fits = sums.shape[3]
     for run in range(len(location)):
         length = start[run + 1] - start[run]
-        for fit in range(n_fits):
-            own = min(fit, len(weight) - 1)
-            level = less[np.uint64(min(location[run], len(less) - 1)), fit]
-            for t in range(length):
-                slot = np.uint64(start[run] + t)
-                values[t, 0, fit] = score[fit, slot] - level * weight[own, slot]
-                values[t, 1, fit] = weight[own, slot]
+        place = np.uint64(min(location[run], len(less) - 1))
+        for t in range(length):
+            slot = np.uint64(start[run] + t)
+            for fit in range(n_fits):
+                own = weight[np.uint64(min(fit, len(weight) - 1)), slot]
+                values[t, 0, fit] = score[fit, slot] - less[place, fit] * own
+                values[t, 1, fit] = own
         first = np.uint64(link_start[location[run]])
         last = np.uint64(link_start[location[run] + 1])
         links = (centre, link_weight, first, last, values.size, knot[run] * 2 * n_fits)
@@ -163,9 +163,9 @@ def _blend(
         done = _add_from_centres(states, values, done, size, links, 4)
         _add_from_centres(states, values, done, size, links, 2)
         factor = gain / (support[location[run]] + fade)
-        for fit in range(n_fits):
-            for t in range(length):
-                slot = np.uint64(start[run] + t)
+        for t in range(length):
+            slot = np.uint64(start[run] + t)
+            for fit in range(n_fits):
                 if by_precision:
                     factor = gain / (values[t, 1, fit] + fade)
                 mean[fit, slot] = factor * values[t, 0, fit]

@@ -231,7 +231,9 @@ def smooth_centres(sums: np.ndarray, gaps: np.ndarray, dynamics: Dynamics) -> np
 
 
 def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Undo `to_lanes`, for an array that had this shape by centre."""
+    """Undo `to_lanes`, for an array that had this shape by centre. It need not be a copy."""
+    if shape[3] == LANES:
+        return lanes
     by_centre = aligned(shape)
     _swap_layout(_join_knots(by_centre), _join_knots(lanes), False)
     return by_centre
@@ -240,6 +242,8 @@ def from_lanes(lanes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def to_lanes(sums: np.ndarray) -> np.ndarray:
     """Deal the series of (centre, knot, 2, fit) to the lanes of (block, knot, 2, lane)."""
     n_centres, n_knots, _, n_fits = sums.shape
+    if n_fits == LANES:  # Each centre then fills one block, as in the draws.
+        return sums
     n_blocks = math.ceil(n_centres * n_fits / LANES)
     lanes = aligned((n_blocks, n_knots, 2, LANES))
     lanes[-1] = 0
