@@ -26,6 +26,7 @@ USUAL_CHUNK = 250_000
 LARGEST_CHUNK = 2_000_000
 MANY_CHUNKS = 16  # Beyond so many they grow instead, since each task costs a cluster about 5 ms.
 FEWEST_STEPS = 24  # Temporal parameters are tuned within one chunk.
+# Each chunk links all its sites anew, which would dwarf the rows of a cube's few large steps.
 _ROWS_PER_SITE = 6
 
 
@@ -78,16 +79,20 @@ def find_chunk_edges(rows_per_step: np.ndarray, n_sites: int) -> np.ndarray:
     """
     total = np.cumsum(rows_per_step)
     n_rows, n_steps = int(total[-1]), len(total)
-    n_chunks = 1
-    if n_rows >= 2 * SMALLEST_CHUNK:
-        n_chunks = 2 * ceil(n_rows / (2 * USUAL_CHUNK))  # An even number keeps two threads busy.
-    n_chunks = min(n_chunks, MANY_CHUNKS, n_steps // FEWEST_STEPS)
-    # Each chunk links all its sites anew, which would dwarf the rows of a cube's few large steps.
-    is_wide = n_rows > 2 * _ROWS_PER_SITE * n_sites
-    largest = max(LARGEST_CHUNK, _ROWS_PER_SITE * n_sites * is_wide)
-    n_chunks = max(n_chunks, 2 * ceil(n_rows / (2 * largest)) if n_rows > largest else 1)
+    n_chunks = _count_chunks(n_rows, USUAL_CHUNK) if n_rows >= 2 * SMALLEST_CHUNK else 1
+    n_chunks = min(n_chunks, MANY_CHUNKS, max(n_steps // FEWEST_STEPS, 1))
+    largest = LARGEST_CHUNK
+    if n_rows > 2 * _ROWS_PER_SITE * n_sites:
+        largest = max(largest, _ROWS_PER_SITE * n_sites)
+    if n_rows > largest:
+        n_chunks = max(n_chunks, _count_chunks(n_rows, largest))
     inner = np.searchsorted(total, np.arange(1, n_chunks) * n_rows / n_chunks) + 1
     return np.unique([0, *inner, n_steps])
+
+
+def _count_chunks(n_rows: int, size: int) -> int:
+    """Round up to an even number, which keeps two threads busy."""
+    return 2 * ceil(n_rows / (2 * size))
 
 
 def regroup(table: Table, edges: np.ndarray, runner: Runner) -> list:
