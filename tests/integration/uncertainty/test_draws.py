@@ -241,5 +241,19 @@ def test_draws_of_a_patchy_stock_average_to_each_years_total(shared_data):
 def test_a_drawn_year_of_rain_has_a_record_like_the_real_one(shared_data):
     rain = xcfstm.read_points(shared_data / "noaa_precip.parquet").query("time >= '1993-01-01'")
     model = xcfstm.fit(rain, "precip_in ~ 1", family="tweedie")
-    records = model.draw(rain, 8, observation=True).max()
-    assert 0.6 < records.median() / rain.precip_in.max() < 1.7
+    records = model.draw(rain, 64, observation=True).max() / rain.precip_in.max()
+    assert 0.6 < records.quantile(0.1) < records.quantile(0.9) < 1.7
+
+
+def test_tweedie_observations_follow_their_quantiles_where_the_mean_is_very_unsure():
+    rows, new = split(observed("tweedie", 150, 4))
+    steep = rows.assign(y=rows.y**2.5)
+    model = xcfstm.fit(steep, "y ~ x", family="tweedie")
+    far = new.set_geometry(new.translate(60_000))
+    stated = model.predict(far, quantiles=[0.999], exceedance=[0])
+    draws = model.draw(far, 512, observation=True)
+    assert stated.cv.median() > 1
+    above = draws.gt(stated["observation_quantile_0.999"], axis=0).mean(axis=None)
+    assert above == pytest.approx(0.001, abs=0.001)
+    present = stated.filter(like="observation_exceedance").mean(axis=None)
+    assert (draws > 0).mean(axis=None) == pytest.approx(present, abs=0.02)

@@ -130,6 +130,16 @@ class Lognormal(Distribution):
         return np.log(mean) - self.shift_mean(np.log1p(variance / mean**2), 0.0)
 
 
+def _score_observation(mean: np.ndarray, moments: Moments, normal: np.ndarray) -> np.ndarray:
+    """Join a drawn mean and its noise into one standard normal value.
+
+    Noise about a very unsure mean has a far longer tail than the distribution behind the
+    quantiles. To draw from that by this value keeps the tail, and the order of the draws.
+    """
+    drawn = mean * sampling.to_lognormal(normal, 1.0, moments.noise / moments.mean_square)
+    return Lognormal("identity").to_normal_score(drawn, moments.mean, moments.observation_variance)
+
+
 class Gamma(Distribution):
     name = "gamma"
     needs = "values above zero"
@@ -148,14 +158,11 @@ class Gamma(Distribution):
     def draw_observation(
         self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray
     ) -> np.ndarray:
-        relative_noise = moments.noise / moments.mean_square
         if self.is_amount:
-            # An unsure mean times gamma noise is far from the gamma that the quantiles start from.
-            predictive = moments.mean, moments.observation_variance
-            drawn = mean * sampling.to_lognormal(normal, 1.0, relative_noise)
-            score = Lognormal("identity").to_normal_score(drawn, *predictive)
-            drawn = self.from_normal_score(score, *predictive)
+            score = _score_observation(mean, moments, normal)
+            drawn = self.from_normal_score(score, moments.mean, moments.observation_variance)
         else:
+            relative_noise = moments.noise / moments.mean_square
             drawn = mean * sampling.to_gamma_factor(normal, relative_noise, keys)
         return np.maximum(drawn, np.finfo(np.float32).tiny)
 
@@ -277,16 +284,15 @@ class Tweedie(Distribution):
     def draw_observation(
         self, mean: np.ndarray, moments: Moments, normal: np.ndarray, keys: np.ndarray
     ) -> np.ndarray:
-        """Sum a Poisson number of gamma values."""
+        """Sum a Poisson number of gamma values, as the distribution behind the quantiles does."""
         p: Any = self.shape
-        # This is the average of the true mean's p-th power, for the true mean is lognormal.
-        average = moments.mean**p * (moments.mean_square / moments.mean**2) ** (p * (p - 1) / 2)
-        noise = np.minimum(self.dispersion_factor * moments.observation_variance, moments.noise)
-        dispersion = np.maximum(noise, 1e-12 * moments.mean_square) / average
-        of_count, of_size = sampling.split_normal(normal, 2 - p, keys)
-        count = sampling.to_poisson(of_count, mean ** (2 - p) / (dispersion * (2 - p)))
-        total = sampling.to_gamma(of_size, count * (2 - p) / (p - 1), keys)
-        return total * dispersion * (p - 1) * mean ** (p - 1)
+        relative_variance = self.dispersion_factor * moments.observation_variance / moments.mean**2
+        rate = 1 / ((2 - p) * np.maximum(relative_variance, 1e-12))
+        score = _score_observation(mean, moments, normal)
+        of_count, of_size = sampling.split_normal(score, 2 - p, keys)
+        shape = (2 - p) / (p - 1)
+        total = sampling.to_gamma(of_size, sampling.to_poisson(of_count, rate) * shape, keys)
+        return total * moments.mean / (rate * shape)
 
 
 class Binomial(Distribution):
