@@ -7,18 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import allocating
+from xcfstm.engine.compute.jit import force_inlined, kernel
+from xcfstm.engine.compute.simd import aligned, filled, load, store, where
 
 MAX_DEPTH = 8
-_BLOCK_ROWS = 64  # Rows that go down a tree together, so that their loads overlap.
+_BLOCK_ROWS = 512  # Rows for which a tree is pruned once.
+_WIDTH = 64  # Rows that meet a split together.
+
+# A leaf of a pruned tree. It takes those rows of its `source`, an earlier leaf, whose `feature` is
+# above `threshold`. They then stand at `node`, after `depth` steps, and end with `value`.
+_LEAF = np.dtype(
+    [(name, np.uint32) for name in ("feature", "node", "depth")]
+    + [(name, np.float32) for name in ("source", "threshold", "value")]
+)
 
 
 @dataclass(frozen=True)
 class Trees:
     """Trees whose leaf values add up. Their nodes are numbered in one series.
 
-    Every row takes `MAX_DEPTH` steps from each root, and a leaf is its own child. The walk thus
-    has no branch to mispredict, and no file can make it go on for ever.
+    A leaf is its own child. A row takes at most `MAX_DEPTH` steps from each root, so no file can
+    make it go on for ever.
     """
 
     root: np.ndarray  # (tree,)
@@ -51,10 +60,21 @@ class Trees:
         return replace(self, feature=columns[self.feature].astype(np.uint32))
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """Return the sum of the trees for each row of a (row, feature) array."""
-        features = np.ascontiguousarray(features, np.float32)
-        arrays = self.root, self.feature, self.threshold, self.children.ravel(), self.value
-        return _sum_leaves(features, *arrays)
+        """Return the sum of the trees for each row of a (row, feature) array.
+
+        It is quickest if consecutive rows are alike, but no row's sum depends on the others.
+        """
+        arrays = self.root, self.feature, self.threshold, self.children, self.value
+        total = np.zeros(len(features) + _WIDTH)  # With room for the last vector's idle lanes.
+        leaves = np.empty(2**MAX_DEPTH + 1, _LEAF)
+        block, values = aligned((features.shape[1], _BLOCK_ROWS)), aligned((_WIDTH,))
+        for first in range(0, len(features), _BLOCK_ROWS):
+            n_rows = min(_BLOCK_ROWS, len(features) - first)
+            rows = block[:, :n_rows]
+            rows[:] = features[first : first + n_rows].T
+            bounds = rows.min(axis=1), rows.max(axis=1)
+            _add_trees(arrays, block, n_rows, bounds, leaves, values, total[first:])
+        return total[: len(features)]
 
 
 def _read_tree(block: str) -> Trees:
@@ -84,26 +104,52 @@ def _round_down(threshold: np.ndarray) -> np.ndarray:
     return np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single)
 
 
-@allocating
-def _sum_leaves(
-    features: np.ndarray,
-    root: np.ndarray,
-    feature: np.ndarray,
-    threshold: np.ndarray,
-    children: np.ndarray,
-    value: np.ndarray,
-) -> np.ndarray:
-    total = np.zeros(len(features))
-    nodes = np.empty(_BLOCK_ROWS, np.uint32)
-    for first in range(0, len(features), _BLOCK_ROWS):
-        block = features[first : first + _BLOCK_ROWS]
-        for start in root:
-            nodes[:] = start
-            for _ in range(MAX_DEPTH):
-                for row in range(len(block)):
-                    node = nodes[row]
-                    is_above = block[np.uint32(row), feature[node]] > threshold[node]
-                    nodes[row] = children[np.uint64(node + node + np.uint32(is_above))]
-            for row in range(len(block)):
-                total[first + row] += value[nodes[row]]
-    return total
+@force_inlined
+def _prune(trees: tuple, root: int, bounds: tuple, leaves: np.ndarray) -> int:
+    """List the leaves that features between some bounds can reach, and return their number."""
+    _, feature, threshold, children, value = trees
+    low, high = bounds
+    leaves[0].node, leaves[0].depth = root, 0
+    n_done, n_leaves = 0, 1
+    while n_done < n_leaves:
+        leaf = leaves[np.uint64(n_done)]
+        node = leaf.node
+        for depth in range(leaf.depth, MAX_DEPTH):
+            if children[node, 0] == node == children[node, 1]:
+                break
+            new = leaves[np.uint64(n_leaves)]
+            new.source, new.feature, new.threshold = n_done, feature[node], threshold[node]
+            new.node, new.depth = children[node, 1], depth + 1
+            all_above = low[new.feature] > new.threshold
+            none_above = high[new.feature] <= new.threshold
+            n_leaves += not (all_above | none_above)  # Otherwise the next one overwrites it.
+            node = children[node, np.uint64(all_above)]
+        leaf.value = value[node]
+        n_done += 1
+    return n_leaves
+
+
+@kernel
+def _add_trees(
+    trees: tuple,
+    block: np.ndarray,
+    n_rows: int,
+    bounds: tuple,
+    leaves: np.ndarray,
+    values: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Add the trees at a (feature, row) block. Every row meets every split that pruning leaves."""
+    for root in trees[0]:
+        n_leaves = _prune(trees, root, bounds, leaves)
+        for first in range(0, n_rows, _WIDTH):
+            at, value = filled(np.float32(0), _WIDTH), filled(leaves[0].value, _WIDTH)
+            for number in range(1, n_leaves):
+                leaf = leaves[np.uint64(number)]
+                feature = load(block, (leaf.feature, first), _WIDTH)
+                feature = where(at, "==", leaf.source, feature, -np.inf)
+                at = where(feature, ">", leaf.threshold, number, at)
+                value = where(feature, ">", leaf.threshold, leaf.value, value)
+            store(values, 0, value)
+            for row in range(_WIDTH):
+                total[np.uint64(first + row)] += values[row]

@@ -129,6 +129,24 @@ def sqrt(typer: Any, vector: Any) -> Any:
     return vector(vector), generate
 
 
+@intrinsic(prefer_literal=True)
+def where(typer: Any, left: Any, comparison: Any, right: Any, chosen: Any, other: Any) -> Any:
+    """Take `chosen` in the lanes where a comparison such as ">" holds, and `other` in the rest.
+
+    All but `left` may be scalars.
+    """
+    if not isinstance(comparison, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args[2:], signature.args[2:], strict=True)
+        limit, *choices = (_emit_broadcast(context, builder, *pair, left) for pair in pairs)
+        holds = builder.fcmp_ordered(comparison.literal_value, args[0], limit)
+        return builder.select(holds, *choices)
+
+    return left(left, comparison, right, chosen, other), generate
+
+
 @intrinsic
 def summed(typer: Any, vector: Any) -> Any:
     """Sum the lanes, by adding the vector's two halves until one lane is left."""
