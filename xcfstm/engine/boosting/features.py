@@ -13,8 +13,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from xcfstm.engine.boosting.nearest import BoxTree
 from xcfstm.engine.compute.jit import reduction
 
 # The first features are other estimates of what the field misses. Three come from the residuals of
@@ -151,18 +151,18 @@ class SiteMeans:
         return _average(values, district, weights)
 
     @cached_property
-    def _site_tree(self) -> cKDTree:
-        return cKDTree(self.xy)
+    def _site_tree(self) -> BoxTree:
+        return BoxTree.of(self.xy)
 
     @cached_property
-    def _districts(self) -> tuple[cKDTree, np.ndarray, np.ndarray]:
+    def _districts(self) -> tuple[BoxTree, np.ndarray, np.ndarray]:
         """Stretches of the curve stand in for their sites in means over a wide area."""
         firsts = np.arange(0, len(self.xy), _SITES_PER_DISTRICT)
         weight = np.add.reduceat(self.weight, firsts)
         xy = np.add.reduceat(self.xy * self.weight[:, None].astype(float), firsts)
         values = np.add.reduceat(self.values * self.weight[:, None], firsts)
         centroids = xy / np.add.reduceat(self.weight.astype(float), firsts)[:, None]
-        return cKDTree(centroids), values / weight[:, None], weight
+        return BoxTree.of(centroids), values / weight[:, None], weight
 
 
 def _average_by_site(site: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -176,19 +176,19 @@ def _standardise(columns: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.nd
 
 
 def _find_nearest(
-    tree: cKDTree, xy: np.ndarray, count: int, leave_out: np.ndarray | None
+    tree: BoxTree, xy: np.ndarray, count: int, leave_out: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distances and numbers of the `count` + 1 nearest points, by (location, rank).
 
     Where there are too few points, the farthest is repeated.
     """
-    n_unseen = np.zeros(len(xy), int)
-    if leave_out is not None:
-        n_unseen = tree.query_ball_point(xy, leave_out, return_length=True)
-    n_found = min(count + 1 + min(n_unseen.max(), count), tree.n)
-    distance, number = (found.reshape(len(xy), -1) for found in tree.query(xy, n_found))
+    n_found = min(count + 1 if leave_out is None else 2 * count + 1, len(tree.xy))
+    distance, number = tree.find_nearest(xy, n_found)
     if leave_out is None and n_found > count:
         return distance, number
+    n_unseen = np.zeros(len(xy), int)
+    if leave_out is not None:
+        n_unseen = np.count_nonzero(distance <= leave_out[:, None], axis=1)
     rank = np.minimum(n_unseen[:, None] + np.arange(count + 1), n_found - 1)
     return np.take_along_axis(distance, rank, 1), np.take_along_axis(number, rank, 1)
 
@@ -237,6 +237,13 @@ def _sum_similar(
     n_terms = covariates.shape[1]
     decay = np.float32(_SIMILARITY_DECAY / np.sqrt(max(n_terms, 1)))
     for row in range(len(location)):
+        is_repeat = row > 0 and location[row] == location[row - 1]
+        for term in range(n_terms):
+            is_repeat = is_repeat and covariates[row, term] == covariates[row - 1, term]
+        if is_repeat:  # As a cell of a map is, from step to step.
+            for kind in range(len(sums)):
+                sums[kind, row] = sums[kind, row - 1]
+            continue
         for rank in range(weights.shape[1]):
             other, square = values[site[location[row], rank]], np.float32(0)
             for term in range(n_terms):
