@@ -218,7 +218,6 @@ def _evaluate_chunk(
     order, own, used = sort_by_location(location, step)
     runs, slot = lay_out(own, step[order])
     locations = locations[used]
-    slot_location = runs.by_slot()[0]
     total = np.zeros((3, runs.start[-1]), np.float32)
     for layer, state, knot in zip(layers, states, knots, strict=True):
         if layer.centres is None:
@@ -226,10 +225,9 @@ def _evaluate_chunk(
         else:
             neighbours = find_neighbours(locations, layer.centres)
         mean, second = blend(runs.on_knots(knot), neighbours, state[..., None], layer.mix)
+        support = runs.spread(neighbours.support)
         total[0] += mean[0]
-        total[layer.share_index] += layer.unexplained_part(
-            second[0], neighbours.support[slot_location]
-        )
+        total[layer.share_index] += layer.unexplained_part(second[0], support)
     result = np.empty((3, len(location)), np.float32)
     result[:, order] = total[:, slot]
     return result
