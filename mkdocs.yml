@@ -8,13 +8,14 @@ theme:
 extra_css: [style.css]
 
 nav:
-  - Install: index.md
-  - Tutorial: tutorial.md
-  - Choosing a method: choosing.md
+  - Start: index.md
   - Jobs:
-      - A roll and an index: valuers.md
-      - Filling a cube: filling.md
-      - Downscaling: downscaling.md
+      - "Prices: a tutorial": tutorial.md
+      - "Prices: a roll and an index": valuers.md
+      - Monitors: monitors.md
+      - Surveys: surveys.md
+      - Clouds: filling.md
+      - Areas: downscaling.md
   - Tasks:
       - Preparing data: guide.md
       - Models: models.md
@@ -25,6 +26,8 @@ nav:
       - Command line: cli.md
       - Cluster: cluster.md
   - Reference:
+      - Upgrading to 0.3.0: upgrading.md
+      - Choosing a method: choosing.md
       - Limits: limits.md
       - From R: from-r.md
       - Method: method.md

@@ -71,7 +71,7 @@ def main():
         (DOCS / "tutorial.md").write_text("\n\n".join(render(notebook)) + "\n", encoding="utf-8")
         xcfstm.cli.main(["demo"])
         save_small("xcfstm-demo/prices.png", "prices.png")
-        for name in ("valuers", "filling", "downscaling"):
+        for name in ("valuers", "monitors", "surveys", "filling", "downscaling"):
             draw_page(DOCS / f"{name}.md")
 
 

@@ -6,7 +6,6 @@ import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 from made_up_draws import with_draws
 from made_up_maps import random_maps
@@ -104,9 +103,9 @@ def test_conda_environment_has_the_packages_dependencies():
 def test_the_recipes_give_no_chance_for_a_year_without_a_map():
     maps = with_draws(random_maps(2), n_draws=4)
     maps = maps.where(maps.time == maps.time[0]).drop_vars("time")
+    maps["observation_draw"] = maps["prediction_draw"]
     names = {"maps": maps.assign_coords(time=[1993, 1998])}
-    names["density"] = maps.assign_coords(time=[0, 11])
     recipes = blocks(ROOT / "docs" / "indices.md", "python")
     exec(next(code for code in recipes if "chance_of_a_rise" in code), names)
-    assert np.isnan(names["chance_that_the_stock_fell"])
     assert names["chance_of_a_rise"].isnull().all()
+    assert names["chance_of_three"].isnull().all()
