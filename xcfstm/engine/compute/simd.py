@@ -165,6 +165,33 @@ def summed(typer: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
+@intrinsic
+def store_where(typer: Any, array: Any, index: Any, vector: Any, weights: Any) -> Any:
+    """Write one after another the lanes whose weight is positive, and return their number.
+
+    The array needs room for the whole vector, as other values follow them.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_kept = builder.fcmp_ordered(">", args[3], ir.Constant(args[3].type, None))
+        mask = builder.zext(builder.bitcast(is_kept, ir.IntType(vector.width)), cgutils.intp_t)
+        # For each mask, this table lists the kept lanes first. The CPU then shuffles in one step.
+        bits = np.arange(2**vector.width)[:, None] >> np.arange(vector.width) & 1
+        orders = np.argsort(-bits, axis=1, kind="stable").astype(np.uint8)
+        table = context.insert_const_bytes(builder.module, orders.tobytes())
+        row = ir.VectorType(ir.IntType(8), vector.width)
+        order = builder.load(builder.gep(builder.bitcast(table, row.as_pointer()), [mask]), align=1)
+        order = builder.zext(order, ir.VectorType(ir.IntType(32), vector.width))
+        packed = args[2]
+        for lane in map(ir.IntType(32), range(vector.width)):
+            value = builder.extract_element(args[2], builder.extract_element(order, lane))
+            packed = builder.insert_element(packed, value, lane)
+        builder.store(packed, _emit_pointer(context, builder, signature, args, vector), align=4)
+        return builder.ctpop(mask)
+
+    return types.intp(array, index, vector, weights), generate
+
+
 def _define_lanewise(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
     """Let functions of two vectors, or of a vector and a scalar, compile to what `emit` builds.
 

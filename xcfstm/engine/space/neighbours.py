@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcfstm.engine.compute.jit import force_inlined, kernel
-from xcfstm.engine.compute.simd import LANES, filled, load, sqrt, store, summed
+from xcfstm.engine.compute.simd import LANES, filled, load, sqrt, store, store_where, summed
 from xcfstm.engine.space.centres import CELLS_IN_REACH, CellIndex, Centres, KernelProfile
 
 NO_CELLS = (1, 1, 0, 0)  # A box of cells (left, bottom, right, top) that equals no real one.
 _USUAL_LINKS = 32  # Of a location. With a centre in every cell, about 28 are within reach.
+_BLOCK = 4  # Cells each way. To weigh a few more candidates is quicker than to list them anew.
+_PACKED = 8  # The candidates whose links are written at once.
 _FARTHEST_CELL = 1e15  # Keeps the cell of an absurd coordinate within an integer.
 
 
@@ -38,7 +40,7 @@ def find_neighbours(xy: np.ndarray, centres: Centres) -> Neighbours:
     found = np.empty(len(centres) + LANES, np.int32)
     candidates = np.zeros((3, len(found)), np.float32)
     # Room that is never written costs nothing, and NumPy's large pages are quicker to fill.
-    room = len(xy) * min(len(centres), _USUAL_LINKS) + len(centres)
+    room = len(xy) * min(len(centres), _USUAL_LINKS) + len(found)
     while True:
         links = Neighbours(start, np.empty(room, np.int32), np.empty(room, np.float32), support)
         n_done = _find_links(xy, centres.index, centres.profile, found, candidates, links)
@@ -103,9 +105,9 @@ def _find_links(
 ) -> int:
     """Fill `links` for as many locations as they have room for, and return that number.
 
-    Locations in one cell share their candidates. Their numbers are kept in `found`, and the rows
-    of `candidates` hold their offsets east and north of the cell's corner, and their weights. So
-    a location's weights do not depend on the other locations, even in their last digit.
+    Locations in one block of cells share their candidates. Their numbers are kept in `found`, and
+    the rows of `candidates` hold their offsets east and north of the block's corner, and their
+    weights. So a location's weights do not depend on the other locations, even in their last digit.
     """
     centre_xy = index.xy
     per_metre, gaussian, floor = profile
@@ -116,10 +118,11 @@ def _find_links(
     anchor_x, anchor_y = 0.0, 0.0
     for location in range(len(xy)):
         x, y = xy[location, 0], xy[location, 1]
-        column = find_cell(x, index.west, index.side)
-        row = find_cell(y, index.south, index.side)
-        if cells != (column, row, column, row):
-            cells = (column, row, column, row)
+        column = _BLOCK * find_cell(x, index.west, _BLOCK * index.side)
+        row = _BLOCK * find_cell(y, index.south, _BLOCK * index.side)
+        block = (column, row, column + _BLOCK - 1, row + _BLOCK - 1)
+        if block != cells:
+            cells = block
             anchor_x, anchor_y = index.west + column * index.side, index.south + row * index.side
             count = list_candidates(index, cells, found)
             for j in range(count):  # Offsets from a near anchor are precise in single floats.
@@ -128,7 +131,7 @@ def _find_links(
                 candidates[1, j] = (centre_xy[other, 1] - anchor_y) * per_metre
             # Spare lanes must weigh nothing.
             store(candidates, (0, count), filled(np.float32(1e9), LANES))
-        if n_links + count > len(centre):
+        if n_links + count + _PACKED > len(centre):
             return location
 
         total = filled(np.float32(0), LANES)
@@ -140,11 +143,9 @@ def _find_links(
             total += k
         support[location] = summed(total)
 
-        for j in range(count):  # A link without weight is overwritten by the next.
-            at = np.uint64(n_links)
-            own_weight = candidates[2, j]
-            centre[at] = found[j]
-            weight[at] = own_weight
-            n_links += own_weight > 0
+        for j in range(0, count, _PACKED):
+            weights = load(candidates, (2, j), _PACKED)
+            store_where(centre, n_links, load(found, j, _PACKED), weights)
+            n_links += store_where(weight, n_links, weights, weights)
         start[location + 1] = n_links
     return len(xy)
