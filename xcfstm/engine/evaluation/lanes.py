@@ -31,7 +31,7 @@ class SlotRows:
     def engine_design(self) -> np.ndarray:
         """The engine's design, by (column, slot)."""
         design = self.design[:, : len(self.basis)]
-        return np.einsum("np,pq->qn", design, self.basis, order="C").astype(np.float32)
+        return (self.basis.T @ design.T).astype(np.float32, order="C")
 
 
 class ScaleLinks:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import reduction
+from xcfstm.engine.compute.jit import inlined, reduction
 from xcfstm.engine.compute.runner import Runner, fetch
 from xcfstm.engine.compute.runs import Runs
 from xcfstm.engine.rows.chunks import Chunk
@@ -51,22 +51,25 @@ class SiteGroups:
     def estimate_levels(self, sums: np.ndarray) -> np.ndarray:
         """Turn the scores and weights (group, 2, fit) into levels (group, fit)."""
         pooling = self.pooling[:, None]
-        in_cell = np.zeros((self.cell.max() + 1, *sums.shape[1:]))
-        _add_rows(sums * pooling[..., None], self.cell, in_cell)
+        in_cell = pool_groups(sums * pooling[..., None], self.cell, self.cell.max() + 1)
         own, pooled = (each[:, 0] / (each[:, 1] + 1e-30) for each in (sums, in_cell))
         return (own + pooling * (pooled[self.cell] - own)).astype(np.float32)
 
 
-def sum_by_location(runs: Runs, score: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
-    """Sum the scores and weights (fit, slot) of `size` locations, as (location, 2, fit)."""
-    sums = np.zeros((size, 2, len(score)), np.float32)
-    _add_runs(runs, score, weight, sums)
-    return sums
+def sum_by_site_group(
+    runs: Runs, score: np.ndarray, weight: np.ndarray, group: np.ndarray, n_groups: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum scores and weights (fit, slot) as (group, 2, fit), and the weights as (fit, location)."""
+    sums = np.zeros((n_groups, 2, len(score)))
+    by_location = np.zeros((len(weight), len(group)), np.float32)
+    _add_runs(runs, score, weight, group, sums, by_location)
+    return sums, by_location
 
 
-def pool_locations(by_location: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
-    sums = np.zeros((n_groups, *by_location.shape[1:]))
-    _add_rows(by_location, group, sums)
+def pool_groups(by_group: np.ndarray, pool: np.ndarray, n_pools: int) -> np.ndarray:
+    """Add up some sums (group, 2, fit) by each group's cell or district."""
+    sums = np.zeros((n_pools, *by_group.shape[1:]))
+    _add_rows(by_group, pool, sums)
     return sums
 
 
@@ -85,17 +88,33 @@ def _take_groups(chunk: Chunk, group: np.ndarray) -> np.ndarray:
 
 
 @reduction
-def _add_runs(runs: Runs, score: np.ndarray, weight: np.ndarray, sums: np.ndarray) -> None:
+def _add_runs(
+    runs: Runs,
+    score: np.ndarray,
+    weight: np.ndarray,
+    group: np.ndarray,
+    sums: np.ndarray,
+    by_location: np.ndarray,
+) -> None:
     start, location, _ = runs
-    for fit in range(len(score)):
-        own = min(fit, len(weight) - 1)
-        for run in range(len(location)):
-            total = mass = np.float32(0)
-            for slot in range(np.uint64(start[run]), np.uint64(start[run + 1])):
-                total += score[fit, slot]
-                mass += weight[own, slot]
-            sums[np.uint64(location[run]), 0, fit] += total
-            sums[np.uint64(location[run]), 1, fit] += mass
+    for run in range(len(location)):
+        place = np.uint64(location[run])
+        row, first, end = np.uint64(group[place]), np.uint64(start[run]), np.uint64(start[run + 1])
+        mass = np.float32(0)
+        for fit in range(len(score)):
+            if fit < len(weight):  # Else it shares that of the first fit.
+                mass = _sum_slots(weight, fit, first, end)
+                by_location[fit, place] += mass
+            sums[row, 0, fit] += _sum_slots(score, fit, first, end)
+            sums[row, 1, fit] += mass
+
+
+@inlined
+def _sum_slots(values: np.ndarray, fit: int, first: int, end: int) -> float:
+    total = values[fit, first]
+    for slot in range(first + np.uint64(1), end):
+        total += values[fit, slot]
+    return total
 
 
 @reduction

@@ -13,7 +13,7 @@ from xcfstm.engine.compute.simd import LANES
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import Working
 from xcfstm.engine.rows.predictors import Predictors
-from xcfstm.engine.rows.site_levels import pool_locations, sum_by_location
+from xcfstm.engine.rows.site_levels import sum_by_site_group
 from xcfstm.engine.search.knots import Knots
 from xcfstm.engine.search.links import Links
 from xcfstm.engine.space.local_sums import gather
@@ -53,7 +53,20 @@ class Gathered(SizedForCluster):
     column: np.ndarray | None  # (slot,) The covariate that it multiplies, if it is a slope's.
     lanes: np.ndarray  # The sums, laid out for the smoother,
     shape: tuple[int, ...]  # and their shape by centre: (centre, knot, 2, fit).
-    lasting: Lasting | None = None  # What was taken out of them.
+    # In a replay the `LANES` fits share their weights, so those are summed only once, to here.
+    # The lanes then hold the scores' sums alone.
+    shared: np.ndarray | None = None  # (centre, knot, 1, 1)
+    lasting: Lasting | None = None  # What was taken out of the sums.
+
+    @property
+    def weight(self) -> np.ndarray:
+        """The sums of the weights, by (block, knot, lane or 1)."""
+        return (self.lanes if self.shared is None else self.shared)[:, :, -1]
+
+    def sum_knots(self, lanes: np.ndarray) -> np.ndarray:
+        """Sum the scores or the weights over time, by (centre, fit or 1)."""
+        n_centres, _, _, n_fits = self.shape
+        return np.einsum("bkl->bl", lanes).ravel()[: n_centres * n_fits].reshape(n_centres, -1)
 
 
 class Gathering(NamedTuple):
@@ -86,7 +99,7 @@ def gather_rows(
         effective=effective,
     )
     by_chunk, totals = problem.runner.split(results)
-    total, weight = np.sum(totals, axis=0)
+    total, weight = map(sum, zip(*totals, strict=True))
     if columns:  # A slope's mean over all places and steps belongs to β.
         mean = total.sum(axis=0) / (weight.sum(axis=0) + np.float32(1e-30))
         by_chunk = problem.runner.map(_subtract_mean, by_chunk, mean=np.tile(mean, len(total)))
@@ -95,7 +108,7 @@ def gather_rows(
 
 def _subtract_mean(gathered: Gathered, mean: np.ndarray) -> Gathered:
     lanes = gathered.lanes.copy()
-    lanes[:, :, 0] -= to_lane_rows(mean) * lanes[:, :, 1]
+    lanes[:, :, 0] -= to_lane_rows(mean) * gathered.weight
     return replace(gathered, lanes=lanes)
 
 
@@ -117,7 +130,7 @@ def gather_within_sites(predictors: Predictors, links: Links, knots: Knots) -> G
         n_centres=links.n_centres,
     )
     departures, totals = runner.split(results)
-    total, weight = np.moveaxis(np.sum(totals, axis=0), 1, 0)
+    total, weight = np.broadcast_arrays(*map(sum, zip(*totals, strict=True)))
     lasting = Lasting(total.reshape(-1, 1), weight.reshape(-1, 1), knots.number[-1] + 1)
     return Gathering(runner.map(replace, departures, lasting=lasting), weight)
 
@@ -142,7 +155,7 @@ def _gather_chunk(
     n_centres: int,
     working: Working,
     effective: bool,
-) -> tuple[Gathered, np.ndarray]:
+) -> tuple[Gathered, tuple]:
     runs = chunk.runs.on_knots(knot_of_step)
     n_knots = knot_of_step[-1] + 1
     score, weight = working(chunk, eta)
@@ -150,16 +163,32 @@ def _gather_chunk(
         contrast, variance = _contrast_with_neighbours(chunk, column)
         counted = variance / (variance + _LEAST_VARIATION)
         score, weight = counted * score * contrast, counted * weight * (contrast**2 + _SLOPE_RIDGE)
-    sums = gather(runs, neighbours, score, weight, n_centres, n_knots)
+    sums, shared = _gather_once(runs, neighbours, score, weight, (n_centres, n_knots))
     if effective:  # The sampling precision of a weighted mean (eq. 5) is (Σkw)² / Σk²w.
         squared = neighbours._replace(weight=neighbours.weight**2)
         squares = gather(runs, squared, score, weight, n_centres, n_knots)
         sums *= sums[:, :, 1:] / np.maximum(squares[:, :, 1:], 1e-30)
-    lanes = to_lanes(sums)
-    totals = lanes.sum(axis=1).swapaxes(0, 1).reshape(2, -1)[:, : n_centres * len(eta)]
-    return Gathered(neighbours, runs, knot_of_step, column, lanes, sums.shape), totals.reshape(
-        2, n_centres, -1
-    )
+    gathered = Gathered(neighbours, runs, knot_of_step, column, to_lanes(sums), sums.shape, shared)
+    total = 0 if column is None else gathered.sum_knots(gathered.lanes[:, :, 0])
+    return gathered, (total, gathered.sum_knots(gathered.weight))
+
+
+def _gather_once(
+    runs: Runs,
+    neighbours: Neighbours,
+    score: np.ndarray,
+    weight: np.ndarray,
+    size: tuple[int, int],
+    less: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Do as `gather` does, but give apart the sums of any weights that the fits share.
+
+    `size` is the number of centres and of knots.
+    """
+    if len(weight) == len(score):
+        return gather(runs, neighbours, score, weight, *size, less), None
+    shared = gather(runs, neighbours, weight, weight, *size, with_weight=False)
+    return gather(runs, neighbours, score, weight, *size, less, with_weight=False), shared
 
 
 def _contrast_with_neighbours(chunk: Chunk, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -178,8 +207,8 @@ def _linearise(
     chunk: Chunk, eta: np.ndarray, group: np.ndarray, working: Working, n: int
 ) -> tuple[tuple, np.ndarray]:
     score, weight = working(chunk, eta)
-    by_location = sum_by_location(chunk.runs, score, weight, len(group))
-    return (score, weight, by_location), pool_locations(by_location, group, n)
+    by_group, by_location = sum_by_site_group(chunk.runs, score, weight, group, n)
+    return (score, weight, by_location), by_group
 
 
 def _gather_departures(
@@ -190,15 +219,19 @@ def _gather_departures(
     knot_of_step: np.ndarray,
     level: np.ndarray,
     n_centres: int,
-) -> tuple[Gathered, np.ndarray]:
-    """Also return by (centre, 2, fit) the sums over all steps of the levels, and the weights."""
+) -> tuple[Gathered, tuple]:
+    """Also return by (centre, fit) the sums over all steps of the levels, and the weights."""
     score, weight, by_location = linearised
     runs, level = chunk.runs.on_knots(knot_of_step), level[group]
-    sums = gather(runs, neighbours, score, weight, n_centres, knot_of_step[-1] + 1, less=level)
-    weight = np.ascontiguousarray(by_location[:, 1].T)
+    size = n_centres, knot_of_step[-1] + 1
+    sums, shared = _gather_once(runs, neighbours, score, weight, size, level)
+    gathered = Gathered(neighbours, runs, knot_of_step, None, to_lanes(sums), sums.shape, shared)
+
     each = single_runs(np.arange(len(group)), np.zeros(len(group)))
-    totals = gather(each, neighbours, np.zeros_like(weight), weight, n_centres, 1, less=-level)
-    return Gathered(neighbours, runs, knot_of_step, None, to_lanes(sums), sums.shape), totals[:, 0]
+    nothing = np.zeros(level.T.shape, np.float32)
+    totals = gather(each, neighbours, nothing, by_location, n_centres, 1, -level, shared is None)
+    weight = totals[:, 0, 1] if shared is None else gathered.sum_knots(gathered.weight)
+    return gathered, (totals[:, 0, 0], weight)
 
 
 def to_lane_rows(values: np.ndarray) -> np.ndarray:

@@ -193,7 +193,7 @@ def _filter_chunk(
     gathered: Gathered, gaps: np.ndarray, dynamics: Dynamics, ahead: np.ndarray | None
 ) -> np.ndarray:
     dynamics = dynamics.without_level() if gathered.lasting else dynamics
-    return dynamics.sweep(gathered.lanes, gaps, smooth=False, ahead=ahead).ahead
+    return dynamics.sweep(gathered.lanes, gaps, False, ahead, precisions=gathered.shared).ahead
 
 
 def _smooth_chunk(
@@ -203,10 +203,10 @@ def _smooth_chunk(
     ahead: np.ndarray | None,
     behind: np.ndarray | None,
 ) -> Sweep:
-    if gathered.lasting is None:
-        return dynamics.sweep(gathered.lanes, gaps, ahead=ahead, behind=behind)
-    swept = dynamics.without_level().sweep(gathered.lanes, gaps, ahead=ahead, behind=behind)
-    swept.out[:, :, 0] += to_lane_rows(gathered.lasting.shrink(dynamics))
+    of_changes = dynamics.without_level() if gathered.lasting else dynamics
+    swept = of_changes.sweep(gathered.lanes, gaps, True, ahead, behind, gathered.shared)
+    if gathered.lasting:
+        swept.out[:, :, 0] += to_lane_rows(gathered.lasting.shrink(dynamics))
     return swept
 
 
@@ -236,9 +236,7 @@ def _blend_chunk(
     if reach:
         lanes = lanes.copy()  # A task never changes its arguments.
         lanes[:, :, 1] = (
-            usual
-            if reach == "lasting"
-            else (usual - gathered.lanes[:, :, 1]).clip(0) / (usual + 1e-30)
+            usual if reach == "lasting" else (usual - gathered.weight).clip(0) / (usual + 1e-30)
         )
     states = from_lanes(lanes, gathered.shape)
     if mix.by_precision:

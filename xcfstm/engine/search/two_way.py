@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from xcfstm.engine.rows.chunks import Chunk
 from xcfstm.engine.rows.least_squares import sum_by_group, weighted_products
 from xcfstm.engine.rows.predictors import Predictors
-from xcfstm.engine.rows.site_levels import pool_locations
+from xcfstm.engine.rows.site_levels import pool_groups
 from xcfstm.engine.search.gathering import linearise
 from xcfstm.engine.space.centres import find_centroids
 from xcfstm.engine.space.local_sums import gather
@@ -89,7 +89,7 @@ class TwoWay:
         if np.ndim(effect):  # Before there is one, a site's level would hold that of its steps.
             district, level = districts.of_site[groups.site], groups.estimate_levels(by_group)
             by_group[:, 0] = level * by_group[:, 1]
-            mean = pool_locations(by_group, district, len(districts.centroids))
+            mean = pool_groups(by_group, district, len(districts.centroids))
             own_level = level - (mean[:, 0] / (mean[:, 1] + 1e-30)).astype(np.float32)[district]
         parts = problem.collect(
             _sum_chunk,

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from xcfstm._threads import limit_blas, map_on_threads
 from xcfstm.engine.compute.hashing import derive_key, to_uniform
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.simd import LANES
@@ -43,11 +44,12 @@ class Simulator(SizedForCluster):
     pilot: list[Group]
 
     @classmethod
+    @limit_blas()
     def of(cls, fitted: Fitted) -> Simulator:
         """Prepare the draws of a model that has its `training`, and all its states at hand."""
         assert fitted.training is not None
         experiment = Experiment.of(fitted.without_rows(), fitted.training)
-        pilot = experiment.run(range(_PILOT_GROUPS))
+        pilot = map_on_threads(experiment.run, range(_PILOT_GROUPS))
         return cls(experiment, match_to_model(experiment, pilot), pilot)
 
     @property
@@ -58,8 +60,7 @@ class Simulator(SizedForCluster):
         """Simulate the fits behind some consecutive draws."""
         numbers = range(draws.start // LANES, -(-draws.stop // LANES))
         groups = self.pilot[numbers.start : numbers.stop]
-        if len(groups) < len(numbers):
-            groups += self.experiment.run(numbers[len(groups) :])
+        groups += map(self.experiment.run, numbers[len(groups) :])
         first, family = draws.start % LANES, self.fitted.family
         return DrawBatch(
             training=self.experiment.training,
@@ -129,6 +130,7 @@ class DrawBatch(SizedForCluster):
     def _rank(self, site: np.ndarray) -> np.ndarray:
         return np.where(site >= 0, self.training.rank[site], -1)
 
+    @limit_blas()
     def _draw(self, fitted: Fitted, targets: DrawTargets, observation: bool) -> np.ndarray:
         """Draw by (slot, draw)."""
         at_sites = self._find_site_effects(targets.slots)

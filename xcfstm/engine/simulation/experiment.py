@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xcfstm._threads import limit_blas
 from xcfstm.engine.compute.hashing import derive_key, normal_vectors
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.simd import LANES
@@ -78,11 +79,10 @@ class Experiment(SizedForCluster):
     def rows(self) -> SlotRows:
         return self.working.rows
 
-    def run(self, numbers: Sequence[int]) -> list[Group]:
-        """Simulate and fit some groups. Each is the same, whichever others it is run with."""
-        return [self._run_group(derive_key(self.training.seed, number)) for number in numbers]
-
-    def _run_group(self, key: np.ndarray) -> Group:
+    @limit_blas()
+    def run(self, number: int) -> Group:
+        """Simulate and fit one group. It is the same, whichever others are run."""
+        key = derive_key(self.training.seed, number)
         rows, terms = self.rows, self.fitted.terms
         response = normal_vectors(derive_key(key, Stream.ROW_NOISE, np.arange(len(rows.slots))))
         response *= np.sqrt(self.noise_variance).astype(np.float32)[:, None]

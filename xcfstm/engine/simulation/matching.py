@@ -200,4 +200,4 @@ def _sample(prior: Prior, slots: Slots, groups: list[Group]) -> np.ndarray:
 
 def _quadratic(design: np.ndarray, average: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     rows = design[:, : len(average)] - average
-    return np.einsum("ni,ni->n", np.einsum("nj,ji->ni", rows, matrix), rows)
+    return np.einsum("ni,ni->n", rows @ matrix, rows)

@@ -78,7 +78,7 @@ class WorkingRows(SizedForCluster):
         ranks = np.arange(len(training.sites))
         slots = Slots.of_rows(training.sites, ranks, site[slot], fitted.steps[occupied])
         design = join([part.design for part in parts])
-        design = np.einsum("qn,qp->np", design, np.linalg.inv(training.basis))
+        design = design.T @ np.linalg.inv(training.basis)
         if parts[0].levels is not None:
             design = np.column_stack([design, join([part.levels for part in parts]).T])
         return cls(

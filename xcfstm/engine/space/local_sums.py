@@ -1,7 +1,8 @@
 """The two sweeps of a scale: gather rows at centres (eq. 4), and blend centres at rows (eq. 8).
 
 Arrays at centres have the shape (centre, knot, 2, fit). A run then meets one stretch of memory at
-each centre, whatever its length and however many fits go through the sweep together.
+each centre, whatever its length and however many fits go through the sweep together. Where only
+the first of the two sums or states is wanted, that axis has a length of 1.
 """
 
 from __future__ import annotations
@@ -37,13 +38,14 @@ def gather(
     n_centres: int,
     n_knots: int,
     less: np.ndarray | None = None,
+    with_weight: bool = True,
 ) -> np.ndarray:
     """Sum `score` (w·r) and `weight` (w), which are (fit, slot), under each centre's kernel.
 
     All fits may share one row of weights. The result is (centre, knot, 2, fit). The first sum over
     the second is eq. 4's local mean. `less` (location, fit) is taken from each residual first.
     """
-    sums = aligned((n_centres, n_knots, 2, len(score)))
+    sums = aligned((n_centres, n_knots, 1 + with_weight, len(score)))
     sums.fill(0)
     less = np.zeros((1, len(score)), np.float32) if less is None else less
     _gather(runs, neighbours, score, weight, less, aligned(sums.shape[1:]), sums)
@@ -57,11 +59,11 @@ def blend(
 
     Returns the component and the kernel-weighted sum of the second state, both (fit, slot).
     """
-    mean, second = np.empty((2, states.shape[3], runs.start[-1]), np.float32)
+    blended = np.empty((*states.shape[2:], runs.start[-1]), np.float32)
     gain, fade = np.float32(mix.gain), np.float32(mix.fade)
     values = aligned(states.shape[1:])
-    _blend(runs, neighbours, states, gain, fade, mix.by_precision, values, mean, second)
-    return mean, second
+    _blend(runs, neighbours, states, gain, fade, mix.by_precision, values, blended)
+    return blended[0], blended[-1]
 
 
 def blend_lanes(runs: Runs, neighbours: Neighbours, states: np.ndarray, mix: Blend) -> np.ndarray:
@@ -117,7 +119,7 @@ def _gather(
 ) -> None:
     start, location, knot = runs
     link_start, centre, link_weight, _ = neighbours
-    n_fits = sums.shape[3]
+    n_sums, n_fits = sums.shape[2:]
     for run in range(len(location)):
         length = start[run + 1] - start[run]
         place = np.uint64(min(location[run], len(less) - 1))
@@ -125,16 +127,17 @@ def _gather(
             slot = np.uint64(start[run] + t)
             for fit in range(n_fits):
                 own = weight[np.uint64(min(fit, len(weight) - 1)), slot]
+                values[t, n_sums - 1, fit] = own  # With one sum, the next line overwrites it.
                 values[t, 0, fit] = score[fit, slot] - less[place, fit] * own
-                values[t, 1, fit] = own
         first = np.uint64(link_start[location[run]])
         last = np.uint64(link_start[location[run] + 1])
-        links = (centre, link_weight, first, last, values.size, knot[run] * 2 * n_fits)
-        size = length * 2 * n_fits
+        links = (centre, link_weight, first, last, values.size, knot[run] * n_sums * n_fits)
+        size = length * n_sums * n_fits
         done = _add_to_centres(sums, values, 0, size, links, 64)
         done = _add_to_centres(sums, values, done, size, links, 16)
         done = _add_to_centres(sums, values, done, size, links, 4)
-        _add_to_centres(sums, values, done, size, links, 2)
+        done = _add_to_centres(sums, values, done, size, links, 2)
+        _add_to_centres(sums, values, done, size, links, 1)
 
 
 @kernel
@@ -146,20 +149,19 @@ def _blend(
     fade: float,
     by_precision: bool,
     values: np.ndarray,
-    mean: np.ndarray,
-    second: np.ndarray,
+    blended: np.ndarray,
 ) -> None:
     start, location, knot = runs
     link_start, centre, link_weight, support = neighbours
-    n_fits = states.shape[3]
+    n_sums, n_fits = states.shape[2:]
     for run in range(len(location)):
         length = start[run + 1] - start[run]
         first = np.uint64(link_start[location[run]])
         last = np.uint64(link_start[location[run] + 1])
-        links = (centre, link_weight, first, last, values.size, knot[run] * 2 * n_fits)
-        size = length * 2 * n_fits
+        links = (centre, link_weight, first, last, values.size, knot[run] * n_sums * n_fits)
+        size = length * n_sums * n_fits
         done = _add_from_centres(states, values, 0, size, links, 64)
-        done = _add_from_centres(states, values, done, size, links, 32)
+        done = _add_from_centres(states, values, done, size, links, 16)
         done = _add_from_centres(states, values, done, size, links, 4)
         _add_from_centres(states, values, done, size, links, 2)
         factor = gain / (support[location[run]] + fade)
@@ -168,8 +170,9 @@ def _blend(
             for fit in range(n_fits):
                 if by_precision:
                     factor = gain / (values[t, 1, fit] + fade)
-                mean[fit, slot] = factor * values[t, 0, fit]
-                second[fit, slot] = values[t, 1, fit]
+                blended[0, fit, slot] = factor * values[t, 0, fit]
+                if n_sums > 1:
+                    blended[1, fit, slot] = values[t, 1, fit]
 
 
 @kernel

@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from xcfstm.engine.compute.hashing import normal_vectors
+from xcfstm.engine.compute.simd import LANES
 from xcfstm.engine.evaluation.field import Field
+from xcfstm.engine.evaluation.lanes import subtract_terms
 from xcfstm.engine.evaluation.targets import TargetSet
 from xcfstm.engine.report import ScaleReport
 from xcfstm.engine.rows.predictors import Predictors
@@ -79,8 +81,10 @@ class SpatialField(ScaleSum):
         self, predictors: Predictors, part: int, states: LaneStates, frame: Frame
     ) -> Predictors:
         predictors = super().replay(predictors, part, states, frame)
-        trends = np.hstack([of_chunk[part][..., :1] for of_chunk in self.trends.states])
-        states[part] -= trends * states.get("multiple", 0)
+        if "multiple" in states:
+            trends = np.hstack([of_chunk[part][..., 0] for of_chunk in self.trends.states])
+            by_state = states[part].reshape(-1, LANES)
+            subtract_terms(trends.reshape(1, -1), states["multiple"][None], by_state)
         return predictors
 
     def _gather(

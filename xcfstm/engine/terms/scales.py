@@ -50,7 +50,7 @@ class ScaleSum(Term):
         gathering = self._gather(predictors, links, knots, part, frame)
         candidate = CandidateScale(predictors, links, knots, gathering)
         predictors, means, _ = candidate.add(self.dynamics[part], layer.mix, keep=_take_means)
-        states[part] = np.concatenate(means, axis=1)
+        states[part] = means[0] if len(means) == 1 else np.hstack(means)
         return predictors
 
     def _gather(

@@ -2,12 +2,14 @@
 
 `sums` is (block, knot, 2, lane): each lane's weighted sum and precision, both zero at an empty
 step. With one lane in place of `LANES`, all lanes see the same series under their own parameters.
+`precisions` is the same array or, where the lanes share theirs, (block, knot, 1, 1). `sums` then
+holds only the weighted sums.
 
 A series may be cut into chunks of time. `ahead` is what the filter knows on entering the chunk,
 and is updated in place for the next. `behind` is what the smoother brings back from later chunks,
 and is updated likewise. `out` has the shape of `sums`, and receives each knot's mean and variance:
-given all knots when smoothing, otherwise given those before it. When `scalar_sweep` smooths, `out`
-may have room for the mean alone.
+given all knots when smoothing, otherwise given those before it. For `scalar_sweep`, `out` may
+have room for the mean alone.
 """
 
 from __future__ import annotations
@@ -22,11 +24,17 @@ from xcfstm.engine.compute.simd import LANES, filled, load, store
 SCALAR_EDGE = 5  # The numbers that `scalar_sweep` carries between chunks, for each series.
 
 
-@inlined
-def _load_sums(sums: np.ndarray, block: int, t: int) -> Any:
+@force_inlined
+def _load_lanes(sums: np.ndarray, block: int, t: int, which: int) -> Any:
     if sums.shape[3] == 1:
-        return filled(sums[block, t, 0, 0], LANES), filled(sums[block, t, 1, 0], LANES)
-    return load(sums, (block, t, 0), LANES), load(sums, (block, t, 1), LANES)
+        return filled(sums[block, t, which, 0], LANES)
+    return load(sums, (block, t, which), LANES)
+
+
+@force_inlined
+def _load_sums(sums: np.ndarray, precisions: np.ndarray, block: int, t: int) -> Any:
+    last = precisions.shape[2] - 1
+    return _load_lanes(sums, block, t, 0), _load_lanes(precisions, block, t, last)
 
 
 @force_inlined
@@ -49,6 +57,7 @@ def _store_edge(edges: np.ndarray, block: int, values: tuple) -> None:
 @kernel
 def scalar_sweep(
     sums: np.ndarray,
+    precisions: np.ndarray,
     decay: np.ndarray,
     noise: np.ndarray,
     level_prior: np.ndarray,
@@ -74,12 +83,12 @@ def scalar_sweep(
         edge = 0 if is_first and is_last else block
         mean, free, variance, level_sum, level_weight = _load_edge(ahead, edge)
         for t in range(n_knots):
-            total, precision = _load_sums(sums, block, t)
+            total, precision = _load_sums(sums, precisions, block, t)
             rho = load(decay, (t,), LANES)
             mean = rho * mean
             free = (1 - rho) + rho * free
             variance = rho * rho * variance + load(noise, (t,), LANES)
-            if not smooth:
+            if has_variance and not smooth:
                 store(out, (block, t, 0), mean)
                 store(out, (block, t, 1), variance)
             keep = 1 / (1 + variance * precision)  # One less the Kalman gain.
@@ -155,6 +164,7 @@ def _add_to_row(target: np.ndarray, i: int, factor: Any, source: np.ndarray, j: 
 @allocating
 def vector_sweep(
     sums: np.ndarray,
+    precisions: np.ndarray,
     transition: np.ndarray,
     noise: np.ndarray,
     move: np.ndarray,
@@ -187,7 +197,7 @@ def vector_sweep(
             variance = _dot(cross, t, observation_matrix, 0)
             store(out, (block, t, 0), mean)
             store(out, (block, t, 1), variance)
-            total, precision = _load_sums(sums, block, t)
+            total, precision = _load_sums(sums, precisions, block, t)
             keep = 1 / (1 + variance * precision)
             surprise = (total - precision * mean) * keep  # The innovation over its variance.
             information = precision * keep

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -118,25 +118,25 @@ class Dynamics:
         smooth: bool = True,
         ahead: np.ndarray | None = None,
         behind: np.ndarray | None = None,
+        precisions: np.ndarray | None = None,
     ) -> Sweep:
         """Filter or smooth one chunk of many series (eq. 5 and 6).
 
         `gaps` is from `gaps_between`, and `kalman` describes the other arrays. None is modified.
         """
-        jumps = self._list_jumps(gaps)
-        run = self._sweep_scalar if self._is_scalar else self._sweep_vector
-        return run(sums, jumps, smooth, ahead, behind)
+        precisions = sums if precisions is None else precisions
+        jumps, n_moments = self._list_jumps(gaps), sums.shape[2]
+        return self._sweep(sums, precisions, jumps, n_moments, smooth, ahead, behind)
 
     def smooth_means(self, sums: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Smooth whole series as `sweep` does, but give only the means (block, knot, lane)."""
-        if not self._is_scalar:
-            return np.ascontiguousarray(self.sweep(sums, gaps).out[:, :, 0])
-        return self._sweep_scalar(sums, self._list_jumps(gaps), n_moments=1).out[:, :, 0]
+        return self._sweep(sums, sums, self._list_jumps(gaps), 1, True, None, None).out[:, :, 0]
 
     @property
-    def _is_scalar(self) -> bool:
+    def _sweep(self) -> Callable[..., Sweep]:
         observe = self.observation_matrix
-        return observe.shape[1] == 1 and bool((self.noise * observe[:, :, None]).all())
+        is_scalar = observe.shape[1] == 1 and (self.noise * observe[:, :, None]).all()
+        return self._sweep_scalar if is_scalar else self._sweep_vector
 
     def _list_jumps(self, gaps: np.ndarray) -> _Jumps:
         distinct = np.array(sorted(set(gaps.tolist())))
@@ -147,11 +147,12 @@ class Dynamics:
     def _sweep_scalar(
         self,
         sums: np.ndarray,
+        precisions: np.ndarray,
         jumps: _Jumps,
-        smooth: bool = True,
-        ahead: np.ndarray | None = None,
-        behind: np.ndarray | None = None,
-        n_moments: int = 2,
+        n_moments: int,
+        smooth: bool,
+        ahead: np.ndarray | None,
+        behind: np.ndarray | None,
     ) -> Sweep:
         n_blocks, n_knots = sums.shape[:2]
         move = jumps.of_knot
@@ -166,7 +167,7 @@ class Dynamics:
         filtered = aligned((n_knots, 3, LANES))
         out = aligned((n_blocks, n_knots, n_moments, LANES))
         scalar_sweep(
-            sums, decay[move], shock[move], level, ahead, behind,
+            sums, precisions, decay[move], shock[move], level, ahead, behind,
             smooth, is_first, is_last, filtered, out,
         )  # fmt: skip
         return Sweep(out, ahead, behind)
@@ -174,7 +175,9 @@ class Dynamics:
     def _sweep_vector(
         self,
         sums: np.ndarray,
+        precisions: np.ndarray,
         jumps: _Jumps,
+        n_moments: int,
         smooth: bool,
         ahead: np.ndarray | None,
         behind: np.ndarray | None,
@@ -184,7 +187,7 @@ class Dynamics:
         edge_shape = len(sums), size + 1, size, LANES
         ahead = _copy_edge(ahead, edge_shape, "f8")
         behind = _copy_edge(behind, edge_shape, "f8")
-        out = aligned((*sums.shape[:3], LANES), "f8")
+        out = aligned((*sums.shape[:2], 2, LANES), "f8")
         transition, noise = np.zeros((2, len(jumps.gaps), size, size, LANES))
         transition[:, :moving, :moving] = np.moveaxis(jumps.transition, 1, -1)
         noise[:, :moving, :moving] = np.moveaxis(jumps.noise, 1, -1)
@@ -194,8 +197,10 @@ class Dynamics:
         observation_matrix = np.ones((1, size, LANES))
         observation_matrix[0, :moving] = self.observation_matrix.T
         entries = np.ascontiguousarray(np.argwhere(transition.any(axis=(0, -1))))
+        doubles = sums.astype(float)
         vector_sweep(
-            sums.astype(float),
+            doubles,
+            doubles if precisions is sums else precisions.astype(float),
             transition,
             noise,
             jumps.of_knot,
@@ -206,7 +211,7 @@ class Dynamics:
             smooth,
             out,
         )
-        return Sweep(out.astype(np.float32), ahead, behind)
+        return Sweep(out[:, :, :n_moments].astype(np.float32), ahead, behind)
 
     def misfit(self, series: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Compute minus twice the log likelihood in each lane, for a model without a level."""
