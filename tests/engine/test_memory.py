@@ -1,9 +1,12 @@
+import gc
 import os
 import platform
 import subprocess
 import sys
 
 import pytest
+
+from xcfstm.engine.compute.memory import defer_garbage_collection
 
 COUNT_FAULTS = """
 import resource
@@ -25,3 +28,21 @@ def test_a_dask_worker_keeps_freed_memory_only_during_a_fit():
     output = subprocess.check_output([sys.executable, "-c", COUNT_FAULTS], env=environment)
     during, after = map(int, output.split())
     assert during < after / 10
+
+
+def count_collections():
+    before = sum(generation["collections"] for generation in gc.get_stats())
+    objects = [[] for _ in range(50_000)]
+    del objects
+    return sum(generation["collections"] for generation in gc.get_stats()) - before
+
+
+def test_garbage_collection_waits_and_resumes_even_if_two_waits_overlap():
+    usual = gc.get_threshold()
+    first, second = defer_garbage_collection(), defer_garbage_collection()
+    first.__enter__()
+    with second:
+        assert count_collections() == 0
+        first.__exit__(None, None, None)
+    assert gc.get_threshold() == usual
+    assert count_collections() > 0

@@ -1,5 +1,6 @@
 """With a Client active, the work is done on its workers and gives what threads give."""
 
+import gc
 import os
 import pickle
 import time
@@ -17,6 +18,7 @@ from pandas.testing import assert_frame_equal
 import xcfstm
 from xcfstm import InputError, _fit
 from xcfstm.engine.rows import chunks
+from xcfstm.observations.partitions import Parts
 
 distributed = pytest.importorskip("distributed")
 dask_geopandas = pytest.importorskip("dask_geopandas")
@@ -114,6 +116,15 @@ def lose_a_worker(client):
     client.sync(nanny.process.process.kill)
     while address in client.nthreads():
         time.sleep(0.02)
+
+
+def test_workers_defer_garbage_collection_only_while_they_read(client, source):
+    parts, usual = Parts.of(source(True)), client.run(gc.get_threshold)
+    during = parts.gather(lambda part: gc.get_threshold()[0])
+    assert min(during) > max(usual.values())[0]
+    with pytest.raises(KeyError):
+        parts.gather(lambda part: part["absent"])
+    assert client.run(gc.get_threshold) == usual
 
 
 @both_frames

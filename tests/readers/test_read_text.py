@@ -345,8 +345,9 @@ def test_sheets_are_chosen_and_not_guessed(tmp_path):
 @pytest.mark.parametrize("is_enabled", [True, False])
 def test_garbage_collection_is_left_as_it_was(read, is_enabled):
     (gc.enable if is_enabled else gc.disable)()
+    threshold = gc.get_threshold()
     try:
         read("lon,lat,v\n7,50,1\n8,51,2")
-        assert gc.isenabled() == is_enabled
+        assert (gc.isenabled(), gc.get_threshold()) == (is_enabled, threshold)
     finally:
         gc.enable()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xcfstm.engine.compute.memory import defer_garbage_collection
 from xcfstm.engine.compute.runner import find_client
 from xcfstm.formula.design import Design
 from xcfstm.observations.batches import EvaluatedBatch, RowBatch, evaluate
@@ -112,11 +113,12 @@ def _persist(tasks: list[Any]) -> DaskParts:
 
 def _compute(tasks: list[Any]) -> list[Any]:
     client = find_client(for_futures=True)
-    if client is not None:  # Futures need it, whichever scheduler is configured.
-        return client.gather(client.compute(tasks, optimize_graph=False))
-    import dask
+    with defer_garbage_collection(client):  # The tasks may read the partitions' geometries.
+        if client is not None:  # Futures need it, whichever scheduler is configured.
+            return client.gather(client.compute(tasks, optimize_graph=False))
+        import dask
 
-    return list(dask.compute(*tasks))
+        return list(dask.compute(*tasks))
 
 
 def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:

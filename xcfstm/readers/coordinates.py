@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import geopandas as gpd
@@ -16,6 +13,7 @@ import shapely
 from xcfstm._errors import InputError
 from xcfstm._messages import spell
 from xcfstm._text import count, format_list
+from xcfstm.engine.compute.memory import defer_garbage_collection
 from xcfstm.readers.cells import TEXT, is_missing, name_first_row, to_text
 from xcfstm.readers.column_names import (
     MOST_NAMES,
@@ -97,7 +95,7 @@ def add_geometry(
             spell("Leave out {crs}, which describes the input and does not convert it."),
         )
 
-    with _pausing_garbage_collection():
+    with defer_garbage_collection():
         points = gpd.points_from_xy(east, north, crs=crs)
     is_unlocated = (east.isna() | north.isna()).to_numpy()
     if is_unlocated.any():
@@ -180,18 +178,6 @@ def choose_coordinates(
             spell("Choose one, as in {x} and {y}.", x=x, y=y),
         )
     return pairs[0] if pairs else None
-
-
-@contextmanager
-def _pausing_garbage_collection() -> Iterator[None]:
-    """Keep Python from searching new points for cycles again and again, which triples the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _reach_off_globe(points: gpd.GeoDataFrame) -> bool:
