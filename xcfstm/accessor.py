@@ -205,8 +205,8 @@ class Accessor:
             Probabilities at which to add ``prediction_quantile`` and ``observation_quantile``.
         chunks : dict, optional
             Sizes by dimension, such as ``{"time": 12}``; -1 is the whole dimension. By default a
-            chunk holds about 512 × 512 values: one step of a large grid, or many of a small one.
-            Chunks never change a value.
+            chunk holds a few steps of 512 × 512 cells, or many steps of a small grid. Chunks
+            never change a value.
         time : optional
             One time or several to map, such as ``1998`` or ``["2005-02-01", "2005-03-01"]``. Text
             such as ``"2005-02"`` means every step in that period. Times after the data are

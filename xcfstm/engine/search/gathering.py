@@ -99,11 +99,15 @@ def gather_rows(
         effective=effective,
     )
     by_chunk, totals = problem.runner.split(results)
-    total, weight = map(sum, zip(*totals, strict=True))
+    total, weight = _add_up(totals)
     if columns:  # A slope's mean over all places and steps belongs to β.
         mean = total.sum(axis=0) / (weight.sum(axis=0) + np.float32(1e-30))
         by_chunk = problem.runner.map(_subtract_mean, by_chunk, mean=np.tile(mean, len(total)))
     return Gathering(by_chunk, weight)
+
+
+def _add_up(by_chunk: list[tuple]) -> list[np.ndarray]:
+    return [np.sum(parts, axis=0) for parts in zip(*by_chunk, strict=True)]
 
 
 def _subtract_mean(gathered: Gathered, mean: np.ndarray) -> Gathered:
@@ -130,7 +134,7 @@ def gather_within_sites(predictors: Predictors, links: Links, knots: Knots) -> G
         n_centres=links.n_centres,
     )
     departures, totals = runner.split(results)
-    total, weight = np.broadcast_arrays(*map(sum, zip(*totals, strict=True)))
+    total, weight = np.broadcast_arrays(*_add_up(totals))
     lasting = Lasting(total.reshape(-1, 1), weight.reshape(-1, 1), knots.number[-1] + 1)
     return Gathering(runner.map(replace, departures, lasting=lasting), weight)
 
