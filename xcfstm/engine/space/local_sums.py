@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcfstm.engine.compute.jit import inlined, kernel
+from xcfstm.engine.compute.jit import force_inlined, inlined, kernel
 from xcfstm.engine.compute.runs import Runs
 from xcfstm.engine.compute.simd import LANES, aligned, filled, load, store
 from xcfstm.engine.space.neighbours import Neighbours
@@ -107,6 +107,30 @@ def _add_from_centres(
     return done
 
 
+# The next two move one fit's numbers at a run's slot t, between the rows and `values`. Their
+# callers put the longer loop inside, which is up to three times as quick.
+
+
+@force_inlined
+def _read_slot(rows: tuple, values: np.ndarray, t: int, fit: int) -> None:
+    score, weight, less, place, first_slot = rows
+    slot = first_slot + np.uint64(t)
+    own = weight[np.uint64(min(fit, len(weight) - 1)), slot]
+    values[t, np.uint64(values.shape[1] - 1), fit] = own  # With one sum, the next line replaces it.
+    values[t, 0, fit] = score[fit, slot] - less[place, fit] * own
+
+
+@force_inlined
+def _write_slot(rows: tuple, values: np.ndarray, t: int, fit: int) -> None:
+    blended, first_slot, factor, gain, fade, by_precision = rows
+    slot = first_slot + np.uint64(t)
+    if by_precision:
+        factor = gain / (values[t, 1, fit] + fade)
+    blended[0, fit, slot] = factor * values[t, 0, fit]
+    if len(blended) > 1:
+        blended[1, fit, slot] = values[t, 1, fit]
+
+
 @kernel
 def _gather(
     runs: Runs,
@@ -123,12 +147,15 @@ def _gather(
     for run in range(len(location)):
         length = start[run + 1] - start[run]
         place = np.uint64(min(location[run], len(less) - 1))
-        for t in range(length):
-            slot = np.uint64(start[run] + t)
+        rows = (score, weight, less, place, np.uint64(start[run]))
+        if length > n_fits:
             for fit in range(n_fits):
-                own = weight[np.uint64(min(fit, len(weight) - 1)), slot]
-                values[t, n_sums - 1, fit] = own  # With one sum, the next line overwrites it.
-                values[t, 0, fit] = score[fit, slot] - less[place, fit] * own
+                for t in range(length):
+                    _read_slot(rows, values, t, fit)
+        else:
+            for t in range(length):
+                for fit in range(n_fits):
+                    _read_slot(rows, values, t, fit)
         first = np.uint64(link_start[location[run]])
         last = np.uint64(link_start[location[run] + 1])
         links = (centre, link_weight, first, last, values.size, knot[run] * n_sums * n_fits)
@@ -165,14 +192,15 @@ def _blend(
         done = _add_from_centres(states, values, done, size, links, 4)
         _add_from_centres(states, values, done, size, links, 2)
         factor = gain / (support[location[run]] + fade)
-        for t in range(length):
-            slot = np.uint64(start[run] + t)
+        rows = (blended, np.uint64(start[run]), factor, gain, fade, by_precision)
+        if length > n_fits:
             for fit in range(n_fits):
-                if by_precision:
-                    factor = gain / (values[t, 1, fit] + fade)
-                blended[0, fit, slot] = factor * values[t, 0, fit]
-                if n_sums > 1:
-                    blended[1, fit, slot] = values[t, 1, fit]
+                for t in range(length):
+                    _write_slot(rows, values, t, fit)
+        else:
+            for t in range(length):
+                for fit in range(n_fits):
+                    _write_slot(rows, values, t, fit)
 
 
 @kernel
