@@ -151,7 +151,7 @@ def build_chunk(
     knot_of_step = np.zeros(steps[-1] - steps[0] + 1, np.int32)
     knot_of_step[steps - steps[0]] = np.arange(len(steps))
     knot = knot_of_step[rows.step - steps[0]]
-    design = np.einsum("pq,np->qn", scaling.basis, rows.design, order="C").astype(np.float32)
+    design = (scaling.basis.T @ rows.design.T).astype(np.float32, order="C")
     tie_breaks = _list_tie_breaks(rows, design)
     order, location, sites = sort_by_location(layout.rank[rows.site], knot, tie_breaks)
     runs, slot = lay_out(location, knot[order])

@@ -84,7 +84,7 @@ def _sum_information(chunk: Chunk, eta: np.ndarray, family: Distribution) -> np.
     is_certain = (family.variance(y) == 0) & (np.abs(y - family.mean(eta[0])) < _CERTAIN)
     _, working_weight = family.working(y, eta[0])
     weight = np.where(is_certain, 0, working_weight * chunk.weight[0])
-    return np.einsum("in,jn->ij", chunk.design * weight.astype(float), chunk.design)
+    return (chunk.design * weight.astype(float)) @ chunk.design.T
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class ValidationSample:
             origin = problem.family.modelled(columns["observed"]) - response
         else:
             origin = np.full(len(response), np.log(scaling.unit))
-        columns["design"] = np.einsum("nq,qp->np", columns["design"], np.linalg.inv(scaling.basis))
+        columns["design"] = columns["design"] @ np.linalg.inv(scaling.basis)
         return cls(hidden=hidden, origin=origin, link_unit=scaling.link_unit, **columns)
 
     def take(self, chosen: np.ndarray) -> ValidationSample:

@@ -18,6 +18,7 @@ import pandas as pd
 
 from xcfstm._messages import python_only, spell
 from xcfstm._text import count
+from xcfstm._threads import map_on_threads
 from xcfstm.formula.design import Design
 from xcfstm.formula.values import as_floats
 from xcfstm.observations.batches import EvaluatedBatch
@@ -115,19 +116,19 @@ def _list_columns(design: Design, family: Any, offset: str | None) -> list[_Colu
 
 def _sample_columns(part: EvaluatedBatch, columns: list[_Column], stride: int) -> list[np.ndarray]:
     """Take evenly spaced ranks of each column, and its two outermost values on each side."""
-    samples = []
-    for column in columns:
+
+    def sample_column(column: _Column) -> np.ndarray:
         values = column.read(part)
         values = values[~np.isnan(values)]  # Blanks that are imputed.
-        if stride > 1 and len(values):
-            values = np.sort(values)
-            inner = values.searchsorted(values[0], "right"), values.searchsorted(values[-1]) - 1
-            sample = values[stride // 2 :: stride]
-            values = np.append(
-                sample, np.setdiff1d(values.take([0, *inner, len(values)], mode="clip"), sample)
-            )
-        samples.append(values)
-    return samples
+        if stride == 1 or not len(values):
+            return values
+        values.sort()
+        inner = values.searchsorted(values[0], "right"), values.searchsorted(values[-1]) - 1
+        sample = values[stride // 2 :: stride]
+        outermost = values.take([0, *inner, len(values)], mode="clip")
+        return np.append(sample, np.setdiff1d(outermost, sample))
+
+    return map_on_threads(sample_column, columns)
 
 
 def _count_heap(part: EvaluatedBatch, column: _Column, value: float) -> tuple[tuple, np.ndarray]:
