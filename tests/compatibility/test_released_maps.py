@@ -58,3 +58,13 @@ def test_it_can_be_written_again(maps, tmp_path):
         assert_allclose(file.bounds, [480_000, 5_500_000, 520_000, 5_540_000])
         assert_allclose(file.read()[:, 1, 2], IN_CELL["prediction"], rtol=1e-6)
         assert np.argwhere(np.isnan(file.read(1))).tolist() == [[2, 0]]
+
+
+def test_a_delta_models_maps_keep_their_parts_and_give_an_index(tmp_path):
+    with xr.open_dataset(FILE.with_name("maps-0.3.0.nc")) as maps:
+        last = maps.cfstm.zonal(base=0).iloc[-1]
+        found = last[["prediction", "sd", "index", "index_lower"]].to_numpy(float)
+        assert_allclose(found, [3.089125, 0.519984, 123.27865, 69.188247], rtol=1e-4)
+        assert "Family  delta_gamma" in maps.cfstm.summary()
+        names = [path.name for path in maps.cfstm.to_geotiff(tmp_path, ["presence", "fixed"])]
+    assert names == ["presence.tif", "fixed_presence.tif", "fixed_amount.tif"]

@@ -1,4 +1,4 @@
-"""Models that release 0.2.0 saved, one for each kind of term. Never rewrite them."""
+"""Models of formats 2 and 3, as their releases saved them, with each kind of term."""
 
 from pathlib import Path
 
@@ -11,20 +11,25 @@ from numpy.testing import assert_allclose
 import xcfstm
 
 FIXTURES = Path(__file__).parent / "fixtures"
-PHRASES = {
-    "sites": "a site effect",
-    "slopes": "at 46.9 km to 7.86 km",
-    "trees": "372 trees, which removed 68%",
-    "moving": "31 spatial",
-    "paper": "CF-STM (paper)",
+PHRASES = {  # Never rewrite their files.
+    "2-sites": "a site effect",
+    "2-slopes": "at 46.9 km to 7.86 km",
+    "2-trees": "372 trees, which removed 68%",
+    "2-moving": "31 spatial",
+    "2-paper": "CF-STM (paper)",
+    "3-terms": "g, sd 0.2175 over 12 levels",
+    "3-trees": "53 trees, which removed 60%",
+    "3-delta": "219 rows at 219 sites",
+    "3-paper": "CF-STM (paper)",
 }
 
 
 def read(kind):
     """The model, and points with what it predicted: at, beside and far from sites, in any step."""
-    rows = pd.read_csv(FIXTURES / f"model-2-{kind}.csv")
+    rows = pd.read_csv(FIXTURES / f"model-{kind}.csv")
     points = points_at(rows.pop("east"), rows.pop("north"), time=rows.pop("time"))
-    return xcfstm.load(FIXTURES / f"model-2-{kind}.xcfstm"), points.assign(x=rows.pop("x")), rows
+    covariates = {name: rows.pop(name) for name in ("x", "z", "g") if name in rows}
+    return xcfstm.load(FIXTURES / f"model-{kind}.xcfstm"), points.assign(**covariates), rows
 
 
 @pytest.mark.parametrize("kind", PHRASES)
@@ -37,7 +42,7 @@ def test_a_model_predicts_as_it_did_and_can_be_saved_again(kind, tmp_path):
         assert PHRASES[kind] in each.summary()
 
 
-@pytest.mark.parametrize("kind", ["sites", "slopes", "trees", "moving"])
+@pytest.mark.parametrize("kind", [kind for kind in PHRASES if "paper" not in kind])
 def test_its_draws_match_its_own_sd(kind):
     model, points, expected = read(kind)
     draws = model.draw(points, 320)
