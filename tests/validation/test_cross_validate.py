@@ -367,3 +367,18 @@ def test_the_plot_draws_by_step(result):
     assert spatial.by_step.empty
     with pytest.raises(InputError, match="no steps to plot"):
         spatial.plot()
+
+
+@pytest.mark.parametrize("by", SCHEMES)
+def test_many_folds_do_not_each_hold_all_rows(monkeypatch, by):
+    frame, sizes = panel(n_sites=401, n_steps=51), []
+
+    def measure(plan, folds, progress):
+        sizes.append(sum(len(pickle.dumps(fold)) for fold in folds))
+        raise StopIteration
+
+    monkeypatch.setattr(_cross_validate, "_run_folds", measure)
+    for folds in (5, 45):
+        with pytest.raises(StopIteration):
+            cross_validate(frame, FORMULA, folds, by)
+    assert sizes[1] - sizes[0] < 40 * len(frame) / 8  # Less than a bit a row for each new fold.

@@ -28,13 +28,11 @@ _MOST_NAMED = 3
 
 @dataclass(frozen=True)
 class Fold:
-    """A split that can be fitted. `test` marks only the rows that can be predicted."""
+    """A split that can be fitted. It tests only the rows that can be predicted."""
 
-    number: int
-    train: np.ndarray
-    test: np.ndarray
+    split: Split
     terms: np.ndarray  # The columns of the design that its training rows can estimate.
-    unit: np.ndarray | None  # As in `Split`.
+    unit: np.ndarray | None  # As in `Split`, but only of the test rows, as a task needs no more.
 
 
 def check_folds(
@@ -70,7 +68,8 @@ def check_folds(
             causes.append(f"fold {split.number} {cause}")
         test = split.test & ~unpredictable
         if test.any():
-            folds.append(Fold(split.number, split.train, test, terms, split.unit))
+            unit = None if split.unit is None else split.unit[test]
+            folds.append(Fold(Split.of(split.number, split.train, test), terms, unit))
     if not causes:
         return folds, []
     why = "; ".join(causes[:_MOST_NAMED])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -27,12 +28,32 @@ _SCHEMES = {
 
 @dataclass(frozen=True)
 class Split:
-    """One fold's training and test rows, as masks over the usable rows."""
+    """One fold's training and test rows, as masks over the usable rows.
+
+    They are kept compressed, since all folds' masks together could outweigh the rows.
+    """
 
     number: int
-    train: np.ndarray
-    test: np.ndarray
+    n_rows: int
+    packed: tuple[bytes, ...]
     unit: np.ndarray | None = None  # Numbers the rows that are held out as one, if not all are.
+
+    @classmethod
+    def of(cls, number: int, train: np.ndarray, test: np.ndarray, unit: Any = None) -> Split:
+        packed = tuple(zlib.compress(np.packbits(mask).tobytes()) for mask in (train, test))
+        return cls(number, len(train), packed, unit)
+
+    @property
+    def train(self) -> np.ndarray:
+        return self._unpack(self.packed[0])
+
+    @property
+    def test(self) -> np.ndarray:
+        return self._unpack(self.packed[1])
+
+    def _unpack(self, packed: bytes) -> np.ndarray:
+        bits = np.frombuffer(zlib.decompress(packed), np.uint8)
+        return np.unpackbits(bits, count=self.n_rows).view(bool)
 
 
 @dataclass(frozen=True)
@@ -84,11 +105,11 @@ class Scheme:
             copies = np.bincount(table.original_site)[table.original_site]
             is_copied = copies[table.parts[0].site] > 1
         if not isinstance(self.by, str):
-            pairs = (
-                _run_splitter(self.by, rows, sites, n_input) if _is_splitter(self.by) else self.by
-            )
-            splits = _read_splits(pairs, rows.position, n_input)
-            if len(splits) == 1 or np.sum([split.test for split in splits], axis=0).max() > 1:
+            if _is_splitter(self.by):
+                splits = _run_splitter(self.by, rows, sites, n_input)
+            else:
+                splits = _read_splits(self.by, rows.position, n_input)
+            if len(splits) == 1 or np.max(sum(split.test for split in splits)) > 1:
                 splits = [replace(split, unit=rows.site) for split in splits]
             return _drop_copies_of_test_rows(splits, rows, is_copied)
         n_folds = self.n_folds
@@ -109,7 +130,7 @@ class Scheme:
             fold_of_unit = np.random.default_rng(seed).permutation(n_units) % n_folds
         fold = fold_of_unit[unit_of_row]
         unit = None if self.by == "block" else unit_of_row
-        return [Split(number, fold != number, fold == number, unit) for number in range(n_folds)]
+        return [Split.of(own, fold != own, fold == own, unit) for own in range(n_folds)]
 
 
 def _is_splitter(value: Any) -> bool:
@@ -152,7 +173,8 @@ def _drop_copies_of_test_rows(
     kept = []
     for split in splits:
         copies_a_test_row = is_copied & np.isin(number, number[split.test])
-        kept.append(replace(split, train=split.train & ~copies_a_test_row))
+        train = split.train & ~copies_a_test_row
+        kept.append(Split.of(split.number, train, split.test, split.unit))
     return kept
 
 
@@ -186,12 +208,12 @@ def _split_by_rolling_origin(step: np.ndarray, n_folds: int) -> list[Split]:
         )
     windows = steps[-size * n_folds :].reshape(n_folds, size)
     return [
-        Split(number, step < window[0], (step >= window[0]) & (step <= window[-1]))
+        Split.of(number, step < window[0], (step >= window[0]) & (step <= window[-1]))
         for number, window in enumerate(windows)
     ]
 
 
-def _run_splitter(splitter: Any, rows: Rows, sites: np.ndarray, n_input: int) -> list[Any]:
+def _run_splitter(splitter: Any, rows: Rows, sites: np.ndarray, n_input: int) -> list[Split]:
     """Split every row of the frame, so that the splitter's positions are the user's."""
     # An unusable row looks like the next usable one, since splitters refuse NaN.
     stand_in = np.searchsorted(rows.position, np.arange(n_input)).clip(max=len(rows.position) - 1)
@@ -202,7 +224,9 @@ def _run_splitter(splitter: Any, rows: Rows, sites: np.ndarray, n_input: int) ->
         warnings.filterwarnings("ignore", "The groups parameter is ignored")
         try:
             wanted = {name: values for name, values in offered.items() if name in accepted}
-            return list(splitter.split(sites[site], **wanted))
+            return _read_splits(splitter.split(sites[site], **wanted), rows.position, n_input)
+        except InputError:
+            raise
         except ValueError as error:
             raise InputError(
                 f"{type(splitter).__name__} cannot split these {count(n_input, 'row')}: {error}"
@@ -225,7 +249,7 @@ def _read_splits(pairs: Iterable[Any], usable: np.ndarray, n_input: int) -> list
                 "Keep each row on one side.",
             )
         if test[usable].any():
-            splits.append(Split(number, train[usable], test[usable]))
+            splits.append(Split.of(number, train[usable], test[usable]))
     if not splits:
         raise InputError(
             spell("{by} holds out no usable row."),

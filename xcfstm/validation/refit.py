@@ -205,7 +205,8 @@ def _fit_fold(
     advance: Callable[[float], None],
 ) -> _FoldResult:
     """Fit a fold's training rows, then predict and score its test rows."""
-    train, test = rows.take(fold.train), rows.take(fold.test)
+    split = fold.split
+    train, test = rows.take(split.train), rows.take(split.test)
     # Sites, steps and terms are numbered as a fit to these rows alone would number them.
     is_fitted = np.bincount(train.site, minlength=len(sites)) > 0
     site_number = np.where(is_fitted, np.cumsum(is_fitted) - 1, -1)
@@ -228,7 +229,7 @@ def _fit_fold(
     try:
         fitted, report = fit_parts(table, _renumber(options, site_number, fold.terms), advance)
     except InputError as error:
-        raise error.with_context(f"Fold {fold.number} cannot be fitted.") from None
+        raise error.with_context(f"Fold {split.number} cannot be fitted.") from None
 
     test_sites, location = np.unique(test.site, return_inverse=True)
     design = test.design[:, fold.terms]
@@ -249,8 +250,8 @@ def _fit_fold(
     held_out = {
         "position": test.position,
         "step": step,
-        "fold": fold.number,
-        "unit": fold.number if fold.unit is None else fold.unit[fold.test],
+        "fold": split.number,
+        "unit": split.number if fold.unit is None else fold.unit,
         "weight": weight,
         "observed": test.response,
         "prediction": mean,
