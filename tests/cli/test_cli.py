@@ -1,4 +1,5 @@
 import dataclasses
+import shutil
 import subprocess
 import sys
 
@@ -145,6 +146,18 @@ def test_a_path_without_variable_gets_the_prediction(run, tmp_path):
     assert (status, out.splitlines()[-1]) == (0, "Wrote 3 GeoTIFFs of prediction to {time}.tif")
     with rasterio.open("2022.tif") as file:
         assert (file.tags()["xcfstm_variable"], file.descriptions) == ("prediction", ("2022",))
+
+
+def test_a_folder_named_like_a_zarr_store_gets_geotiffs_and_a_cure_that_works(run, tmp_path):
+    status, _, error = run(f"{MAP} --resolution 10000 --out x.zarr", "value ~ 1")
+    assert (status, (tmp_path / "x.zarr" / "prediction.tif").exists()) == (0, True)
+    assert "not a Zarr store" in error
+
+    pytest.importorskip("zarr")
+    shutil.rmtree("x.zarr")
+    assert "Zarr" not in run(f"{MAP} --resolution 10000 --out maps.nc", "value ~ 1")[2]
+    eval(error.partition("in Python: ")[2].splitlines()[0], {"xarray": xr})
+    assert xr.open_zarr("x.zarr").prediction.sizes["time"] == 3
 
 
 FINE = f"{MAP} --resolution 5000 --out maps.nc"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from xcfstm._errors import InputError
+from xcfstm._errors import InputError, warn
 from xcfstm._paths import require_writable_folder
 from xcfstm._text import count
 from xcfstm.predict.variables import MAP_VARIABLES
@@ -22,6 +22,12 @@ def check_output(out: Path, inputs: Sequence[str], overwrite: bool) -> None:
     else:
         require_writable_folder(Pattern.from_path(out).folder)
         _check_replacing(find_earlier_geotiffs(out), inputs, overwrite)
+    if out.suffix.lower() == ".zarr":  # Scripts for 0.1 and 0.2 may rely on the GeoTIFFs.
+        warn(
+            f"{str(out)!r} will be a folder of GeoTIFFs, not a Zarr store.",
+            "For a store, give --out maps.nc, and convert that in Python: "
+            f"xarray.open_dataset('maps.nc').cfstm.to_zarr({str(out)!r})",
+        )
 
 
 def check_output_file(out: Path, inputs: Sequence[str], overwrite: bool) -> None:
