@@ -119,6 +119,7 @@ class Model:
               offset. The next three kinds of part average zero over those rows.
             - One for each term of the formula, with all that varying slopes and trees make of it.
               A term that is named like another column gets " (term)" after its name.
+              ``missing(x)`` is zero where x is known, and averages zero only together with x.
             - ``time``: how the whole area stood at that time.
             - ``location``: how this place then stood against the whole area, for typical
               covariates.

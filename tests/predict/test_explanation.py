@@ -156,6 +156,34 @@ def test_a_waterfall_of_many_plain_parts_sums_the_smallest(draw):
     assert [text.get_text() for text in ax.texts][-2:] == ["+21", "210"]
 
 
+@pytest.mark.parametrize(
+    ("factors", "texts"),
+    [
+        ([2e5, 0.9996, 1.1, 0.9996], ["200,000", "+10.0%", "220,000"]),
+        ([2e5, 0.9996, 1.1, 0.9996, *[0.9996] * 20], ["200,000", "+10.0%", "218,000"]),
+        ([2e5, 1], ["200,000", "200,000"]),
+    ],
+)
+def test_a_part_that_rounds_to_zero_has_no_bar_but_counts(draw, factors, texts):
+    row = pd.Series(np.log(factors)).rename({0: "typical"})
+    row.attrs = {"log_base": np.e}
+    assert [text.get_text() for text in draw(row).texts] == texts
+
+
+@pytest.mark.parametrize("boost", [False, True])
+def test_only_a_blank_covariate_has_a_bar_for_being_missing(draw, boost):
+    is_blank = np.arange(len(ROWS)) % 5 == 0
+    rows = ROWS.assign(area=ROWS["area"].mask(is_blank), value=ROWS.value + is_blank)
+    imputing = xcfstm.fit(rows, "value ~ kind + np.log(area)", missing="impute", boost=boost)
+    parts = imputing.explain(rows)
+    assert_allclose(parts.sum(axis=1), imputing.predict(rows).prediction, atol=1e-6)
+    assert_allclose((parts["np.log(area)"] + parts["missing(area)"]).mean(), 0, atol=0.02)
+    assert_allclose(parts.kind.mean(), 0, atol=0.02)
+    for row in (0, 1):
+        labels = [text.get_text() for text in draw(parts.iloc[row]).get_yticklabels()]
+        assert ("missing(area)" in labels) == is_blank[row]
+
+
 def test_a_waterfall_needs_one_whole_row(model, draw):
     parts = model.explain(ROWS[:2])
     with pytest.raises(xcfstm.InputError, match="one row"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +33,8 @@ def plot_explanation(row: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
 
     Under a log link, or for a response such as ``np.log(price)``, the axis is in the response's own
     units, and each part is a percentage of the value before it. The result is then ``np.exp`` of
-    the parts' sum, which lies below the mean: see `Model.explain`.
+    the parts' sum, which lies below the mean: see `Model.explain`. A part that rounds to zero has
+    no bar, but counts in the result.
 
     Parameters
     ----------
@@ -48,13 +50,20 @@ def plot_explanation(row: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
     matplotlib.figure.Figure
     """
     row = _read_row(row)
-    base, parts = row.attrs.get("log_base"), _rank_parts(row.drop("typical"))
+    base, parts = row.attrs.get("log_base"), row.drop("typical")
+    span = np.ptp(np.append(0, _sort_parts(parts).cumsum()))
+
+    def shows(parts: pd.Series) -> list[bool]:
+        return [bool(re.search("[1-9]", _format_change(part, base, span))) for part in parts]
+
+    parts = _sum_smallest(_sort_parts(parts[shows(parts)]))
+    parts = parts[shows(parts)]  # The smallest may cancel.
+    changes = [_format_change(part, base, span) for part in parts]
     levels = row["typical"] + np.append(0, parts.cumsum())
+    if len(parts):
+        levels[-1] = row.sum()
     if base:
         levels = base**levels
-        changes = [f"{base**part - 1:+,.1%}" for part in parts]
-    else:
-        changes = [("+" if part >= 0 else "") + _round(part, np.ptp(levels)) for part in parts]
     if ax is None:
         ax = figures.create_figure((7.5, 1.7 + 0.36 * len(parts))).subplots()
 
@@ -95,14 +104,23 @@ def _read_row(row: pd.Series | pd.DataFrame) -> pd.Series:
     return numbers
 
 
-def _rank_parts(parts: pd.Series) -> pd.Series:
-    """Put the largest first, and sum the smallest if there are too many to draw."""
-    parts = parts.sort_values(key=abs, ascending=False, kind="stable")
+def _sort_parts(parts: pd.Series) -> pd.Series:
+    return parts.sort_values(key=abs, ascending=False, kind="stable")
+
+
+def _sum_smallest(parts: pd.Series) -> pd.Series:
+    """Sum the last of some sorted parts, if there are too many to draw."""
     if len(parts) <= _MOST_BARS:
         return parts
     rest = parts.iloc[_MOST_BARS - 1 :]
     summed = pd.Series({f"{len(rest)} smaller parts": rest.sum()})
     return pd.concat([parts.iloc[: _MOST_BARS - 1], summed])
+
+
+def _format_change(part: float, base: float | None, span: float) -> str:
+    if base:
+        return f"{base**part - 1:+,.1%}"
+    return ("+" if part >= 0 else "") + _round(part, span)
 
 
 def _round(value: float, size: float) -> str:

@@ -18,6 +18,7 @@ from xcfstm.engine.report import HeldOut
 from xcfstm.engine.terms.base import Role
 from xcfstm.engine.terms.groups import GroupEffects
 from xcfstm.engine.terms.site_effect import SiteEffect
+from xcfstm.formula.blanks import is_flag
 from xcfstm.formula.design import Design
 from xcfstm.formula.terms import group_columns
 from xcfstm.observations.encoder import Encoder, PointTargets
@@ -37,6 +38,7 @@ class Explainer:
             design = np.pad(sample.design, [(0, 0), (0, 1)], constant_values=-1)
             sample = sample._replace(design=design)
         self._terms = [f"{name} (term)" if name in _RESERVED else name for name in groups]
+        self._flags = _pair_flags(encoder.design)
         self._attributions = plan_attributions(fitted, list(groups.values()), sample)
 
     def explain(self, points: gpd.GeoDataFrame) -> pd.DataFrame:
@@ -60,6 +62,10 @@ class Explainer:
         values = np.zeros((len(rows.step), len(names))) - means
         for attribution in self._attributions if len(values) else ():
             values += attribution.split(rows)
+        for column, flag, own in self._flags:  # That a value is known counts with the value.
+            is_known = design[:, column] == 0
+            values[is_known, own] += values[is_known, flag]
+            values[is_known, flag] = 0
         parts = {"typical": means.sum(), **dict(zip(names, values.T, strict=True))}
         if self._fitted.select(SiteEffect):
             parts["site"] = self._evaluate_site_effect(targets)
@@ -117,6 +123,17 @@ def _group_by_term(design: Design) -> dict[str, list[int]]:
     columns = group_columns(design.coded_terms, design.factors)
     names = (":".join(design.factors[i].name for i, _ in term) for term in design.coded_terms)
     return {name: columns[name] for name in names if name}
+
+
+def _pair_flags(design: Design) -> list[tuple[int, int, int]]:
+    """Number each ``missing(x)``'s column, its part, and that of the first term that reads x."""
+    terms = [[design.factors[i] for i, _ in term] for term in design.coded_terms if term]
+    reads = [{name for factor in term for name in factor.inputs.values()} for term in terms]
+    return [
+        (design.terms.index(factor.name), part, [reads[part] <= own for own in reads].index(True))
+        for part, (factor, *_) in enumerate(terms)
+        if is_flag(factor)
+    ]
 
 
 def _sample_fitted_rows(fitted: Fitted, held_out: HeldOut) -> PlacedRows:
