@@ -123,3 +123,19 @@ def test_bad_requests_are_explained_and_leave_no_figure(maps, table):
         with pytest.raises(InputError, match=cause):
             plot_zonal(*arguments)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("freq", "n_steps", "first_labels"),
+    [
+        ("QS", 3, ["Q2\n1993", "Q3\n1993", "Q4\n1993"]),
+        ("QS", 11, ["Q3\n1993", "Q1\n1994", "Q3\n1994"]),
+        ("QS", 24, ["1994", "1995", "1996"]),
+        ("MS", 3, ["Apr", "May", "Jun"]),
+    ],
+)
+def test_quarters_are_not_labelled_as_months(freq, n_steps, first_labels):
+    times = pd.date_range("1993-04", periods=n_steps, freq=freq)
+    figure = plot_zonal(pd.DataFrame({"time": times, "prediction": np.arange(n_steps) + 0.5}))
+    figure.canvas.draw()
+    assert [text.get_text() for text in figure.axes[0].get_xticklabels()][:3] == first_labels

@@ -111,7 +111,9 @@ def set_time_ticks(ax: Axes, times: np.ndarray, most: int = 8) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
     from matplotlib.ticker import FixedLocator, MaxNLocator
 
-    if times.dtype.kind == "M":
+    if quarters := _choose_quarters(times, most):
+        ax.set_xticks(date2num(list(quarters)), quarters.values())
+    elif times.dtype.kind == "M":
         dates: Any = AutoDateLocator(minticks=min(3, most // 2), maxticks=most + 1)
         gaps = np.diff(days := np.unique(date2num(times)))
         if 1 < len(days) <= most and gaps.max() < 1.2 * gaps.min():  # Such as a few quarters.
@@ -123,3 +125,19 @@ def set_time_ticks(ax: Axes, times: np.ndarray, most: int = 8) -> None:
         numbers = MaxNLocator(most, integer=are_whole, steps=[1, 2, 5, 10], min_n_ticks=1)
         ax.xaxis.set_major_locator(numbers)
         ax.xaxis.set_major_formatter("{x:.10g}")
+
+
+def _choose_quarters(times: np.ndarray, most: int) -> dict[pd.Timestamp, str]:
+    """Label the ticks of a quarterly series. Other times, and many years of quarters, get none."""
+    if times.dtype.kind != "M":
+        return {}
+    starts = pd.DatetimeIndex(np.unique(times)).dropna()
+    quarters = starts.to_period("Q")
+    if not (starts.equals(quarters.start_time) and 1 in np.diff(quarters.asi8)):
+        return {}
+    quarters = pd.period_range(quarters[0], quarters[-1])
+    for stride, pattern in ((1, "Q%q\n%Y"), (2, "Q%q\n%Y"), (4, "%Y")):
+        ticks = quarters[(quarters.quarter - 1) % stride == 0]
+        if len(ticks) <= most:
+            return dict(zip(ticks.start_time, ticks.strftime(pattern), strict=True))
+    return {}
