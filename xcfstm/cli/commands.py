@@ -62,7 +62,6 @@ def _write(make: Callable[..., xr.Dataset], options: Namespace, model: str | Non
         raise InputError("--grid has its own CRS.", "Leave out --grid-crs, or use --resolution.")
 
     maps = make(options, None if options.grid is None else rasters.open_grid(options.grid))
-    print(maps.cfstm.summary(), flush=True)
     write_maps(maps, out)
 
 
@@ -123,7 +122,7 @@ def _fit_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset:
         raise covariates.describe_missing(missing, points)
 
     points = _sample_rasters(points, sources | given, options)
-    return _make_grid_with(given, options, points, template).cfstm.fit(
+    return rasters.add_covariates(_make_grid(options, points, template), given).cfstm.fit(
         points,
         options.formula,
         time=_name_time_column(options),
@@ -145,8 +144,7 @@ def _downscale_areas(options: Namespace, template: xr.Dataset | None) -> xr.Data
     grid = _make_grid(options, polygons, template)
     if template is None and options.boundary is None:  # An area has a share of any cell it touches.
         grid[MASK] = xr.ones_like(grid[MASK])
-    for name, source in given.items():
-        grid = rasters.add_covariate(grid, name, source)
+    grid = rasters.add_covariates(grid, given)
     arguments = read_arguments(options, DOWNSCALE_FLAGS)
     return grid.cfstm.downscale(
         polygons, options.formula, time=_name_time_column(options), **arguments
@@ -160,17 +158,9 @@ def _predict_maps(options: Namespace, template: xr.Dataset | None) -> xr.Dataset
     on_grid = [*given, *(() if template is None else template.variables), model._encoder.time]
     if missing := [name for name in models.list_columns(model) if name not in on_grid]:
         raise covariates.describe_missing(missing, examples)
-    grid = _make_grid_with(given, options, models.locate_sites(model), template)
+    grid = _make_grid(options, models.locate_sites(model), template)
+    grid = rasters.add_covariates(grid, given)
     return grid.cfstm.predict(model, **read_arguments(options, MAP_FLAGS))
-
-
-def _make_grid_with(
-    given: dict[str, Any], options: Namespace, points: gpd.GeoDataFrame, template: xr.Dataset | None
-) -> xr.Dataset:
-    grid = _make_grid(options, points, template)
-    for name, source in given.items():
-        grid = rasters.add_covariate(grid, name, source)
-    return grid
 
 
 def _read_observations(options: Namespace) -> gpd.GeoDataFrame:

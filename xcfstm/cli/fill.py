@@ -25,8 +25,6 @@ def fill_cube(options: Namespace) -> None:
     if cube is None or (len(cube.data_vars) == 1 and response[0] not in cube):
         cube = rasters.open_covariate(options.cube, response[0])  # Its only band has no such name.
     needed += [name for name in (options.offset, options.weights) if name]
-    for name, source in covariates.read_given(options.covariate, pd.DataFrame(), needed).items():
-        cube = rasters.add_covariate(cube, name, source)
-    maps = cube.cfstm.fill(options.formula, **read_arguments(options, FILL_FLAGS))
-    print(maps.cfstm.summary(), flush=True)
-    write_maps(maps, out)
+    given = covariates.read_given(options.covariate, pd.DataFrame(), needed)
+    cube = rasters.add_covariates(cube, given)
+    write_maps(cube.cfstm.fill(options.formula, **read_arguments(options, FILL_FLAGS)), out)

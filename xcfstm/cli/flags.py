@@ -30,11 +30,16 @@ def _parse_times(text: str) -> str | slice:
     return slice(first or None, last or None) if dots else text
 
 
-def _parse_probabilities(text: str) -> tuple[float, ...]:
+def _parse_numbers(text: str) -> tuple[float, ...]:
+    """Read numbers that commas part, or give none if any is not a number."""
     try:
-        probabilities = tuple(map(float, text.split(",")))
+        return tuple(map(float, text.split(",")))
     except ValueError:
-        probabilities = ()
+        return ()
+
+
+def _parse_probabilities(text: str) -> tuple[float, ...]:
+    probabilities = _parse_numbers(text)
     if not probabilities or not all(0 < each < 1 for each in probabilities):
         raise argparse.ArgumentTypeError(f"{text!r} should be like 0.05,0.95")
     return probabilities
@@ -45,21 +50,16 @@ def _parse_thresholds(text: str) -> tuple[float, ...]:
         raise argparse.ArgumentTypeError(
             f"{text!r} seems to group thousands, but commas part the thresholds. Write 150000"
         )
-    try:
-        thresholds = tuple(map(float, text.split(",")))
-    except ValueError:
-        thresholds = ()
+    thresholds = _parse_numbers(text)
     if not thresholds or not all(map(math.isfinite, thresholds)):
         raise argparse.ArgumentTypeError(f"{text!r} should be like 50 or 150000,300000")
     return thresholds
 
 
-def _parse_anisotropy(text: str) -> tuple[float, float]:
-    try:
-        angle, ratio = map(float, text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} should be like 45,3") from None
-    return angle, ratio
+def _parse_anisotropy(text: str) -> tuple[float, ...]:
+    if len(angle_and_ratio := _parse_numbers(text)) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} should be like 45,3")
+    return angle_and_ratio
 
 
 class _AddTerm(argparse.Action):

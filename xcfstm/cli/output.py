@@ -49,7 +49,8 @@ def _check_replacing(earlier: list[Path], inputs: Sequence[str], overwrite: bool
 
 
 def write_maps(maps: xr.Dataset, out: Path) -> None:
-    """Write maps in the format that the path asks for, and say so."""
+    """Print the summary, write the maps in the format that the path asks for, and say so."""
+    print(maps.cfstm.summary(), flush=True)
     if _is_netcdf(out):
         maps.cfstm.to_netcdf(out)
         print(f"\nWrote {out}")

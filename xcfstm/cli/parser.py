@@ -214,14 +214,8 @@ def _add_points(parser: argparse.ArgumentParser, is_fitted: bool = True, **setti
 
 
 def _add_drop(group: Any) -> None:
-    group.add_argument(
-        "--drop",
-        action="append",
-        type=_parse_assignment,
-        default=[],
-        metavar="COLUMN=VALUE",
-        help="leave out the rows with this value, such as pm10=-99; repeat it for others",
-    )
+    text = "leave out the rows with this value, such as pm10=-99; repeat it for others"
+    _add_assignments(group, "--drop", "COLUMN=VALUE", text)
 
 
 def _add_formula(parser: argparse.ArgumentParser, flags: Flags, required: bool = True) -> Any:
@@ -320,13 +314,12 @@ def _add_zones(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_covariate(group: Any, metavar: str, text: str) -> None:
+    _add_assignments(group, "--covariate", metavar, text)
+
+
+def _add_assignments(group: Any, flag: str, metavar: str, text: str) -> None:
     group.add_argument(
-        "--covariate",
-        action="append",
-        type=_parse_assignment,
-        default=[],
-        metavar=metavar,
-        help=text,
+        flag, action="append", type=_parse_assignment, default=[], metavar=metavar, help=text
     )
 
 

@@ -22,6 +22,7 @@ from xcfstm.cli import covariates, models
 from xcfstm.cli.output import check_output_file
 from xcfstm.grids.sampling import sample
 from xcfstm.model import Model
+from xcfstm.predict.variables import LITTLE_SUPPORT
 from xcfstm.readers.column_names import MOST_NAMES
 from xcfstm.readers.date_parsing import read_times
 from xcfstm.readers.formats import check_path
@@ -29,8 +30,6 @@ from xcfstm.readers.roll_points import RollReader
 from xcfstm.readers.rolls import Batch, read_batches
 from xcfstm.readers.sheets.sheet import parse_text
 from xcfstm.writers.rolls import ValuedRows, check_format, write_roll
-
-_LEAST_SUPPORT = 0.5
 
 
 def value_roll(options: Namespace) -> None:
@@ -94,7 +93,7 @@ class _Valuer:
         if is_empty.any() and not self._n_empty:
             self._first_empty = f"{batch.labels.name} {is_empty.idxmax()}"
         self._n_empty += is_empty.sum()
-        self._n_far += (values["support"] < _LEAST_SUPPORT).sum()
+        self._n_far += (values["support"] < LITTLE_SUPPORT).sum()
         table = batch.table
         for name, (_, column) in zip(
             self._name_columns(batch, values), values.items(), strict=True
@@ -112,7 +111,7 @@ class _Valuer:
             )
         print(f"Valued {self._n_rows - self._n_empty:,} of {count(self._n_rows, 'row')}.")
         if self._n_far:
-            print(f"The support is below {_LEAST_SUPPORT} in {self._n_far:,}: mostly extrapolated.")
+            print(f"The support is below {LITTLE_SUPPORT} in {self._n_far:,}: mostly extrapolated.")
 
     def _read_at(self, text: str | None) -> Any:
         if text is None:

@@ -204,16 +204,21 @@ def _clip(raster: xr.Dataset, boundary: gpd.GeoSeries) -> tuple[xr.Dataset, xr.D
     return raster.isel(window), xr.DataArray(inside, dims=("y", "x"))
 
 
-def add_covariate(grid: xr.Dataset, name: str, source: Any) -> xr.Dataset:
-    """Add to a grid one value for all cells, or a raster's value at each cell's centre."""
-    if not isinstance(source, xr.Dataset):
-        return grid.assign({name: source})
+def add_covariates(grid: xr.Dataset, given: dict[str, Any]) -> xr.Dataset:
+    """Add to a grid, by name, one value for all cells or a raster's value at each cell's centre."""
+    for name, source in given.items():
+        is_raster = isinstance(source, xr.Dataset)
+        grid = grid.assign({name: _read_on_grid(source, name, grid) if is_raster else source})
+    return grid
+
+
+def _read_on_grid(source: xr.Dataset, name: str, grid: xr.Dataset) -> xr.DataArray:
     if "time" in source.dims and "time" in grid.dims and not source.time.equals(grid.time):
         raise InputError(
             f"The raster of {name!r} has other times than an earlier one.", "Make them equal."
         )
     if not {"y", "x"} & set(source[name].dims):
-        return grid.assign({name: source[name].drop_vars("spatial_ref")})
+        return source[name].drop_vars("spatial_ref")
     covariate = _resample_nearest(source, name, grid)
     is_missing = covariate.isnull().all(set(covariate.dims) - {"y", "x"})
     is_mapped = np.broadcast_to(grid.get(MASK, True), is_missing.shape)
@@ -224,7 +229,7 @@ def add_covariate(grid: xr.Dataset, name: str, source: Any) -> xr.Dataset:
         )
     if empty.any():
         warn(f"The raster of {name!r} has no data in {count(empty.sum(), 'cell')}, left unmapped.")
-    return grid.assign({name: covariate})
+    return covariate
 
 
 def _resample_nearest(source: xr.Dataset, name: str, grid: xr.Dataset) -> xr.DataArray:
