@@ -11,7 +11,6 @@ from made_up_points import panel
 from numpy.testing import assert_allclose
 
 import xcfstm
-from xcfstm.predict.points import predict_targets
 
 FIXTURES = Path(__file__).parents[1] / "compatibility" / "fixtures"
 RISES = np.array([0.0, 0.5, 1.5, 1.0])
@@ -124,7 +123,8 @@ def read_released(kind):
 @pytest.mark.parametrize("kind", ["sites", "slopes", "trees", "moving"])
 def test_a_released_model_explains_what_it_predicted(kind):
     released, points = read_released(kind)
-    eta = predict_targets(released._fitted, released._encoder.encode(points)).eta
+    targets = released._encoder.encode(points)
+    eta = released._fitted.predict_rows(*targets.rows, targets.offset).eta
     assert_allclose(released.explain(points).sum(axis=1), eta, atol=1e-5)
 
 

@@ -142,14 +142,14 @@ def find_position(time: xr.DataArray, wanted: Any, argument: str) -> int:
     )
 
 
-def find_positions(time: xr.DataArray, wanted: Any, argument: str) -> NDArray[np.intp]:
-    """Find one time as `find_position` does, or all within a slice, earliest first.
+def find_base(time: xr.DataArray, wanted: Any) -> NDArray[np.intp]:
+    """Find an index's base: one time as `find_position` does, or all in a slice, earliest first.
 
     A slice includes both its ends, and the whole of a year or month that is named as one.
     """
     if not isinstance(wanted, slice):
-        return np.array([find_position(time, wanted, argument)])
-    named = spell_argument(argument, wanted)
+        return np.array([find_position(time, wanted, "base")])
+    named = spell_argument("base", wanted)
     if wanted.step is not None:
         raise InputError(named + " has a step.", "Give only a first and a last time.")
     times, axis = _read_times(time)

@@ -68,7 +68,7 @@ def zonal(
     _check_arguments(maps, variable, polygons, by, total_per, geometric)
     base_steps = None
     if base is not None:
-        base_steps = lags.find_positions(lags.get_time(maps[variable], "An index"), base, "base")
+        base_steps = lags.find_base(lags.get_time(maps[variable], "An index"), base)
 
     crs = grid_crs(maps)
     y_dim, x_dim = spatial_dims(maps)

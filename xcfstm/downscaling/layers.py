@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xcfstm._errors import InputError
-from xcfstm._messages import python_only, spell
+from xcfstm._messages import spell
 from xcfstm._text import count, format_list
 from xcfstm.downscaling.areas import Areas
 from xcfstm.formula.design import Design
@@ -116,8 +116,7 @@ class Layers:
             raise InputError(
                 f"The grid's {format_list(timed)} "
                 + spell("changes over time, but with {time} the polygons have none.", time=False),
-                "Choose one time"
-                + python_only(" in Python: " + grid.spell_call(f"isel({grid.time}=0)")),
+                grid.advise_one_time(),
             )
         steps = read_map_times(grid, areas.axis)[0].tolist()
         if len(set(steps)) < len(steps):

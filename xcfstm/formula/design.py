@@ -242,7 +242,9 @@ class Design:
         missing = _combine_masks(map(find_missing, inputs.values()), n_rows)
         if not n_rows or (missing is not None and missing.all()):
             return np.full((n_rows, len(self.terms)), np.nan, order="F")
-        if missing is not None and not self._has_only_numeric_columns:
+        # Plain columns of numbers can be bad only where they are missing.
+        is_plain = all(f.code in f.inputs and f.levels is None for f in self.factors)
+        if missing is not None and not is_plain:
             kept = np.flatnonzero(~missing)
             return _restore_rows(
                 self.matrix(take_rows(inputs, kept), kept.size, warn=warn), kept, n_rows
@@ -250,14 +252,10 @@ class Design:
 
         values = [factor.evaluate(inputs) for factor in self.factors]
         matrix = build_matrix(self.coded_terms, self.factors, values, n_rows)
-        bad = (
-            missing
-            if self._has_only_numeric_columns
-            else _combine_masks((v.find_bad_rows() for v in values), n_rows)
-        )
+        bad = missing if is_plain else _combine_masks((v.find_bad_rows() for v in values), n_rows)
         if bad is not None:
             np.copyto(matrix, np.nan, where=bad[:, None])
-            if warn and not self._has_only_numeric_columns:
+            if warn and not is_plain:
                 _warn_of_bad_rows(bad, self.factors, values, inputs)
         return matrix
 
@@ -373,11 +371,6 @@ class Design:
                     + "you trust where the file came from.",
                 )
         return design
-
-    @property
-    def _has_only_numeric_columns(self) -> bool:
-        """Whether every factor is just a column of numbers."""
-        return all(f.code in f.inputs and f.levels is None for f in self.factors)
 
     def _read(self, source: Source, names: Sequence[str], n_rows: int | None) -> dict[str, Column]:
         columns = {

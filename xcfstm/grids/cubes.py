@@ -45,7 +45,8 @@ def tabulate_xarray(
     except InputError:
         return _tabulate_stations(observations, formula, options)
     cube = read_grid(observations, options.time)
-    options = replace(options, time=options.time is not False and _name_time(cube))
+    has_time = options.time is not False and cube.time in cube.dataset.dims
+    options = replace(options, time=has_time and cube.time)
     return _tabulate_cube(cube, formula, options, lent), options
 
 
@@ -58,10 +59,6 @@ def complete_labels(obj: Any, formula: str) -> xr.Dataset | xr.DataArray:
         return obj
     response, _ = formula_columns(formula, map(str, obj.coords))
     return obj.rename(response[0] if len(response) == 1 else None)
-
-
-def _name_time(cube: Grid) -> Any:
-    return cube.time in cube.dataset.dims and cube.time
 
 
 def _list_columns(

@@ -14,6 +14,7 @@ from affine import Affine
 from rioxarray.exceptions import RioXarrayError
 
 from xcfstm._errors import InputError
+from xcfstm._messages import python_only
 from xcfstm._text import count
 from xcfstm.grids.bands import convert_dated_bands, spell_band_conversion, split_bands
 from xcfstm.spatial.crs import parse_crs
@@ -67,6 +68,11 @@ class Grid:
     def spell_call(self, call: str) -> str:
         """Write a hint's line that calls a method on the grid's time, which may still be bands."""
         return f"grid = grid{spell_band_conversion(self.source, self.time)}.{call}"
+
+    def advise_one_time(self) -> str:
+        """Give the hint for a variable that changes over time, where nothing else does."""
+        line = self.spell_call(f"isel({self.time}=0)")
+        return "Choose one time" + python_only(f" in Python: {line}")
 
 
 def read_grid(obj: xr.Dataset | xr.DataArray, time_name: Any = None) -> Grid:

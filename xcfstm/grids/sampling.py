@@ -127,8 +127,7 @@ def add_columns(
         raise InputError(
             f"The grid's {format_list(timed)} "
             + spell("changes over time, but with {time} the points have none.", time=False),
-            "Choose one time"
-            + python_only(" in Python: " + grid.spell_call(f"isel({grid.time}=0)")),
+            grid.advise_one_time(),
         )
     time_positions = None
     time_hint = ""

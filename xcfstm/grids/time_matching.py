@@ -36,7 +36,8 @@ class TimeMatch:
         """Return the variable with a time for each group. Text takes its commonest value."""
         if self.groups is None or not variable.varies_in_time:
             return variable
-        reduce = _take_mean if _is_numeric(variable) else _take_commonest
+        is_numeric = variable.stored.dtype.kind in "fiub" and variable.decode.labels is None
+        reduce = _take_mean if is_numeric else _take_commonest
         stack = da.stack if variable.is_lazy else np.stack
         reduced = stack([reduce(variable.stored[group], variable.decode) for group in self.groups])
         return replace(variable, stored=reduced, decode=Decoder())
@@ -54,8 +55,7 @@ def match_times(times: pd.Index, grid: Grid, freq: Any) -> TimeMatch:
         )
     if getattr(times, "tz", None) is not None and getattr(grid_times, "tz", None) is None:
         times = _convert_to_zone_of_maps(times, freq)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # The fit and the maps give these.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # Fit and maps give these.
         periods = _number_periods(times, grid_times, freq)
         if periods is None:
             return TimeMatch(_match_single_times(times, grid_times, freq))
@@ -120,7 +120,8 @@ def _match_single_times(times: pd.Index, grid_times: pd.Index, freq: Any) -> np.
     in none of those takes the grid's time in the same step of the model, if there is just one.
     """
     try:
-        by_period = _match_by_period(times, grid_times, freq)
+        periods = find_periods(grid_times, freq)
+        by_period = match_unique(periods.steps(times), periods.steps(grid_times))
     except InputError:  # Such as a year, which lies in no one month.
         by_period = None
     if by_period is not None and (by_period != NO_TIME).all():
@@ -147,15 +148,6 @@ def _convert_to_zone_of_maps(times: pd.DatetimeIndex, freq: Any) -> pd.DatetimeI
             f"{axis.step_zone}. If they are local, give them that zone."
         )
     return times.tz_convert(axis.step_zone).tz_localize(None)
-
-
-def _match_by_period(times: pd.Index, grid_times: pd.Index, freq: Any) -> np.ndarray:
-    periods = find_periods(grid_times, freq)
-    return match_unique(periods.steps(times), periods.steps(grid_times))
-
-
-def _is_numeric(variable: GridVariable) -> bool:
-    return variable.stored.dtype.kind in "fiub" and variable.decode.labels is None
 
 
 def _take_mean(stored: Any, decode: Decoder) -> Any:

@@ -74,7 +74,6 @@ def plot_fit(
     has_time = "time" in holdout
     n_panels = 5 if has_time else 4
     axes = _create_fit_axes(has_time) if axes is None else figures.read_axes(axes)
-    figures.require_axes(axes, n_panels)
     axes = figures.hide_spare_axes(axes, n_panels)
     _draw_search(axes[0], search)
     _draw_agreement(axes[1], holdout, response, log_axes)

@@ -24,7 +24,6 @@ _BAND: dict[str, Any] = {"color": MODEL_COLOR, "alpha": 0.2, "linewidth": 0}
 def plot_effects(effects: Mapping[str, pd.DataFrame], response: str, axes: Any = None) -> Figure:
     """Draw a panel for each covariate's predictions and band, indexed by value or level."""
     axes = _create_axes(len(effects)) if axes is None else figures.read_axes(axes)
-    figures.require_axes(axes, len(effects))
     axes = figures.hide_spare_axes(axes, len(effects))
     for ax, (name, effect) in zip(axes, effects.items(), strict=True):
         if effect.index.dtype == object:

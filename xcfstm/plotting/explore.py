@@ -104,7 +104,7 @@ class _MercatorView:
     """A north-up Web Mercator image over the grid, and the cell under each of its pixels."""
 
     bounds: list[list[float]]  # South-west and north-east corners, latitude first.
-    row: NDArray[np.intp]
+    row: NDArray[np.intp]  # Off the grid, it and `column` index a cell that is then masked.
     column: NDArray[np.intp]
     on_grid: NDArray[np.bool_]
 
@@ -125,12 +125,7 @@ class _MercatorView:
         column = CellAxis(edges.x, order=np.arange(edges.x.size - 1)).find(edges.wrap(x))
         row = CellAxis(edges.y, order=np.arange(edges.y.size - 1)).find(y)
         on_grid = (row != OUTSIDE) & (column != OUTSIDE)
-        return cls(
-            bounds=[[south, west], [north, east]],
-            row=np.where(on_grid, row, 0),
-            column=np.where(on_grid, column, 0),
-            on_grid=on_grid,
-        )
+        return cls([[south, west], [north, east]], row, column, on_grid)
 
     def encode_image(self, values: Floats, is_faded: np.ndarray, scale: ColorScale) -> str:
         """Draw one (y, x) array with its fading, and return it as the data URL of a PNG."""

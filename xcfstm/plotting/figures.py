@@ -49,7 +49,8 @@ def require_axes(axes: Sequence[Axes], n_panels: int) -> None:
 
 
 def hide_spare_axes(axes: Sequence[Axes], n_panels: int) -> list[Axes]:
-    """Hide the axes that no panel needs, and return the others."""
+    """Hide the axes that no panel needs, and return the others, which must be enough."""
+    require_axes(axes, n_panels)
     for spare in axes[n_panels:]:
         spare.set_visible(False)
     return list(axes[:n_panels])

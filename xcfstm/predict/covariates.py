@@ -36,6 +36,7 @@ _MOST_LEVELS_SHOWN = 8
 class _ValueSummary:
     """What a variable holds in the mapped cells."""
 
+    fitted_range: tuple[float, float]
     n_values: int = 0
     n_far: int = 0
     low: float = np.inf
@@ -44,15 +45,17 @@ class _ValueSummary:
     # Flat positions of the values on which to try the formula: the extremes, and each level.
     trial_positions: list[np.ndarray] = field(default_factory=list)
 
-    def add_numbers(self, numbers: np.ndarray, low: float, high: float) -> None:
+    def add_numbers(self, numbers: np.ndarray) -> None:
         """Note how far some numbers reach beyond the fitted range."""
+        low, high = self.fitted_range
         self.low = numbers.min(initial=self.low)
         self.high = numbers.max(initial=self.high)
         margin = _FAR * (high - low)
         self.n_far += int(np.count_nonzero((numbers < low - margin) | (numbers > high + margin)))
 
-    def count_extrapolated(self, low: float, high: float) -> int:
+    def count_extrapolated(self) -> int:
         """Count the values far outside the fitted range, or give 0 if they need no warning."""
+        low, high = self.fitted_range
         in_other_unit = (
             0 < self.high < low / _OTHER_UNIT_FACTOR or high / _OTHER_UNIT_FACTOR < self.low < 0
         )
@@ -60,7 +63,8 @@ class _ValueSummary:
         is_absurd = max(low - self.low, self.high - high) > _ABSURD * (high - low)
         return n_far if is_absurd or n_far > _TOLERATED_FAR_SHARE * self.n_values else 0
 
-    def describe_range(self, low: float, high: float) -> str:
+    def describe_range(self) -> str:
+        low, high = self.fitted_range
         held = f"{self.low:g}" + (f" to {self.high:g}" if self.high > self.low else "")
         return f"({held}) lies far outside the fitted range ({low:g} to {high:g})"
 
@@ -94,16 +98,16 @@ def check_covariates(
 
 def check_points(design: Design, points: pd.DataFrame, time: str | None) -> Iterator[str]:
     """Yield a warning's text for each covariate of some points that lies far from the fit's."""
-    for name, (low, high) in design.ranges.items():
+    for name, fitted_range in design.ranges.items():
         if name == time or design.kinds[name] != "number":
             continue
         numbers = as_floats(read_column(points, name))
         numbers = numbers[np.isfinite(numbers)]
-        summary = _ValueSummary(n_values=len(numbers))
-        summary.add_numbers(numbers, low, high)
-        if n_far := summary.count_extrapolated(low, high):
+        summary = _ValueSummary(fitted_range, n_values=len(numbers))
+        summary.add_numbers(numbers)
+        if n_far := summary.count_extrapolated():
             yield (
-                f"{name!r} {summary.describe_range(low, high)} in {n_far:,} of "
+                f"{name!r} {summary.describe_range()} in {n_far:,} of "
                 f"{count(len(points), 'point')}, so their predictions and intervals may be far "
                 "off. Check its units and codes, or clip it."
             )
@@ -150,9 +154,8 @@ def _check_type(design: Design, variable: GridVariable) -> None:
 
 
 def _summarise_values(design: Design, variable: GridVariable, mapped: np.ndarray) -> _ValueSummary:
-    summary = _ValueSummary()
+    summary = _ValueSummary(design.ranges.get(variable.name, (-np.inf, np.inf)))
     kind = design.kinds.get(variable.name, "number")
-    low, high = design.ranges.get(variable.name, (-np.inf, np.inf))
     for positions, values in _iterate_mapped_values(variable, mapped):
         summary.n_values += values.size
         if variable.name in design.levels:
@@ -165,7 +168,7 @@ def _summarise_values(design: Design, variable: GridVariable, mapped: np.ndarray
             lowest, highest = numbers.argmin(), numbers.argmax()
             nearest_zero = np.abs(numbers).argmin()
             summary.trial_positions.append(positions[[lowest, highest, nearest_zero]])
-            summary.add_numbers(numbers, low, high)
+            summary.add_numbers(numbers)
     return summary
 
 
@@ -222,10 +225,9 @@ def _describe_problems(
             f"{_describe_share(n_unseen, variable, summary)}, so the maps are NaN there. Recode to "
             f"a fitted level: {format_list(design.levels[name], _MOST_LEVELS_SHOWN)}."
         )
-    fitted_range = design.ranges.get(name)
-    if fitted_range and (n_far := summary.count_extrapolated(*fitted_range)):
+    if name in design.ranges and (n_far := summary.count_extrapolated()):
         yield (
-            f"The grid's {name!r} {summary.describe_range(*fitted_range)}"
+            f"The grid's {name!r} {summary.describe_range()}"
             f"{_describe_share(n_far, variable, summary)}, so the maps extrapolate. Check "
             "its units and nodata value, or mask or clip it."
         )

@@ -10,15 +10,10 @@ import numpy as np
 
 from xcfstm._errors import warn
 from xcfstm.engine.fitted.delta import AnyFitted, AnyPrediction
-from xcfstm.observations.encoder import Encoder, PointTargets
+from xcfstm.observations.encoder import Encoder
 from xcfstm.predict.covariates import check_points
 from xcfstm.predict.dimensions import select_variables
 from xcfstm.predict.options import PredictOptions
-
-
-def predict_targets(fitted: AnyFitted, targets: PointTargets) -> AnyPrediction:
-    """Run the engine on encoded points. Its arrays have an entry for each usable row."""
-    return fitted.predict_rows(*targets.rows, targets.offset)
 
 
 def predict_points(
@@ -31,7 +26,7 @@ def predict_points(
     if targets.usable.any():
         for message in check_points(encoder.design, points, encoder.time):
             warn(message)
-        prediction = predict_targets(fitted, targets)
+        prediction = fitted.predict_rows(*targets.rows, targets.offset)
         for column, compute in zip(values, columns.values(), strict=True):
             column[targets.usable] = compute(prediction)
     geometry = points.geometry.array.copy()

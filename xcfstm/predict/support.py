@@ -23,9 +23,7 @@ def describe_support(targets: GridTargets, fitted: AnyFitted, projection: Projec
         return "the same everywhere, as the model has no spatial scale"
     row, column = _sample_cells(targets)
     grid = targets.grid
-    x = grid.dataset[grid.x].to_numpy()[column]
-    y = grid.dataset[grid.y].to_numpy()[row]
-    xy = projection.to_metres(x.astype(float), y.astype(float), grid.crs)
+    xy = projection.to_metres(grid.centres(grid.x)[column], grid.centres(grid.y)[row], grid.crs)
     xy = xy[np.isfinite(xy[:, 0])]
     if not len(xy):
         return "not measured, as the grid has too few usable cells"

@@ -55,16 +55,21 @@ def read_targets(grid: Grid, encoder: Encoder, *, times_chosen: bool = False) ->
     far_grid = _check_near_sites(grid, encoder)
     steps, time = read_map_times(grid, encoder.axis)
     _check_size(grid, steps.size)
-    covariates = _read_covariates(grid, encoder, steps, time)
-    grouping = _read_grouping(grid, encoder, steps, time)
+
+    def read(name: str) -> GridVariable:
+        if name == encoder.time:
+            return _make_time_covariate(name, encoder, steps, time)
+        return read_variable(grid, name)
+
+    covariates = list(map(read, _require_covariates(grid, encoder)))
+    grouping = list(map(read, _find_grouping(grid, encoder)))
     mask = read_mask(grid)
     for variable in [*covariates, *grouping, mask]:
         if time is None and variable is not None and variable.varies_in_time:
             raise InputError(
                 f"The grid's {variable.name!r} "
                 + spell("changes over time, but the model was fitted with {time}.", time=False),
-                "Choose one time"
-                + python_only(" in Python: " + grid.spell_call(f"isel({grid.time}=0)")),
+                grid.advise_one_time(),
             )
     notes = [far_grid, describe_far_times(time, steps, encoder.axis)]
     changing = [
@@ -124,9 +129,8 @@ def _check_size(grid: Grid, n_steps: int) -> None:
         )
 
 
-def _read_covariates(
-    grid: Grid, encoder: Encoder, steps: np.ndarray, time: xr.Variable | None
-) -> list[GridVariable]:
+def _require_covariates(grid: Grid, encoder: Encoder) -> list[str]:
+    """Name the covariates and the offset, and refuse a grid that lacks one."""
     names = list(encoder.design.columns)
     if encoder.offset is not None and encoder.offset not in names:
         names.append(encoder.offset)
@@ -147,38 +151,24 @@ def _read_covariates(
         )
     if absent:
         raise missing_variables_error(grid, absent)
-    return _read_variables(grid, encoder, names, steps, time)
+    return names
 
 
-def _read_grouping(
-    grid: Grid, encoder: Encoder, steps: np.ndarray, time: xr.Variable | None
-) -> list[GridVariable]:
-    """Read the groups' columns that are no covariates. A grid need not have them."""
+def _find_grouping(grid: Grid, encoder: Encoder) -> list[str]:
+    """Name the groups' columns that are no covariates. A grid need not have them."""
     names = dict.fromkeys(name for group in encoder.groups for name in group.columns)
-    found = [
+    return [
         name
         for name in names
         if name not in (*encoder.design.columns, encoder.offset)
         and (name == encoder.time or grid.find(name) is not None)
     ]
-    return _read_variables(grid, encoder, found, steps, time)
 
 
 def _check_grouping(encoder: Encoder, grouping: list[GridVariable]) -> Iterator[str]:
     for own in (variable for variable in grouping if not variable.is_lazy):
         values = own.decode(np.asarray(own.stored)).ravel()
         yield from describe_misspelt(encoder.groups, {own.name: values})
-
-
-def _read_variables(
-    grid: Grid, encoder: Encoder, names: list[str], steps: np.ndarray, time: xr.Variable | None
-) -> list[GridVariable]:
-    return [
-        _make_time_covariate(name, encoder, steps, time)
-        if name == encoder.time
-        else read_variable(grid, name)
-        for name in names
-    ]
 
 
 def _is_year_of_step(name: str, encoder: Encoder) -> bool:

@@ -49,9 +49,8 @@ class MapVariable:
         of the prediction: (step, cell) for maps, or (row,) for points. `Model.predict` has all of
         these but the parts of the linear predictor, in a column for each item.
     from_block : callable, optional
-        Computes it in place of `from_prediction`, from a block's `BlockInputs`, and returns a
-        (step, cell) array. With a dimension, it also takes the chunk's items along that, and
-        returns an array for each.
+        Computes one that has a dimension in place of `from_prediction`. It takes a block's
+        `BlockInputs` and the chunk's items, and returns a (step, cell) array for each item.
     applies_to : callable, optional
         Tells whether a fit has this variable. By default all do.
     """

@@ -34,8 +34,7 @@ from xcfstm.writers.blocks import Region, choose_blocks, iterate_regions
 
 Encoders = Mapping[str, Callable[[np.ndarray], Any]]  # By variable.
 Receiver = Callable[[str, Region, Any], None]
-_Blocks = Generator[tuple[str, Region, np.ndarray], None, None]
-_Encoded = Generator[tuple[str, Region, Any], None, None]
+_Blocks = Generator[tuple[str, Region, Any], None, None]
 
 
 def stream(
@@ -76,7 +75,7 @@ def read_blocks(maps: xr.Dataset, names: list[str]) -> _Blocks:
                 yield name, region, reader.submit(variable[region].to_numpy).result()
 
 
-def _encode_stored(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _Encoded:
+def _encode_stored(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _Blocks:
     """Encode blocks that need no computing in this process, one a thread."""
     n_threads = count_threads()
     with closing(read_blocks(maps, names)) as blocks, ThreadPoolExecutor(n_threads) as pool:
@@ -86,7 +85,7 @@ def _encode_stored(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _E
                 yield name, region, job.result()
 
 
-def _encode_lazy(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _Encoded:
+def _encode_lazy(maps: xr.Dataset, names: list[str], encoders: Encoders) -> _Blocks:
     """Encode the blocks of dask-backed variables wherever they are computed."""
     if not names:
         return

@@ -10,7 +10,6 @@ from scipy import stats
 import xcfstm
 from xcfstm.engine.families.error_shape import fit_error_shape
 from xcfstm.engine.variance.variance_function import fit_variance_function
-from xcfstm.predict.points import predict_targets
 
 ENDS = [0.005, 0.025, 0.25, 0.75, 0.975, 0.995]
 
@@ -49,7 +48,7 @@ def test_intervals_hold_at_every_level_and_width(family):
 def test_reshaped_draws_follow_the_quantiles(family):
     model, new = uneven(family)
     targets = model._encoder.encode(new[:4].assign(time=[0, 3, 6, 9]))
-    found = predict_targets(model._fitted, targets)
+    found = model._fitted.predict_rows(*targets.rows, None)
     own = found.family.predictive(found.mean, found.sd_observation**2)
     probabilities = np.array(ENDS)[:, None]
     reshaped = found.reshape_observations(own.ppf(probabilities))
@@ -71,7 +70,7 @@ def test_totals_under_a_log_link_are_unbiased(family):
         frame = survey(1600, 1, reach=3000.0, seed=seed)
         rows, new = split(respond(frame, 1.5 + 1.1 * frame.field, family, seed=seed), every=2)
         model = xcfstm.fit(rows, "y ~ 1", family=family, time=False)
-        found = predict_targets(model._fitted, model._encoder.encode(new))
+        found = model._fitted.predict_rows(*model._encoder.encode(new).rows, None)
         totals += new.truth.sum(), found.mean.sum(), np.exp(found.eta).sum()
     truth, predicted, uncorrected = totals
     assert uncorrected < 0.92 * truth
@@ -91,7 +90,7 @@ def test_quantiles_of_the_mean_average_to_the_prediction():
 def test_the_published_method_predicts_the_inverse_link():
     rows, new = split(observed("gamma", 80, 4))
     model = xcfstm.fit(rows, "y ~ x", family="gamma", method="paper")
-    found = predict_targets(model._fitted, model._encoder.encode(new))
+    found = model._fitted.predict_rows(*model._encoder.encode(new).rows, None)
     np.testing.assert_array_equal(found.mean, np.exp(found.eta))
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xcfstm._messages import python_only, spell
+from xcfstm._messages import format_float, python_only, spell
 from xcfstm._text import count
 from xcfstm._threads import map_on_threads
 from xcfstm.formula.design import Design
@@ -250,7 +250,7 @@ def _describe(
         f"{column.name!r} is {value:.8g} in {n_heaped:,} of {count(n_rows, 'row')}, far from "
         f"the bulk of its values ({others[0]:g} to {others[-1]:g}), and that {effect}."
     )
-    literal = repr(value).removesuffix(".0")
+    literal = format_float(value)
     line = f"points = points[points[{column.name!r}] != {literal}]"
     if not column.is_response:
         line += " (if it comes from a raster, open that with masked=True before any arithmetic)"

@@ -92,9 +92,6 @@ class TimeChunk(SizedForCluster):
     steps: np.ndarray
     states: dict[int, Any]
 
-    def attach_states(self, fitted: AnyFitted) -> AnyFitted:
-        return fitted.with_states(self.states) if self.states else fitted
-
 
 @dataclass(frozen=True)
 class BlockInputs:
@@ -223,7 +220,7 @@ def fill_from_prediction(
 
 def fill_from_block(
     compute: Callable[..., Any],
-    items: Sequence[Any] | None,
+    items: Sequence[Any],
     model: MapModel,
     time: TimeChunk,
     cells: BlockCells,
@@ -231,11 +228,7 @@ def fill_from_block(
 ) -> np.ndarray:
     """Do as `fill_from_prediction`, for a variable that asks the engine for itself."""
     layout, inputs = _prepare_block(model, time, cells, *gathered)
-    if inputs is None:
-        return layout.blank() if items is None else layout.blank(len(items))
-    if items is None:
-        return layout.fill(compute(inputs))
-    return layout.fill_each(compute(inputs, items))
+    return layout.blank(len(items)) if inputs is None else layout.fill_each(compute(inputs, items))
 
 
 def order_by_tile(wanted: np.ndarray) -> np.ndarray:
@@ -261,7 +254,7 @@ def _prepare_block(
     if covariates is None or cells.locations is None:
         return BlockLayout(shape, cells.index), None
     inputs = BlockInputs(
-        fitted=time.attach_states(model.fitted),
+        fitted=model.fitted.with_states(time.states) if time.states else model.fitted,
         locations=cells.locations,
         steps=time.steps,
         design=covariates.design,
