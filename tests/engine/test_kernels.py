@@ -173,7 +173,9 @@ def test_means_alone_are_those_of_the_whole_smoother(name):
     dynamics = Dynamics.of(model, {**values, "level_variance": 0.0})
     sums, gaps = awkward_sums(n_fits=2), gaps_between(TIMES)
     expected = dynamics.sweep(to_lanes(sums.copy()), gaps).out[:, :, 0]
-    assert_allclose(dynamics.smooth_means(to_lanes(sums.copy()), gaps), expected, atol=1e-6)
+    lanes = to_lanes(sums.copy())
+    means = dynamics.sweep(lanes[:, :, :1].copy(), gaps, precisions=lanes).out[:, :, 0]
+    assert_allclose(means, expected, atol=1e-6)
 
 
 def test_neighbours_are_whole_when_they_outgrow_their_first_room(monkeypatch):

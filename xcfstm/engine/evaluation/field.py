@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -55,20 +55,6 @@ class Layer:
         """Where its share goes among a field's values. See `Field`."""
         return 2 if self.reach == "lasting" else 1
 
-    def add_at_tiles(
-        self,
-        tiles: Tiles,
-        states: np.ndarray,
-        knots: np.ndarray,
-        mean: np.ndarray,
-        unexplained_share: np.ndarray,
-    ) -> None:
-        """Add this scale's parts, at some knots, to two arrays by (knot, cell)."""
-        assert self.centres is not None
-        constants = self.mix.gain, self.mix.fade, self.prior, self.edge, self.share
-        flags = self.mix.by_precision, self.reach
-        blend_tiles(tiles, self.centres, states, knots, constants, *flags, mean, unexplained_share)
-
     def unexplained_part(self, second: np.ndarray, support: np.ndarray) -> np.ndarray:
         """Compute this scale's part of the field's unexplained share, from the blend's sums."""
         if self.reach:
@@ -98,9 +84,6 @@ class Field:
     def knots(self, layer: Layer) -> Knots:
         return self._knots[layer.stride]
 
-    def _knot_of_step(self, layer: Layer, chunk: int) -> np.ndarray:
-        return self.knots(layer).within(chunk)
-
     @property
     def bandwidths(self) -> list[float]:
         return [layer.centres.kernel.bandwidth for layer in self.layers if layer.centres]
@@ -127,28 +110,35 @@ class Field:
                 own[..., 0] -= lasting
         return replace(self, layers=[self.layers[number] for number in numbers], states=states)
 
+    def _split_steps(self, occupied: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """Give each chunk that holds some ascending steps, its slice of them, and those in it."""
+        chunks = self.chunk_of(occupied)
+        for chunk in np.unique(chunks).tolist():
+            rows = slice(*np.searchsorted(chunks, [chunk, chunk + 1]))
+            yield chunk, rows, occupied[rows] - self.edges[chunk]
+
     def at_tiles(self, tiles: Tiles, occupied: np.ndarray, layers: Sequence[int]) -> np.ndarray:
         """Evaluate the sum of some layers by (3, step, cell), at ascending indices into `steps`."""
         values = tiles.zeros(3 * len(occupied)).reshape(3, len(occupied), -1)
-        chunks = self.chunk_of(occupied)
-        for chunk in np.unique(chunks).tolist() if len(layers) else ():
-            rows = slice(*np.searchsorted(chunks, [chunk, chunk + 1]))
+        for chunk, rows, steps in self._split_steps(occupied) if len(layers) else ():
             states = fetch([self.states[chunk]])[0]
             for number in layers:
                 layer = self.layers[number]
-                knots = self._knot_of_step(layer, chunk)[occupied[rows] - self.edges[chunk]]
-                mean, share = values[0, rows], values[layer.share_index, rows]
-                layer.add_at_tiles(tiles, states[number], knots, mean, share)
+                assert layer.centres is not None
+                knots = self.knots(layer).within(chunk)[steps]
+                mean, left = values[0, rows], values[layer.share_index, rows]
+                blend_tiles(
+                    tiles, layer.centres, states[number], knots, layer.mix, mean, left,
+                    layer.prior, layer.edge, layer.share, layer.reach,
+                )  # fmt: skip
         return values[..., : tiles.n_cells]
 
     def at_sites(self, rank: np.ndarray, occupied: np.ndarray) -> np.ndarray:
         """Do as `at_tiles` for a site effect, whose states are its values."""
         (layer,) = self.layers
         values = np.zeros((3, len(occupied), len(rank)), np.float32)
-        chunks = self.chunk_of(occupied)
-        for chunk in np.unique(chunks).tolist():
-            rows = slice(*np.searchsorted(chunks, [chunk, chunk + 1]))
-            knots = self._knot_of_step(layer, chunk)[occupied[rows] - self.edges[chunk]]
+        for chunk, rows, steps in self._split_steps(occupied):
+            knots = self.knots(layer).within(chunk)[steps]
             mean, second = fetch([self.states[chunk]])[0][0][rank[:, None], knots].T
             values[0, rows] = mean
             values[layer.share_index, rows] = layer.unexplained_part(second, np.ones_like(second))
@@ -193,7 +183,7 @@ class Field:
             [self.states[chunk] for chunk in chunks],
             [location[rows] for rows in groups],
             [occupied[rows] - self.edges[c] for c, rows in zip(chunks, groups, strict=True)],
-            [[self._knot_of_step(layer, chunk) for layer in self.layers] for chunk in chunks],
+            [[self.knots(layer).within(chunk) for layer in self.layers] for chunk in chunks],
             layers=self.layers,
             locations=locations,
         )

@@ -55,15 +55,15 @@ def tune_on_holdout(
     window = slice(knot[0], knot[-1] + 1)
     runs = sample.runs.on_knots(knot - knot[0])
     neighbours, series, lasting = _select_series(sample, gathered, window)
+    totals = series[:, :, :1].copy()  # Given apart from the precisions, they yield the means alone.
     gaps = gaps_between(np.cumsum(gaps[window]))
     judge = _Judge(rows, sample, eta, gathered.column, working, tuning.within_sites)
 
     def loss(points: np.ndarray) -> np.ndarray:
         dynamics = tuning.space.dynamics(points)
-        if lasting is None:
-            means = dynamics.smooth_means(series, gaps)
-        else:
-            means = dynamics.without_level().smooth_means(series, gaps)
+        of_changes = dynamics.without_level() if lasting else dynamics
+        means = of_changes.sweep(totals, gaps, precisions=series).out[:, :, 0]
+        if lasting:
             means += lasting.shrink(dynamics)[:, None]
         return judge(blend_lanes(runs, neighbours, means, tuning.mix))
 

@@ -55,8 +55,8 @@ class SearchResult:
     predictors: Predictors
     scales: list[FittedScale]
     tried: list[tuple[float, float, bool]]  # Bandwidth, holdout deviance, and whether kept.
-    exhausted: bool = False  # Whether it ran out of bandwidths before it ran out of patience.
-    regional: RegionalScales | None = None
+    exhausted: bool  # Whether it ran out of bandwidths before it ran out of patience.
+    regional: RegionalScales
 
 
 @dataclass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +45,7 @@ class FittedScale:
 
     centres: Centres | None  # None for the site effect.
     stride: int  # The steps that share a knot.
-    parameters: dict[str, float]  # The temporal ones, in the engine's units,
-    point: np.ndarray  # and the same as a point of the space in which they were tuned.
+    point: np.ndarray  # The temporal parameters, in the space in which they were tuned.
     dynamics: Dynamics
     mix: Blend
     reach: Reach
@@ -112,7 +112,6 @@ class CandidateScale:
         return after, FittedScale(
             centres=self.centres,
             stride=self.knots.stride,
-            parameters=space.parameters(point),
             point=point,
             dynamics=dynamics,
             mix=mix,
@@ -181,7 +180,7 @@ class CandidateScale:
         for chunk, gathered in reversed(list(enumerate(self.gathered))):
             gaps = self.knots.gaps(chunk)
             sweeps.append(submit(_smooth_chunk, gathered, gaps, dynamics, ahead[chunk], behind))
-            behind = submit(_take_behind, sweeps[-1]) if chunk else None
+            behind = submit(attrgetter("behind"), sweeps[-1]) if chunk else None
         return sweeps[::-1]
 
 
@@ -208,10 +207,6 @@ def _smooth_chunk(
     if gathered.lasting:
         swept.out[:, :, 0] += to_lane_rows(gathered.lasting.shrink(dynamics))
     return swept
-
-
-def _take_behind(swept: Sweep) -> np.ndarray:
-    return swept.behind
 
 
 def _take_full_fit(states: np.ndarray) -> np.ndarray:

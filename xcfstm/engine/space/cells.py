@@ -15,6 +15,7 @@ from xcfstm.engine.compute.jit import kernel
 from xcfstm.engine.compute.runner import SizedForCluster
 from xcfstm.engine.compute.simd import LANES, filled, load, store
 from xcfstm.engine.space.centres import CellIndex, Centres, KernelProfile
+from xcfstm.engine.space.local_sums import Blend
 from xcfstm.engine.space.neighbours import NO_CELLS, find_cell, kernel_weight, list_candidates
 
 # What a scale's second state is: how well data ever reach its centre, or the share of their usual
@@ -87,17 +88,18 @@ def blend_tiles(
     centres: Centres,
     states: np.ndarray,
     knots: np.ndarray,
-    constants: tuple[float, ...],
-    by_precision: bool,
-    reach: Reach,
+    mix: Blend,
     mean: np.ndarray,
     left: np.ndarray,
+    prior: float = 1.0,
+    edge: float = 0.0,
+    share: float = 0.0,
+    reach: Reach = None,
 ) -> None:
     """Add a scale at some knots to `mean`, and its weighted unexplained share to `left`.
 
     `states` is (centre, knot, 2), and the two outputs come from `tiles.zeros(len(knots))`.
-    `constants` are the blend's gain and fade, the prior and edge of `unexplained`, and the weight
-    of this scale's share.
+    `prior` and `edge` are those of `unexplained`, and `share` is this scale's weight in `left`.
     """
     by_knot = np.ascontiguousarray(states[:, knots].transpose(1, 0, 2))
     found, near = np.empty((2, len(centres) + 1), np.int32)
@@ -108,8 +110,8 @@ def blend_tiles(
         centres.profile,
         centres.kernel.reach,
         by_knot,
-        tuple(np.float32(constant) for constant in constants),
-        by_precision,
+        tuple(np.float32(constant) for constant in (mix.gain, mix.fade, prior, edge, share)),
+        mix.by_precision,
         (reach is not None, reach == "lasting"),
         (found, near, np.empty((len(centres), LANES), np.float32)),
         mean,

@@ -31,18 +31,15 @@ class LocalMean:
         runs = single_runs(np.arange(len(total)), np.zeros(len(total)))
         return gather(runs, neighbours, pair[0], pair[1], n_centres, 1)[..., 0]
 
-    def at_locations(self, neighbours: Neighbours) -> np.ndarray:
+    def at_locations(self, neighbours: Neighbours, mix: Blend = _MIX) -> np.ndarray:
         """Evaluate it at the locations that `neighbours` links to its centres."""
         n_locations = len(neighbours.support)
         runs = single_runs(np.arange(n_locations), np.zeros(n_locations))
-        mean, _ = blend(runs, neighbours, self.sums[..., None], _MIX)
+        mean, _ = blend(runs, neighbours, self.sums[..., None], mix)
         return mean[0]
 
-    def at_tiles(self, tiles: Tiles, centres: Centres) -> np.ndarray:
+    def at_tiles(self, tiles: Tiles, centres: Centres, mix: Blend = _MIX) -> np.ndarray:
         """Evaluate it at a map's cells."""
         mean = tiles.zeros(1)
-        prior, edge, share = 1.0, 0.0, 0.0  # It has no unexplained share to add.
-        constants = _MIX.gain, _MIX.fade, prior, edge, share
-        knots = np.zeros(1, int)
-        blend_tiles(tiles, centres, self.sums, knots, constants, True, None, mean, tiles.zeros(1))
+        blend_tiles(tiles, centres, self.sums, np.zeros(1, int), mix, mean, tiles.zeros(1))
         return mean[0, : tiles.n_cells]

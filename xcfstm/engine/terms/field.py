@@ -29,12 +29,7 @@ from xcfstm.engine.terms.base import (
     Summands,
     TermValues,
 )
-from xcfstm.engine.terms.scales import (
-    ScaleSum,
-    build_field,
-    collect_members,
-    describe_bandwidths,
-)
+from xcfstm.engine.terms.scales import ScaleSum, collect_members, describe_bandwidths
 from xcfstm.engine.terms.state import FitState
 from xcfstm.engine.variance.calibration import Evidence
 from xcfstm.engine.variance.errors import Errors
@@ -101,8 +96,7 @@ class SpatialField(ScaleSum):
 
 def add_field(state: FitState, scales: Sequence[FittedScale]) -> None:
     """Make a term of some scales that the predictors hold, and describe them."""
-    field = build_field(state, scales)
-    state.terms.append(SpatialField(**collect_members(state, field, scales)))
+    state.terms.append(SpatialField(**collect_members(state, scales)))
     n_rows = len(state.start.validation.site)
     values = sum((scale.sample.full for scale in scales), np.zeros(n_rows))
     # An extreme step's rows have next to no weight, so the scales are free to stray there.
@@ -115,7 +109,7 @@ def add_field(state: FitState, scales: Sequence[FittedScale]) -> None:
         ScaleReport(
             bandwidth=scale.bandwidth,
             n_centres=len(scale.centres or ()),
-            parameters=state.convert_parameters(scale.parameters),
+            parameters=state.convert_parameters(state.search.space.parameters(scale.point)),
             loss_gained=state.share_of_loss(scale.gained),
             variance=state.field_variance * scale.gained / total_gain,
             dynamics=scale.dynamics,

@@ -76,7 +76,7 @@ def _take_means(states: np.ndarray) -> np.ndarray:
     return states[:, :, 0]
 
 
-def build_field(state: FitState, scales: Sequence[FittedScale]) -> Field:
+def _build_field(state: FitState, scales: Sequence[FittedScale]) -> Field:
     """Put the states of some scales in the form that predicts."""
     problem = state.predictors.problem
     layers = [
@@ -108,8 +108,9 @@ def _weigh_scales(scales: Sequence[FittedScale]) -> np.ndarray:
     return gained / gained.sum()
 
 
-def collect_members(state: FitState, field: Field, scales: Sequence[FittedScale]) -> dict[str, Any]:
+def collect_members(state: FitState, scales: Sequence[FittedScale]) -> dict[str, Any]:
     """Give the members of a `ScaleSum`, with a sample of the field's past for trial forecasts."""
+    field = _build_field(state, scales)
     held_sites = state.start.validation.site
     sites = np.unique(held_sites[:: len(held_sites) // _HISTORY_SITES + 1])
     locations = state.layout.xy[sites] if all(scale.centres for scale in scales) else sites

@@ -19,7 +19,7 @@ from xcfstm.engine.search.scales import CandidateScale
 from xcfstm.engine.space.local_sums import Blend
 from xcfstm.engine.terms.base import Role, Summands, TermValues
 from xcfstm.engine.terms.field import collect_evidence
-from xcfstm.engine.terms.scales import ScaleSum, build_field, collect_members, sum_unexplained
+from xcfstm.engine.terms.scales import ScaleSum, collect_members, sum_unexplained
 from xcfstm.engine.terms.state import FitState
 from xcfstm.engine.variance.errors import Errors
 
@@ -74,10 +74,10 @@ def fit_site_effect(state: FitState) -> None:
         return
 
     state.predictors = after
-    field = build_field(state, [scale])
-    state.terms.append(SiteEffect(**collect_members(state, field, [scale]), rank=state.layout.rank))
+    term = SiteEffect(**collect_members(state, [scale]), rank=state.layout.rank)
+    state.terms.append(term)
     hidden = ValidationSample.of(problem, state.start.scaling, hidden=True)
     evidence = collect_evidence(state, Errors(hidden, hidden.eta(after)[0], state.errors.family))
     state.site_evidence = evidence._replace(
-        site_unexplained=sum_unexplained(field, [scale]), site_prior=scale.prior / space.unit
+        site_unexplained=sum_unexplained(term.field, [scale]), site_prior=scale.prior / space.unit
     )

@@ -44,7 +44,7 @@ from xcfstm.engine.terms.base import (
     select_terms,
 )
 from xcfstm.engine.terms.coefficients import Coefficients
-from xcfstm.engine.terms.scales import ScaleSum, build_field, collect_members, sum_unexplained
+from xcfstm.engine.terms.scales import ScaleSum, collect_members, sum_unexplained
 from xcfstm.engine.terms.state import FitState
 from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.engine.time.temporal import Autoregressive, Independent
@@ -243,8 +243,8 @@ class SlopeFit:
         coefficients = find_term(state.terms, Coefficients)
         for found in self._found:
             regressor, column = found.regressor, found.regressor.column
-            own = build_field(state, found.scales)
-            members = collect_members(state, replace(own, states=fetch(own.states)), found.scales)
+            members = collect_members(state, found.scales)
+            members["field"] = replace(members["field"], states=fetch(members["field"].states))
             # The user's temporal model is the field's, and says nothing of a slope.
             members["forecaster"] = replace(members["forecaster"], models=[])
             mean_variance = float(coefficients.covariance[column, column])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -125,18 +125,10 @@ class Dynamics:
         `gaps` is from `gaps_between`, and `kalman` describes the other arrays. None is modified.
         """
         precisions = sums if precisions is None else precisions
-        jumps, n_moments = self._list_jumps(gaps), sums.shape[2]
-        return self._sweep(sums, precisions, jumps, n_moments, smooth, ahead, behind)
-
-    def smooth_means(self, sums: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """Smooth whole series as `sweep` does, but give only the means (block, knot, lane)."""
-        return self._sweep(sums, sums, self._list_jumps(gaps), 1, True, None, None).out[:, :, 0]
-
-    @property
-    def _sweep(self) -> Callable[..., Sweep]:
         observe = self.observation_matrix
         is_scalar = observe.shape[1] == 1 and (self.noise * observe[:, :, None]).all()
-        return self._sweep_scalar if is_scalar else self._sweep_vector
+        sweep = self._sweep_scalar if is_scalar else self._sweep_vector
+        return sweep(sums, precisions, self._list_jumps(gaps), smooth, ahead, behind)
 
     def _list_jumps(self, gaps: np.ndarray) -> _Jumps:
         distinct = np.array(sorted(set(gaps.tolist())))
@@ -149,12 +141,11 @@ class Dynamics:
         sums: np.ndarray,
         precisions: np.ndarray,
         jumps: _Jumps,
-        n_moments: int,
         smooth: bool,
         ahead: np.ndarray | None,
         behind: np.ndarray | None,
     ) -> Sweep:
-        n_blocks, n_knots = sums.shape[:2]
+        n_blocks, n_knots, n_moments, _ = sums.shape
         move = jumps.of_knot
         is_first, is_last = (jumps.gaps[move[[0, -1]]] == NO_NEIGHBOUR).tolist()
         edge_shape = 1 if is_first and is_last else n_blocks, SCALAR_EDGE, LANES
@@ -177,7 +168,6 @@ class Dynamics:
         sums: np.ndarray,
         precisions: np.ndarray,
         jumps: _Jumps,
-        n_moments: int,
         smooth: bool,
         ahead: np.ndarray | None,
         behind: np.ndarray | None,
@@ -211,7 +201,7 @@ class Dynamics:
             smooth,
             out,
         )
-        return Sweep(out[:, :, :n_moments].astype(np.float32), ahead, behind)
+        return Sweep(out[:, :, : sums.shape[2]].astype(np.float32), ahead, behind)
 
     def misfit(self, series: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Compute minus twice the log likelihood in each lane, for a model without a level."""

@@ -12,6 +12,7 @@ from xcfstm.engine.compute.runs import single_runs
 from xcfstm.engine.evaluation.field import Layer
 from xcfstm.engine.space.cells import Tiles
 from xcfstm.engine.space.centres import Kernel, grid_centres
+from xcfstm.engine.space.local_mean import LocalMean
 from xcfstm.engine.space.local_sums import Blend, blend, gather
 from xcfstm.engine.space.neighbours import find_neighbours
 
@@ -28,17 +29,16 @@ class VarianceMap:
 
     def at_tiles(self, tiles: Tiles) -> np.ndarray:
         """Evaluate the ratio at a map's cells, by (cell,)."""
-        excess = tiles.zeros(1)
-        self.layer.add_at_tiles(tiles, self.states, np.zeros(1, int), excess, tiles.zeros(1))
-        return np.maximum(1 + excess[0, : tiles.n_cells], _LEAST_RATIO)
+        assert self.layer.centres is not None
+        excess = LocalMean(self.states).at_tiles(tiles, self.layer.centres, self.layer.mix)
+        return np.maximum(1 + excess, _LEAST_RATIO)
 
     def at_locations(self, xy: np.ndarray) -> np.ndarray:
         """Evaluate the ratio at coordinates (location, 2), by (location,)."""
         assert self.layer.centres is not None
-        runs = single_runs(np.arange(len(xy)), np.zeros(len(xy)))
         neighbours = find_neighbours(xy, self.layer.centres)
-        excess, _ = blend(runs, neighbours, self.states[..., None], self.layer.mix)
-        return np.maximum(1 + excess[0].astype(float), _LEAST_RATIO)
+        excess = LocalMean(self.states).at_locations(neighbours, self.layer.mix)
+        return np.maximum(1 + excess.astype(float), _LEAST_RATIO)
 
 
 def fit_variance_map(
