@@ -6,7 +6,7 @@ Both take the same sites and the same design. The offset and the weights are the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ import numpy as np
 from xcfstm.engine.families.delta import Delta, multiply_moments
 from xcfstm.engine.families.distributions import FAMILIES
 from xcfstm.engine.families.product import Product
-from xcfstm.engine.fitted.model import Fitted, Locations
+from xcfstm.engine.fitted.model import Chunked, Fitted, Locations
 from xcfstm.engine.fitted.prediction import Prediction
 
 
@@ -79,7 +79,7 @@ class DeltaPrediction:
 
 
 @dataclass(frozen=True)
-class DeltaFitted:
+class DeltaFitted(Chunked):
     """Two fits to the same rows. See `Fitted` for the methods."""
 
     presence: Fitted
@@ -88,9 +88,6 @@ class DeltaFitted:
     @property
     def parts(self) -> dict[str, Fitted]:
         return {"presence": self.presence, "amount": self.amount}
-
-    def _change_parts(self, change: Callable[[Fitted], Fitted]) -> DeltaFitted:
-        return DeltaFitted(change(self.presence), change(self.amount))
 
     @property
     def family(self) -> Delta:
@@ -151,23 +148,12 @@ class DeltaFitted:
             self.presence.with_chunks(*chunks[:cut]), self.amount.with_chunks(*chunks[cut:])
         )
 
-    def remote_states(self, steps: np.ndarray, at_sites: bool = False) -> dict[int, Any]:
-        """List the futures that maps need, with the amount's chunks numbered from -1 down."""
+    def remote_states(self, steps: np.ndarray, at_sites: bool = False) -> dict[str, Any]:
         first, second = (part.remote_states(steps, at_sites) for part in self.parts.values())
-        return first | {~chunk: state for chunk, state in second.items()}
-
-    def with_states(self, states: dict[int, Any]) -> DeltaFitted:
-        of_amount = {~chunk: state for chunk, state in states.items()}
-        return DeltaFitted(self.presence.with_states(states), self.amount.with_states(of_amount))
-
-    def without_states(self) -> DeltaFitted:
-        return self._change_parts(Fitted.without_states)
-
-    def gathered(self) -> DeltaFitted:
-        return self._change_parts(Fitted.gathered)
+        return first | second
 
     def without_rows(self) -> DeltaFitted:
-        return self._change_parts(Fitted.without_rows)
+        return DeltaFitted(self.presence.without_rows(), self.amount.without_rows())
 
 
 AnyFitted = Fitted | DeltaFitted

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,8 +38,36 @@ class Locations(SizedForCluster):
     site: np.ndarray | None = None  # The fitted site that each is, or -1, where cells are sites.
 
 
+class Chunked(ABC):
+    """A model whose states and rows a cluster may hold."""
+
+    @property
+    @abstractmethod
+    def chunks(self) -> list[list]:
+        """Their handles: a list for each term with a field, and then one for the rows."""
+
+    @abstractmethod
+    def with_chunks(self, *chunks: list) -> Self:
+        """Put other handles, or their values, in the place of `chunks`."""
+
+    def _map_handles(self, change: Callable[[Any], Any]) -> Self:
+        return self.with_chunks(*(list(map(change, each)) for each in self.chunks))
+
+    def without_states(self) -> Self:
+        """Leave only the futures' keys, so that a task depends on none that it does not need."""
+        return self._map_handles(lambda own: own.key if is_remote(own) else own)
+
+    def with_states(self, states: dict[str, Any]) -> Self:
+        """Put some states in the place of their keys."""
+        return self._map_handles(lambda own: states.get(own, own) if isinstance(own, str) else own)
+
+    def gathered(self) -> Self:
+        """Bring all states and rows into this process."""
+        return self.with_chunks(*map(fetch, self.chunks))
+
+
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(Chunked):
     """The fitted terms of eq. 2, and what gives their variance."""
 
     family: Distribution
@@ -125,11 +154,7 @@ class Fitted:
     ) -> Summands:
         """Evaluate the terms up to a role, without an offset. `design` may have leading axes."""
         rows = replace(self._place_rows(xy, location, step), site=site, design=design)
-        summands = Summands()
-        for term in self.terms:
-            if term.role <= last:
-                summands.add(term, rows)
-        return summands
+        return Summands([term for term in self.terms if term.role <= last], rows)
 
     def _place_rows(self, xy: np.ndarray, location: np.ndarray, step: np.ndarray) -> TargetRows:
         steps, step_index = _find_distinct(step)
@@ -173,9 +198,7 @@ class Fitted:
         """Sum the terms. `ratio` is the error variance at each location over the usual one."""
         blanks = assess_blanks(self.blanks, targets.design, self.family)
         targets = replace(targets, design=self.drop_marks(targets.design))
-        summands = Summands()
-        for term in self.terms:
-            summands.add(term, targets)
+        summands = Summands(self.terms, targets)
         eta, uncertainty = summands.eta, self.uncertainty
         fixed, field, site = (summands[role] for role in (Role.FIXED, Role.FIELD, Role.SITE))
 
@@ -239,12 +262,10 @@ class Fitted:
 
     @property
     def chunks(self) -> list[list]:
-        """All that a cluster may hold: the states of each term with a field, and then the rows."""
         states = [term.field.states for term in self.select(ScaleSum)]
         return [*states, self.training.rows if self.training else []]
 
     def with_chunks(self, *chunks: list) -> Fitted:
-        """Put other handles, or their values, in the place of `chunks`."""
         states = iter(chunks)
         terms = [
             term.with_states(next(states)) if isinstance(term, ScaleSum) else term
@@ -253,37 +274,16 @@ class Fitted:
         training = replace(self.training, rows=chunks[-1]) if self.training else None
         return replace(self, terms=terms, training=training)
 
-    def remote_states(self, steps: np.ndarray, at_sites: bool = False) -> dict[int, Any]:
-        """List the futures that maps of some steps need. There are none off a cluster.
-
-        The field's chunks are numbered first, and then the site effect's.
-        """
+    def remote_states(self, steps: np.ndarray, at_sites: bool = False) -> dict[str, Any]:
+        """List by key the futures that maps of some steps need. There are none off a cluster."""
         futures = {}
-        for number, term in enumerate([self.spatial, *self.select(SiteEffect)][: 1 + at_sites]):
+        for term in [self.spatial, *self.select(SiteEffect)][: 1 + at_sites]:
             states = term.field.states
             if any(map(is_remote, states)):
                 needed, _ = self.when(steps).find_sources(term.field, term.forecaster)
                 for chunk in np.unique(term.field.chunk_of(needed)).tolist():
-                    futures[number * len(states) + chunk] = states[chunk]
+                    futures[states[chunk].key] = states[chunk]
         return futures
-
-    def without_states(self) -> Fitted:
-        """Drop the futures, so that a task depends only on those that `with_states` gives it."""
-        local = ([None if is_remote(own) else own for own in each] for each in self.chunks)
-        return self.with_chunks(*local)
-
-    def with_states(self, states: dict[int, Any]) -> Fitted:
-        """Put in the states of some chunks, numbered as by `remote_states`."""
-        terms, first = list(self.terms), 0
-        for number, term in enumerate(terms):
-            if isinstance(term, SpatialField | SiteEffect):
-                merged = [states.get(i, own) for i, own in enumerate(term.field.states, first)]
-                terms[number], first = term.with_states(merged), first + len(merged)
-        return replace(self, terms=terms)
-
-    def gathered(self) -> Fitted:
-        """Bring all states and rows into this process."""
-        return self.with_chunks(*map(fetch, self.chunks))
 
     def without_rows(self) -> Fitted:
         """Drop all that only draws need."""

@@ -63,20 +63,17 @@ class TermValues:
 
 
 class Summands:
-    """The terms that have been evaluated so far, summed by role. A role without any is zero."""
+    """Evaluates terms in turn, and sums them by role. A role without any so far is zero."""
 
-    def __init__(self) -> None:
-        self.terms: list[Term] = []
+    def __init__(self, terms: Sequence[Term], targets: TargetSet) -> None:
+        self.terms = terms
         self._by_role: dict[Role, TermValues] = {}
+        for term in terms:
+            values, earlier = term.evaluate(targets, self), self._by_role.get(term.role)
+            self._by_role[term.role] = values if earlier is None else earlier + values
 
     def __getitem__(self, role: Role) -> TermValues:
         return self._by_role.get(role, TermValues())
-
-    def add(self, term: Term, targets: TargetSet) -> None:
-        values = term.evaluate(targets, self)
-        earlier = self._by_role.get(term.role)
-        self._by_role[term.role] = values if earlier is None else earlier + values
-        self.terms.append(term)
 
     @property
     def eta(self) -> np.ndarray:

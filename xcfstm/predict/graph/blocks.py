@@ -90,7 +90,7 @@ class TimeChunk(SizedForCluster):
     """Some steps to map, with the model's states for them if a cluster holds those."""
 
     steps: np.ndarray
-    states: dict[int, Any]
+    states: dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -110,7 +110,7 @@ class MapGraph:
     def _split_time(self, fitted: AnyFitted, targets: GridTargets) -> da.Array:
         name = self._name("time")
         tasks: dict[Any, Any] = {}
-        all_futures: dict[int, Any] = {}
+        all_futures: dict[str, Any] = {}
         for t, steps in enumerate(_split(targets.steps, self._chunks[0])):
             if futures := fitted.remote_states(steps, targets.at_sites):
                 all_futures |= futures
@@ -179,10 +179,8 @@ def _as_object_array(
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), object))
 
 
-def _assemble_time_chunk(
-    steps: np.ndarray, numbers: tuple[int, ...], states: list[Any]
-) -> TimeChunk:
-    return TimeChunk(steps, dict(zip(numbers, states, strict=True)))
+def _assemble_time_chunk(steps: np.ndarray, keys: tuple[str, ...], states: list[Any]) -> TimeChunk:
+    return TimeChunk(steps, dict(zip(keys, states, strict=True)))
 
 
 def _split(values: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
