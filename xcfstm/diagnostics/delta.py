@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xcfstm.diagnostics.scores import score_rows
 from xcfstm.diagnostics.tables import FitTables
 from xcfstm.engine.fitted.delta import AnyFitted, DeltaFitted
 from xcfstm.engine.report import AnyReport, Report
@@ -80,18 +79,7 @@ class DeltaTables(FitTables):
         return table
 
     @cached_property
-    def scored(self) -> pd.DataFrame:
-        rows = self.report.held_out
-        family = self.fitted.family.given(self.report.presence.held_out.mean[self._is_scored])
-        return score_rows(family, rows.observed, rows.weight, rows.mean, rows.variance)
-
-    @cached_property
-    def _glm_scored(self) -> pd.DataFrame:
-        rows = self.report.held_out
-        family = self.fitted.family.given(self.report.presence.held_out.glm_mean[self._is_scored])
-        return score_rows(family, rows.observed, rows.weight, rows.glm_mean, rows.glm_variance)
-
-    @cached_property
-    def _is_scored(self) -> np.ndarray:
-        """Marks those of the presence's held-out rows that are also the whole response's."""
-        return np.isin(self.report.presence.held_out.position, self.report.held_out.position)
+    def _families(self) -> tuple[Any, Any]:
+        presence, given = self.report.presence.held_out, self.fitted.family.given
+        is_scored = np.isin(presence.position, self.report.held_out.position)
+        return given(presence.mean[is_scored]), given(presence.glm_mean[is_scored])

@@ -13,6 +13,7 @@ from scipy import special
 
 from xcfstm.diagnostics.covariance import compute_covariance
 from xcfstm.diagnostics.scores import compare_with_glm, score_rows
+from xcfstm.engine.families.base import Distribution
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.report import Report
 from xcfstm.engine.terms.groups import GroupEffects
@@ -104,15 +105,20 @@ class FitTables:
         columns = ["bandwidth", "centres", *parameters, "sd", "loss_gained"]
         return pd.DataFrame(rows, columns=columns).rename_axis("scale")
 
+    @property
+    def _families(self) -> tuple[Distribution, Distribution]:
+        """Those of the model and of the plain GLM, at the held-out rows."""
+        return self.fitted.family, self.fitted.family.uncalibrated
+
     @cached_property
     def scored(self) -> pd.DataFrame:
         """The scores of each held-out row, as `score_rows` gives them."""
-        rows = self.report.held_out
-        return score_rows(self.fitted.family, rows.observed, rows.weight, rows.mean, rows.variance)
+        rows, (family, _) = self.report.held_out, self._families
+        return score_rows(family, rows.observed, rows.weight, rows.mean, rows.variance)
 
     @cached_property
     def _glm_scored(self) -> pd.DataFrame:
-        rows, family = self.report.held_out, self.fitted.family.uncalibrated
+        rows, (_, family) = self.report.held_out, self._families
         return score_rows(family, rows.observed, rows.weight, rows.glm_mean, rows.glm_variance)
 
     @cached_property

@@ -201,7 +201,7 @@ class Distribution:
         return Moments(mean, spread, spread + self.noise(mean, dispersion) / weight)
 
     def _locate_true_mean(
-        self, eta: np.ndarray, link_variance: np.ndarray
+        self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> tuple[Link, np.ndarray, np.ndarray]:
         """Give the link under which the true mean is normal, and its centre and sd there."""
         link = LINKS[self.link]
@@ -214,14 +214,14 @@ class Distribution:
         self, probability: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> np.ndarray:
         """Compute a quantile of the true mean."""
-        link, centre, sd = self._locate_true_mean(eta, link_variance)
+        link, centre, sd = self._locate_true_mean(eta, link_variance, dispersion)
         return link.mean(centre + special.ndtri(probability) * sd)
 
     def mean_exceedance(
         self, threshold: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> np.ndarray:
         """Compute the probability that the true mean lies above a threshold."""
-        link, centre, sd = self._locate_true_mean(eta, link_variance)
+        link, centre, sd = self._locate_true_mean(eta, link_variance, dispersion)
         return special.ndtr((centre - link.link_anywhere(threshold)) / sd)
 
     def predictive(self, mean: np.ndarray, variance: np.ndarray) -> Any:

@@ -51,9 +51,6 @@ class Delta(Distribution):
     def __str__(self) -> str:
         return self.name
 
-    def is_outside(self, y: np.ndarray) -> np.ndarray:
-        return y < 0
-
     def given(self, presence: np.ndarray) -> Delta:
         """Return the family of rows that are above zero with these probabilities."""
         return replace(self, presence=presence)

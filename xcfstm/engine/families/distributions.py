@@ -89,21 +89,11 @@ class Lognormal(Distribution):
         mean = LINKS["log"].mean(np.asarray(eta + self.shift_mean(total, 0.0), float))
         return Moments(mean, mean**2 * np.expm1(link_variance), mean**2 * np.expm1(total))
 
-    def _locate_log_mean(self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any) -> Any:
-        return eta + self.shift_mean(link_variance, dispersion) - link_variance / 2
-
-    def mean_quantile(
-        self, probability: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
-    ) -> np.ndarray:
-        centre = self._locate_log_mean(eta, link_variance, dispersion)
-        return np.exp(centre + special.ndtri(probability) * np.sqrt(link_variance))
-
-    def mean_exceedance(
-        self, threshold: float, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
-    ) -> np.ndarray:
-        centre = self._locate_log_mean(eta, link_variance, dispersion)
-        above = centre - LINKS["log"].link_anywhere(threshold)
-        return special.ndtr(above / np.sqrt(link_variance))
+    def _locate_true_mean(
+        self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
+    ) -> tuple[Link, np.ndarray, np.ndarray]:
+        centre = eta + self.shift_mean(link_variance, dispersion) - link_variance / 2
+        return LINKS["log"], np.asarray(centre, float), np.sqrt(link_variance)
 
     def to_normal_score(self, y: Any, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         total = np.log1p(variance / mean**2)
@@ -320,10 +310,10 @@ class Binomial(Distribution):
         return Moments(mean, spread, spread + (single - spread) / weight)
 
     def _locate_true_mean(
-        self, eta: np.ndarray, link_variance: np.ndarray
+        self, eta: np.ndarray, link_variance: np.ndarray, dispersion: Any
     ) -> tuple[Link, np.ndarray, np.ndarray]:
         if self.mean_correction is None:
-            return super()._locate_true_mean(eta, link_variance)
+            return super()._locate_true_mean(eta, link_variance, dispersion)
         # Normal errors about eta would lift the average of a rare event far above its prediction.
         mean, variance, _ = self.moments(eta, link_variance, 0.0)
         return LINKS["probit"], *sampling.locate_probit(mean, variance)

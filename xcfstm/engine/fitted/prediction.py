@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from xcfstm.engine.families.base import Distribution, Moments
-from xcfstm.engine.families.error_shape import ErrorShape
 from xcfstm.engine.terms.base import Slope
 from xcfstm.engine.variance.uncertainty import Uncertainty
-
-
-class _ShapeGroup(NamedTuple):
-    """Rows or cells whose errors have one shape. The arrays are flat, in double floats."""
-
-    mask: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    shape: ErrorShape | None  # None for the family's own.
-    strength: Any
 
 
 @dataclass(frozen=True)
@@ -76,8 +65,9 @@ class Prediction:
     level_variance: Any
     new_level_variance: Any
 
-    def _find_moments(self, link_variance: Any, weight: Any = 1.0) -> Moments:
-        family, centre, dispersion = self.family, self.centre, self.dispersion
+    def find_moments(self, weight: Any = 1.0) -> Moments:
+        family, centre = self.family, self.centre
+        link_variance, dispersion = self.link_variance, self.dispersion
         moments = family.moments(centre, link_variance, dispersion, weight)
         if not np.any(self.new_level_variance):
             return moments
@@ -121,9 +111,6 @@ class Prediction:
 
     def slope_sd(self, column: int) -> np.ndarray:
         return np.sqrt(sum(part.variance for part in self.slopes[column]))
-
-    def find_moments(self, weight: Any = 1.0) -> Moments:
-        return self._find_moments(self.link_variance, weight)
 
     def predictive_moments(self, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Compute the predictive mean and variance of observations of some weight."""
@@ -180,7 +167,11 @@ class Prediction:
                 reshaped[..., mask] = self.family.from_normal_score(score, mean, variance)
         return reshaped
 
-    def _group_by_shape(self) -> Iterator[_ShapeGroup]:
+    def _group_by_shape(self) -> Iterator[tuple]:
+        """Give each mask whose errors have one shape, their moments, the shape and its strength.
+
+        The mean and variance are flat, in double floats. A shape of None is the family's own.
+        """
         known = np.isfinite(self.mean)
         groups = [(known, self.uncertainty.new.shape)]
         if self.at_site is not None and self.uncertainty.at_sites is not None:
@@ -194,11 +185,11 @@ class Prediction:
             strength = 1.0
             if shape is not None and np.any(self.empty_step_variance):
                 strength = self._calibrated_share[mask]
-            yield _ShapeGroup(mask, mean, variance, shape, strength)
+            yield mask, mean, variance, shape, strength
 
     @cached_property
     def _calibrated_share(self) -> np.ndarray:
         """The share of an observation's variance that held-out rows, all at occupied steps, had."""
         link_variance = np.maximum(self.link_variance - self.empty_step_variance, 0)
-        moments = self._find_moments(link_variance)
+        moments = replace(self, link_variance=link_variance).find_moments()
         return np.minimum(moments.observation_variance / self.sd_observation**2, 1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -101,9 +100,9 @@ class Residuals:
     def of(cls, predictors: Predictors) -> Residuals:
         problem = predictors.problem
         parts = problem.collect(_summarise_residuals, predictors.eta, family=problem.family)
-        n_rows, total, weight = np.sum([part.sums for part in parts], axis=0)
-        squares = np.concatenate([part.largest for part in parts])
-        position = np.concatenate([part.position for part in parts])
+        sums, largest, positions = zip(*parts, strict=True)
+        n_rows, total, weight = np.sum(sums, axis=0)
+        squares, position = np.concatenate(largest), np.concatenate(positions)
         order = np.argsort(-squares, kind="stable")[: _MOST_OUTLIERS + 1]
         return cls(
             n_rows=int(n_rows),
@@ -136,13 +135,8 @@ class Residuals:
         return self.position[:n_outliers]
 
 
-class _ChunkResiduals(NamedTuple):
-    sums: tuple  # The number of rows, their squares and their working weights.
-    largest: np.ndarray
-    position: np.ndarray
-
-
-def _summarise_residuals(chunk: Chunk, eta: np.ndarray, family: Distribution) -> _ChunkResiduals:
+def _summarise_residuals(chunk: Chunk, eta: np.ndarray, family: Distribution) -> tuple:
+    """Sum the rows, their squares and their weights. Give the largest squares, and where."""
     score, weight = family.working(chunk.response, eta[0])
     squares = chunk.weight[0] * score.astype(float) ** 2 / weight
     n_kept = min(_MOST_OUTLIERS + 1, len(squares))
@@ -152,4 +146,4 @@ def _summarise_residuals(chunk: Chunk, eta: np.ndarray, family: Distribution) ->
         squares.sum(),
         np.sum(weight * chunk.weight[0], dtype=float),
     )
-    return _ChunkResiduals(sums, squares[top], chunk.position[top])
+    return sums, squares[top], chunk.position[top]

@@ -119,6 +119,12 @@ class Predictors:
             change -= change @ level.T @ np.linalg.solve(level @ direction, direction.T)
         return replace(self, information=information).move(eta, change)
 
+    def refit_freely(self, eta: list) -> Predictors:
+        """Do as `refit`, but let the average of x'β move too."""
+        problem = self.problem
+        free = replace(self, problem=replace(problem, level=None))
+        return replace(free.refit(eta, problem.collect(self.sum_equations, eta)), problem=problem)
+
     def move(self, eta: list, change: np.ndarray, with_training_loss: bool = False) -> Predictors:
         """Add `change` (fit, term) to the coefficients and its effect to `eta`, and score that."""
         problem = self.problem
@@ -145,11 +151,6 @@ class Predictors:
         """The deviance of the hidden rows."""
         problem = self.problem
         return sum(problem.collect(_score_holdout, self.eta, family=problem.family, hidden=True))
-
-    def validation(self, hidden: bool = False) -> np.ndarray:
-        """Return (2, row): the validation rows' predictor in the fit without them, and in fit 0."""
-        parts = self.problem.collect(_take_validation_rows, self.eta, hidden=hidden)
-        return np.hstack(parts).astype(float)
 
 
 def sum_deviance(family: Distribution, y: np.ndarray, eta: np.ndarray, weight: np.ndarray) -> Any:
@@ -178,7 +179,3 @@ def _move_and_score(
 def _score_holdout(chunk: Chunk, eta: np.ndarray, family: Distribution, hidden: bool) -> float:
     rows = chunk.holdout(hidden)
     return sum_deviance(family, rows.response, eta.take(rows.index), rows.loss_weight)
-
-
-def _take_validation_rows(chunk: Chunk, eta: np.ndarray, hidden: bool) -> np.ndarray:
-    return eta.take(chunk.holdout(hidden).sampled)

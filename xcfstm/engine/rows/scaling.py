@@ -48,15 +48,12 @@ class Scaling:
         """Turn the engine's coefficients (term,) into the user's."""
         return self.start + self.link_unit * self.basis @ beta
 
-    def guess(self, rows: Rows) -> np.ndarray:
-        """Return the first guess of the linear predictor, offset included, in the user's units."""
-        guess = np.einsum("np,p->n", rows.design, self.start)
-        return guess if rows.offset is None else guess + rows.offset
-
     def scaled(self, rows: Rows, family: Distribution) -> tuple[np.ndarray, np.ndarray]:
         """Return the response and the starting linear predictor, in the engine's units."""
         response = family.modelled(rows.response)
-        guess = self.guess(rows)
+        guess = np.einsum("np,p->n", rows.design, self.start)
+        if rows.offset is not None:
+            guess += rows.offset
         if self.is_linear:
             return (response - guess) / self.unit, np.zeros(len(guess))
         return response / self.unit, guess - np.log(self.unit)
@@ -70,8 +67,8 @@ class RowTotals:
     weight: float
     response: float  # This sum and the design's are weighted.
     design: np.ndarray  # (term,)
-    response_range: tuple[float, float]
-    offset_range: tuple[float, float]
+    lowest: np.ndarray  # Of the response, and of the offset.
+    highest: np.ndarray
 
     @classmethod
     def of(cls, rows: Rows) -> RowTotals:
@@ -83,8 +80,8 @@ class RowTotals:
             weight=weight.sum(),
             response=np.einsum("n,n->", weight, rows.response),
             design=np.array([np.einsum("n,n->", weight, column) for column in rows.design.T]),
-            response_range=_find_range(rows.response),
-            offset_range=_find_range(offset),
+            lowest=np.array([own.min(initial=np.inf) for own in (rows.response, offset)]),
+            highest=np.array([own.max(initial=-np.inf) for own in (rows.response, offset)]),
         )
 
     @classmethod
@@ -94,23 +91,14 @@ class RowTotals:
             weight=np.sum([part.weight for part in parts]),
             response=np.sum([part.response for part in parts]),
             design=np.sum([part.design for part in parts], axis=0),
-            response_range=_join_ranges([part.response_range for part in parts]),
-            offset_range=_join_ranges([part.offset_range for part in parts]),
+            lowest=np.min([part.lowest for part in parts], axis=0),
+            highest=np.max([part.highest for part in parts], axis=0),
         )
 
     @property
     def is_constant(self) -> bool:
         """Whether the response has one value in all rows."""
-        lowest, highest = self.response_range
-        return bool(lowest == highest)
-
-
-def _find_range(values: np.ndarray) -> tuple[float, float]:
-    return values.min(initial=np.inf), values.max(initial=-np.inf)
-
-
-def _join_ranges(ranges: list[tuple[float, float]]) -> tuple[float, float]:
-    return min(low for low, _ in ranges), max(high for _, high in ranges)
+        return bool(self.lowest[0] == self.highest[0])
 
 
 def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.ndarray) -> Scaling:
@@ -154,7 +142,7 @@ def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.nd
         unit=float(unit),
         is_linear=family.is_linear,
         mean_weight=totals.weight / totals.n_rows,
-        lowest_response=float(totals.response_range[0]),
+        lowest_response=float(totals.lowest[0]),
         constant=means if means @ means > 1 - 1e-6 else None,
     )
 
@@ -166,7 +154,7 @@ def _find_aliased(factor: np.ndarray) -> np.ndarray:
 
 
 def _check_totals(totals: RowTotals, family: Distribution) -> None:
-    lowest, highest = totals.response_range
+    lowest, highest = totals.lowest[0], totals.highest[0]
     if totals.is_constant:
         raise InputError(
             f"The response is {lowest:g} in all {totals.n_rows:,} rows, so there is nothing to "
@@ -184,7 +172,7 @@ def _check_totals(totals: RowTotals, family: Distribution) -> None:
         raise InputError(f"The weights average {weight:.3g}.", "Divide them by that.")
     if family.is_linear:
         return
-    lowest, highest = totals.offset_range
+    lowest, highest = totals.lowest[1], totals.highest[1]
     if highest - lowest > WIDEST_OFFSET:
         raise InputError(
             f"The offset runs from {lowest:g} to {highest:g}, but it is added on the "

@@ -47,7 +47,12 @@ class ValidationSample:
 
     def eta(self, predictors: Predictors) -> np.ndarray:
         """Return (2, row): the linear predictor from the fit without each row, and from fit 0."""
-        return self.origin + self.link_unit * predictors.validation(self.hidden)
+        parts = predictors.problem.collect(_take_rows, predictors.eta, hidden=self.hidden)
+        return self.origin + self.link_unit * np.hstack(parts).astype(float)
+
+
+def _take_rows(chunk: Chunk, eta: np.ndarray, hidden: bool) -> np.ndarray:
+    return eta.take(chunk.holdout(hidden).sampled)
 
 
 def _take_columns(chunk: Chunk, hidden: bool) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ in the place of each fold.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -107,9 +107,7 @@ class WorkingRows(SizedForCluster):
         eta = [np.ascontiguousarray(part) for part in np.split(start, ends[:-1], axis=1)]
         beta = np.zeros((len(start), len(self.rows.basis)))
         # As in the fit, the plain GLM alone is free to set the level.
-        glm = Predictors(replace(problem, level=None), eta, beta, self.information)
-        predictors = glm.refit(eta, problem.collect(glm.sum_equations, eta))
-        predictors = replace(predictors, problem=problem)
+        predictors = Predictors(problem, eta, beta, self.information).refit_freely(eta)
         turns = [
             (turn, number, part)
             for number, term in enumerate(terms)

@@ -213,10 +213,8 @@ def _sum_equations(
 
 def _apply(predictors: Predictors, change: np.ndarray) -> Predictors:
     """Move the levels, and let the coefficients follow, the intercept among them."""
-    problem = predictors.problem
-    eta = problem.map(_add_levels, predictors.eta, change=change)
-    free = replace(predictors, problem=replace(problem, level=None))
-    return replace(free.refit(eta, problem.collect(free.sum_equations, eta)), problem=problem)
+    eta = predictors.problem.map(_add_levels, predictors.eta, change=change)
+    return predictors.refit_freely(eta)
 
 
 def _add_levels(chunk: Chunk, eta: np.ndarray, change: np.ndarray) -> np.ndarray:
