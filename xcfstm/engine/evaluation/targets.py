@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -73,11 +73,6 @@ class TargetRows(TargetSet):
             values = field.at_rows(self.xy, location[row], np.concatenate(sources))[0]
             mean += np.bincount(row, np.concatenate(weights) * values, len(mean))
         return FieldValues(self.link_unit * mean, changing + lasting, added, lasting)
-
-    def take(self, chosen: np.ndarray, **changes: Any) -> TargetRows:
-        """Select rows at which to `evaluate`."""
-        step_index, location = self.step_index[chosen], self.location[chosen]
-        return replace(self, step_index=step_index, location=location, **changes)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from operator import itemgetter
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +53,7 @@ def split_cells(
         cells = slice(first, first + size)
         slots = Slots.of_cells(xy[cells], steps, rank[cells])
         own_design = design[:, cells].swapaxes(0, 1).reshape(len(slots), -1)
-        yield cells, _take_targets(slots, own_design, 0, prediction, partial(_take_cells, cells))
+        yield cells, _take_targets(slots, own_design, 0, prediction, np.s_[:, cells])
 
 
 def split_rows(
@@ -76,20 +74,16 @@ def split_rows(
         piece = slice(first, first + _SLOTS_IN_PIECE)
         rows = order[piece]
         slots = Slots.of_rows(locations, rank_of_location, location[rows], step[rows])
-        yield rows, _take_targets(slots, design[rows], repeat[piece], prediction, itemgetter(rows))
+        yield rows, _take_targets(slots, design[rows], repeat[piece], prediction, rows)
 
 
 def _take_targets(
-    slots: Slots,
-    design: np.ndarray,
-    repeat: np.ndarray | int,
-    prediction: Prediction,
-    take: Callable[[np.ndarray], np.ndarray],
+    slots: Slots, design: np.ndarray, repeat: np.ndarray | int, prediction: Prediction, chosen: Any
 ) -> DrawTargets:
-    """Make targets from a prediction, of whose arrays `take` picks the values by slot."""
+    """Make targets from a prediction, whose arrays `chosen` indexes: by row, or (step, cell)."""
 
     def pick(values: np.ndarray) -> np.ndarray:
-        return take(np.broadcast_to(values, prediction.eta.shape))
+        return np.broadcast_to(values, prediction.eta.shape)[chosen].T.ravel()
 
     mean, sd, sd_observation = map(
         pick, (prediction.mean, prediction.sd, prediction.sd_observation)
@@ -104,10 +98,6 @@ def _take_targets(
         added_variance=pick(prediction.empty_step_variance),
         level_variance=pick(prediction.level_variance),
     )
-
-
-def _take_cells(cells: slice, values: np.ndarray) -> np.ndarray:
-    return values[:, cells].T.ravel()
 
 
 def _count_repeats(keys: np.ndarray) -> np.ndarray:

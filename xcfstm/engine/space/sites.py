@@ -94,13 +94,6 @@ def _measure_spacing(xy: np.ndarray) -> float:
     return float(np.median(nearest[nearest > 0])) if nearest.any() else 0.0
 
 
-def deal_folds(n_sites: int, n_folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Give each site along the curve a fold, so that every few neighbours are in different ones."""
-    n_groups = -(-n_sites // n_folds)
-    groups = np.tile(np.arange(n_folds), (n_groups, 1))
-    return rng.permuted(groups, axis=1).ravel()[:n_sites]
-
-
 def choose_folds(
     layout: Layout,
     share: float | None,
@@ -133,7 +126,9 @@ def _assign_folds(
     if held is not None:
         fold[held] = 0
     elif share is None and rotate:
-        return deal_folds(n_sites, _FOLDS, rng)
+        # Every few neighbours along the curve are in different folds.
+        groups = np.tile(np.arange(_FOLDS), (-(-n_sites // _FOLDS), 1))
+        return rng.permuted(groups, axis=1).ravel()[:n_sites]
     else:
         wanted = round(n_sites * (share or 1 / _FOLDS))
         wanted = min(max(wanted, 1), n_sites - 2)

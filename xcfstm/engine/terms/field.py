@@ -128,5 +128,6 @@ def collect_evidence(state: FitState, errors: Errors) -> Evidence:
             sums = scale.sample.hidden_second, scale.sample.hidden_support
         own[:] = unreached(*sums, scale.reach == "lasting")
     level_variance, _ = state.sum_levels(state.level_variances, errors.rows)
-    slope_variance = state.compute_slope_variance(errors.rows)
+    parts = (term.compute_variance(errors.rows.design) for term in state.terms)
+    slope_variance = sum(parts, np.zeros(len(errors.eta)))
     return Evidence(errors, found, slope_variance, level_variance, blanks=state.blanks)

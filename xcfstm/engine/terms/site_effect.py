@@ -45,7 +45,9 @@ class SiteEffect(ScaleSum):
         rank, field, forecaster = self.rank[targets.site], self.field, self.forecaster
         if isinstance(targets, TargetRows):
             values = np.zeros((4, len(at_site)))
-            values[:, at_site] = targets.take(at_site, xy=rank).evaluate(field, forecaster)
+            step_index, location = targets.step_index[at_site], targets.location[at_site]
+            rows = replace(targets, xy=rank, step_index=step_index, location=location)
+            values[:, at_site] = rows.evaluate(field, forecaster)
             mean, unexplained, added, _ = values
         else:
             at_steps = partial(field.at_sites, rank)

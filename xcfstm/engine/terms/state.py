@@ -124,11 +124,6 @@ class FitState:
             for name, value in parameters.items()
         }
 
-    def compute_slope_variance(self, rows: ValidationSample) -> np.ndarray:
-        """Compute the x'Σx of eq. 14 that the terms so far give some rows."""
-        parts = (term.compute_variance(rows.design) for term in self.terms)
-        return sum(parts, np.zeros(len(rows.site)))
-
     def sum_levels(self, by_level: np.ndarray | None, rows: ValidationSample) -> np.ndarray:
         """Sum some values (fit, level) over each row's levels. See `take_held_levels`."""
         if by_level is None:
