@@ -20,8 +20,6 @@ from xcfstm.diagnostics.tables import FitTables
 from xcfstm.engine.fitted.delta import AnyFitted
 from xcfstm.engine.report import AnyReport
 from xcfstm.observations.encoder import Encoder
-from xcfstm.plotting import diagnostics as plot_diagnostics
-from xcfstm.plotting.effects import plot_effects
 from xcfstm.predict.draws import draw_points, require_rows
 from xcfstm.predict.effects import compute_effects
 from xcfstm.predict.explanation import DeltaExplainer, Explainer
@@ -265,7 +263,9 @@ class Model:
         -------
         matplotlib.figure.Figure
         """
-        return plot_diagnostics.plot_fit(
+        from xcfstm.plotting.diagnostics import plot_fit
+
+        return plot_fit(
             self._results.search(),
             self._results.holdout(),
             response=self._encoder.design.response_name,
@@ -290,6 +290,8 @@ class Model:
         -------
         matplotlib.figure.Figure
         """
+        from xcfstm.plotting.effects import plot_effects
+
         design = self._encoder.design
         effects = compute_effects(design, self._fitted, self._report.held_out)
         return plot_effects(effects, design.response_name, axes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xcfstm._errors import InputError
 from xcfstm._threads import limit_blas
-from xcfstm.engine.compute.memory import keep_freed_memory
+from xcfstm.engine.compute.memory import defer_garbage_collection, keep_freed_memory
 from xcfstm.engine.fitted.model import Fitted
 from xcfstm.engine.fitted.training import Training, keep_rows
 from xcfstm.engine.methods.adaptive import plan_adaptive
@@ -41,6 +41,7 @@ _TIE = 1e-12  # Of the largest response. Two that are nearer may differ by round
 
 @limit_blas()
 @keep_freed_memory()
+@defer_garbage_collection()
 def fit_table(
     table: Table, options: Options, advance: Callable[[float], None]
 ) -> tuple[Fitted, Report]:

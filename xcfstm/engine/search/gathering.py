@@ -226,7 +226,7 @@ def _gather_departures(
 ) -> tuple[Gathered, tuple]:
     """Also return by (centre, fit) the sums over all steps of the levels, and the weights."""
     score, weight, by_location = linearised
-    runs, level = chunk.runs.on_knots(knot_of_step), level[group]
+    runs, level = chunk.runs.on_knots(knot_of_step), level.take(group, axis=0)
     size = n_centres, knot_of_step[-1] + 1
     sums, shared = _gather_once(runs, neighbours, score, weight, size, level)
     gathered = Gathered(neighbours, runs, knot_of_step, None, to_lanes(sums), sums.shape, shared)

@@ -102,10 +102,10 @@ class _Judge:
             self._factor = max(between * (1 - site_share) / max(within, 1e-30) - site_share, 0)
 
     def _sum_squares(self, component: np.ndarray) -> np.ndarray:
-        sample, sums = self._sample, np.zeros((2, LANES))
+        sample, sums = self._sample, np.empty((2, len(self._sample.location), LANES), np.float32)
         arrays = self._column, self._residual, self._information
-        _sum_squares(sample.first, sample.slot, component, *arrays, sums.astype(np.float32), sums)
-        return sums
+        _sum_squares(sample.first, sample.slot, component, *arrays, sums)
+        return np.ones(sums.shape[1]) @ sums  # NumPy's sum is slow along a middle axis.
 
     def __call__(self, component: np.ndarray) -> np.ndarray:
         """Score components (slot, lane)."""
@@ -125,13 +125,9 @@ def _sum_squares(
     column: np.ndarray,
     residual: np.ndarray,
     weight: np.ndarray,
-    of_site: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Sum the squares of what a component leaves: about each site's mean, and of that mean.
-
-    `of_site` is room for one site's part of the `sums` (2, lane), which are double floats.
-    """
+    """Split by site the squares of what a component leaves: about the site's mean, and of that."""
     for site in range(len(first) - 1):
         total, squares = filled(np.float32(0), LANES), filled(np.float32(0), LANES)
         mass = np.float32(0)
@@ -143,11 +139,8 @@ def _sum_squares(
             squares += weight[row] * left * left
             mass += weight[row]
         mean = total / mass
-        store(of_site, (0,), squares - total * mean)
-        store(of_site, (1,), mass * (mean + origin) * (mean + origin))
-        for lane in range(LANES):
-            sums[0, lane] += of_site[0, lane]
-            sums[1, lane] += of_site[1, lane]
+        store(sums, (0, site), squares - total * mean)
+        store(sums, (1, site), mass * (mean + origin) * (mean + origin))
 
 
 def _select_series(

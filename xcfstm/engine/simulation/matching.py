@@ -9,11 +9,13 @@ become a location's own. To shrink all parts alike would make the errors of sums
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
+from xcfstm._threads import map_on_threads
 from xcfstm.engine.compute.hashing import derive_key, to_uniform
 from xcfstm.engine.evaluation.slots import Slots
 from xcfstm.engine.simulation.experiment import Experiment, Group, evaluate_errors
@@ -85,8 +87,8 @@ def match_to_model(experiment: Experiment, groups: list[Group]) -> Match:
     """Compare some simulations with the model at made-up rows near, far from and at the sites."""
     prior, training = experiment.prior, experiment.training
     beside = np.multiply(_BESIDE, training.spacing)
-    near = _run_trial(experiment, groups, beside)
-    far = _run_trial(experiment, groups, (beside[1], max(training.diagonal, 2 * beside[1])))
+    beyond = beside[1], max(training.diagonal, 2 * beside[1])
+    near, far = map_on_threads(partial(_run_trial, experiment, groups), [beside, beyond])
 
     amplitude = _choose_amplitudes(experiment, groups, near)
     # A real map can be too high or too low all over, as when the sparse places are the cheap ones.
