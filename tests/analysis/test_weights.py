@@ -77,7 +77,11 @@ def test_a_geometric_index_has_a_year_as_its_base_whether_or_not_the_maps_are_lo
             table.prediction if geometric else 10**table.prediction, means.prediction, 1e-5
         )
         assert_allclose(table["index"], index.prediction, 1e-5)
-        assert_allclose(table.index_upper, index.prediction_draw.quantile(0.975, "draw"), 1e-4)
+        drawn = means.prediction_draw
+        if given is maps:  # Its draws are centred on the estimate.
+            drawn = drawn * means.prediction / drawn.mean("draw")
+        drawn = 100 * drawn / drawn.sel(time=slice("2014-10", "2015-03")).mean("time")
+        assert_allclose(table.index_upper, drawn.quantile(0.975, "draw"), 1e-4)
     with pytest.warns(DataWarning, match="only 2 steps of it"):
         maps.cfstm.zonal(base=slice(2014, 2014))
     with pytest.raises(InputError, match="holds none of the steps"):
@@ -134,3 +138,10 @@ def test_weights_that_would_give_a_wrong_mean_are_refused(maps, homes):
             maps.cfstm.zonal(weights=weights)
     with pytest.raises(InputError, match="Leave one out"):
         maps.cfstm.zonal(geometric=True, total_per="cell")
+
+
+def test_a_geometric_mean_lies_amid_its_interval_however_unsure_the_cells(maps):
+    skewed = np.random.default_rng(0).lognormal(-0.5, 1.0, maps.prediction_draw.shape)
+    unsure = maps.assign(prediction_draw=maps.prediction * maps.prediction_draw.copy(data=skewed))
+    table = unsure.cfstm.zonal(geometric=True)
+    assert_allclose((table.prediction - table.lower) / (table.upper - table.lower), 0.5, atol=0.2)

@@ -128,6 +128,9 @@ def zonal(
     drawn = None if draws is None else undo_log(summarise(draws, total_per))
     if drawn is not None:
         table["sd"] = _compute_sd(drawn)
+        if logged:
+            # Each cell's prediction holds the skew of its error, which a draw's logarithm loses.
+            drawn = drawn * estimate / drawn.mean("draw")
         table["lower"], table["upper"] = _compute_interval(drawn)
         _warn_if_draws_differ(table, sums, variable)
     if base_steps is not None:
