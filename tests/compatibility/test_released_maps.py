@@ -64,7 +64,7 @@ def test_a_delta_models_maps_keep_their_parts_and_give_an_index(tmp_path):
     with xr.open_dataset(FILE.with_name("maps-0.3.0.nc")) as maps:
         last = maps.cfstm.zonal(base=0).iloc[-1]
         found = last[["prediction", "sd", "index", "index_lower"]].to_numpy(float)
-        assert_allclose(found, [3.089125, 0.519984, 123.27865, 69.188247], rtol=1e-4)
+        assert_allclose(found, [3.089125, 0.522957, 123.27865, 69.271032], rtol=1e-4)
         assert "Family  delta_gamma" in maps.cfstm.summary()
         names = [path.name for path in maps.cfstm.to_geotiff(tmp_path, ["presence", "fixed"])]
     assert names == ["presence.tif", "fixed_presence.tif", "fixed_amount.tif"]

@@ -27,7 +27,7 @@ from xcfstm.engine.space.sites import Layout, choose_folds
 from xcfstm.engine.terms.state import FitState, Options
 from xcfstm.engine.time.temporal import Independent
 from xcfstm.engine.time.tuning import ParameterSpace
-from xcfstm.engine.variance.lognormal_mean import correct_lognormal_mean
+from xcfstm.engine.variance.amounts import match_amounts
 
 __all__ = ["Options", "fit_table"]
 
@@ -50,8 +50,8 @@ def fit_table(
     state = _start_fit(table, options, is_adaptive, advance)
     for stage in plan_adaptive(state) if is_adaptive else plan_published(state):
         stage(state)
-    if options.family.is_amount and options.family.is_linear:
-        state.calibration = correct_lognormal_mean(state.calibration, state.errors)
+    if options.family.is_amount:
+        state.calibration = match_amounts(state.calibration, state.errors)
     uncertainty, family, spread, _ = state.calibration
     fitted = Fitted(
         family=family.correct_shape(state.errors.average(spread.link_variance)),

@@ -42,8 +42,8 @@ from xcfstm.engine.terms.trees import BoostedTrees
 from xcfstm.engine.terms.varying import VaryingCoefficient
 from xcfstm.engine.time.interpolation import Interpolator
 from xcfstm.engine.time.smoothing import Dynamics
+from xcfstm.engine.variance.amounts import MOST_CORRECTION
 from xcfstm.engine.variance.blanks import BlankVariance
-from xcfstm.engine.variance.lognormal_mean import MOST_CORRECTION
 from xcfstm.engine.variance.published import PowerUncertainty
 from xcfstm.engine.variance.uncertainty import ErrorModel, GapUncertainty
 from xcfstm.engine.variance.variance_function import VarianceFunction

@@ -257,3 +257,13 @@ def test_tweedie_observations_follow_their_quantiles_where_the_mean_is_very_unsu
     assert above == pytest.approx(0.001, abs=0.001)
     present = stated.filter(like="observation_exceedance").mean(axis=None)
     assert (draws > 0).mean(axis=None) == pytest.approx(present, abs=0.02)
+
+
+@pytest.mark.parametrize("family", ["tweedie", "delta_gamma", "delta_lognormal"])
+def test_draws_at_patchy_tows_add_up_to_their_predictions(shared_data, family):
+    tows = xcfstm.read_points(shared_data / "dogfish.parquet")
+    model = xcfstm.fit(tows, "catch_weight ~ C(time) + s(np.log(depth))", family=family)
+    total = model.predict(tows).prediction.sum()
+    for observation in (False, True):
+        drawn = model.draw(tows, 400, observation=observation).sum().mean()
+        assert drawn == pytest.approx(total, rel=0.15)

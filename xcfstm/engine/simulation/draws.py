@@ -32,6 +32,7 @@ from xcfstm.engine.terms.series import Series
 
 _PILOT_GROUPS = 2  # The first ones, from which the errors are matched to the model.
 _MATCH_WEIGHT = 8  # In draws: what the match's variance counts for, beside the pilot's at a slot.
+_MATCH_RANGE = 1.5  # The factor by which chance may move the pilot's.
 _VALUES_AT_ONCE = 2**20
 
 
@@ -186,9 +187,10 @@ class DrawBatch(SizedForCluster):
         if pilot_errors:
             # The match is right only on average. Where a catch is known to a factor of four, twice
             # the variance would more than double the draws' mean. So each slot measures its own.
-            squares = np.sum(np.hstack(pilot_errors) ** 2, axis=1)
-            n_pilot = LANES * len(pilot_errors)
-            variance = (squares + _MATCH_WEIGHT * variance) / (n_pilot + _MATCH_WEIGHT)
+            measured, n_pilot = np.mean(np.hstack(pilot_errors) ** 2, axis=1), LANES * _PILOT_GROUPS
+            # Far from that measure, as at a fitted row, the match would only bias it.
+            variance = variance.clip(measured / _MATCH_RANGE, measured * _MATCH_RANGE + 1e-30)
+            variance = (n_pilot * measured + _MATCH_WEIGHT * variance) / (n_pilot + _MATCH_WEIGHT)
         for error in errors:
             error *= (variance**-0.5).astype(np.float32)[:, None]
         if len(empty := np.flatnonzero(nearest.step != slots.step)):

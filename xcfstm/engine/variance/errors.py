@@ -132,9 +132,9 @@ class Errors:
         shape = fit_error_shape(scores, len(scores) / design_effect, centre=not family.is_amount)
         if shape is None or not family.is_amount:
             return shape
-        return self._match_total(shape, family, mean, variance)
+        return self.match_total(shape, family, mean, variance)
 
-    def _match_total(
+    def match_total(
         self, shape: ErrorShape, family: Distribution, mean: np.ndarray, variance: np.ndarray
     ) -> ErrorShape:
         """Give a shape the upper tail with which it implies these rows' total."""
