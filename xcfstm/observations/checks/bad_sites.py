@@ -115,7 +115,7 @@ def find_frozen(readings: Readings) -> Iterator[Finding]:
     if frozen := [run for run in runs.tolist() if is_frozen(run)]:
         yield (
             np.concatenate([np.arange(start[run], stop[run]) for run in frozen]),
-            f"is frozen at one value while the neighbours' moves ({values[start[frozen[0]]]:.8g} "
+            f"is frozen at one value while its neighbours change ({values[start[frozen[0]]]:.8g} "
             f"is repeated {length[frozen[0]]:,} times in a row)",
         )
 
