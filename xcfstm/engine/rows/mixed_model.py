@@ -86,11 +86,29 @@ class LevelEquations(SizedForCluster):
         change, _ = cg(
             LinearOperator(self.products.shape, multiply, dtype=float),
             gradient - penalty * effect,
-            M=sparse.diags(1 / (self.weight + penalty)),
+            M=self._invert_roughly(penalty),
             rtol=_TOLERANCE,
             maxiter=_MOST_ITERATIONS,
         )
         return change
+
+    def _invert_roughly(self, penalty: np.ndarray) -> LinearOperator:
+        """Invert the equations of each level alone, but those of each patch's plane together.
+
+        A fold may leave a patch so few rows that its mean and slopes are nearly confounded.
+        """
+        diagonal, of_planes = self.weight + penalty, self.free_factors[1:]
+        first = of_planes[0].start if of_planes else len(diagonal)
+        among, n_patches = self.products[first:, first:].tocoo(), (len(diagonal) - first) // 3
+        blocks = np.eye(3) * penalty[first:].reshape(3, n_patches).T[..., None]
+        blocks[among.row % n_patches, among.row // n_patches, among.col // n_patches] += among.data
+        inverse = np.linalg.inv(blocks).transpose(1, 2, 0).copy()
+
+        def apply(values: np.ndarray) -> np.ndarray:
+            planes = np.einsum("ijp,jp->ip", inverse, values[first:].reshape(3, n_patches))
+            return np.append(values[:first] / diagonal[:first], planes)
+
+        return LinearOperator(self.products.shape, apply, dtype=float)
 
     def after(self, change: np.ndarray) -> tuple[np.ndarray, float]:
         """Give the first response's Z'Wr and r'Wr, once the levels and the coefficients moved."""
