@@ -88,7 +88,7 @@ class WorkingRows(SizedForCluster):
             weight=join([chunk.weight[0] for chunk in chunks]),
             prior_weight=join([part.weight for part in parts]),
             slot=slot,
-            frame=Frame(training.sites, training.basis, training.dispersion),
+            frame=Frame(training.sites, training.basis, training.dispersion, links={}),
             problem=problem,
             information=np.sum(problem.collect(_sum_information), axis=0),
         )

@@ -15,6 +15,7 @@ from xcfstm.engine.compute.hashing import derive_key
 from xcfstm.engine.evaluation.lanes import SlotRows
 from xcfstm.engine.evaluation.targets import TargetSet
 from xcfstm.engine.rows.predictors import Predictors
+from xcfstm.engine.search.links import Links
 
 
 class Role(IntEnum):
@@ -102,6 +103,7 @@ class Frame(NamedTuple):
     sites: np.ndarray  # (site, 2) By rank.
     basis: np.ndarray  # The user's design times this is the engine's.
     dispersion: float  # The unit of the variances in a smoother's dynamics.
+    links: dict[float, Links]  # By turn, those that the first replay left for the others.
 
 
 class Simulation(NamedTuple):

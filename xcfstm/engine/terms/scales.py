@@ -41,16 +41,19 @@ class ScaleSum(Term):
     def replay(
         self, predictors: Predictors, part: int, states: LaneStates, frame: Frame
     ) -> Predictors:
-        layer, problem = self.field.layers[part], predictors.problem
+        layer, problem, turn = self.field.layers[part], predictors.problem, self.turns[part]
         if layer.centres is None:
             links = Links.to_sites(problem, len(self.field.states[0][part]))
         else:
-            links = Links.to_centres(problem, layer.centres)
+            links = frame.links.get(turn) or Links.to_centres(problem, layer.centres)
         knots = self.field.knots(layer)
         gathering = self._gather(predictors, links, knots, part, frame)
         candidate = CandidateScale(predictors, links, knots, gathering)
         predictors, means, _ = candidate.add(self.dynamics[part], layer.mix, keep=_take_means)
         states[part] = means[0] if len(means) == 1 else np.hstack(means)
+        # The links of fine scales are the slowest to find, and add little to the memory.
+        if sum(own.weight.size for own in links.neighbours) < states[part].size:
+            frame.links.setdefault(turn, links)
         return predictors
 
     def _gather(
