@@ -68,9 +68,10 @@ def sum_by_site_group(
 
 def pool_groups(by_group: np.ndarray, pool: np.ndarray, n_pools: int) -> np.ndarray:
     """Add up some sums (group, 2, fit) by each group's cell or district."""
-    sums = np.zeros((n_pools, *by_group.shape[1:]))
-    _add_rows(by_group, pool, sums)
-    return sums
+    size = by_group[0].size
+    index = pool[:, None] * size + np.arange(size)
+    sums = np.bincount(index.ravel(), by_group.ravel(), n_pools * size)
+    return sums.reshape(n_pools, *by_group.shape[1:])
 
 
 def _count_steps(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
@@ -115,11 +116,3 @@ def _sum_slots(values: np.ndarray, fit: int, first: int, end: int) -> float:
     for slot in range(first + np.uint64(1), end):
         total += values[fit, slot]
     return total
-
-
-@reduction
-def _add_rows(values: np.ndarray, group: np.ndarray, sums: np.ndarray) -> None:
-    for row in range(len(group)):
-        for fit in range(values.shape[2]):
-            sums[np.uint64(group[row]), 0, fit] += values[row, 0, fit]
-            sums[np.uint64(group[row]), 1, fit] += values[row, 1, fit]

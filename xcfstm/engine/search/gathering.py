@@ -55,7 +55,7 @@ class Gathered(SizedForCluster):
     shape: tuple[int, ...]  # and their shape by centre: (centre, knot, 2, fit).
     # In a replay the `LANES` fits share their weights, so those are summed only once, to here.
     # The lanes then hold the scores' sums alone.
-    shared: np.ndarray | None = None  # (centre, knot, 1, 1)
+    shared: np.ndarray | None = None  # (centre, knot, 2, 1), of which the second sum counts.
     lasting: Lasting | None = None  # What was taken out of the sums.
 
     @property
@@ -191,7 +191,7 @@ def _gather_once(
     """
     if len(weight) == len(score):
         return gather(runs, neighbours, score, weight, *size, less), None
-    shared = gather(runs, neighbours, weight, weight, *size, with_weight=False)
+    shared = gather(runs, neighbours, weight, weight, *size)
     return gather(runs, neighbours, score, weight, *size, less, with_weight=False), shared
 
 

@@ -47,6 +47,7 @@ def gather(
     """
     sums = aligned((n_centres, n_knots, 1 + with_weight, len(score)))
     sums.fill(0)
+    assert with_weight or len(score) % 2 == 0  # The narrowest vector holds two numbers.
     less = np.zeros((1, len(score)), np.float32) if less is None else less
     _gather(runs, neighbours, score, weight, less, aligned(sums.shape[1:]), sums)
     return sums
@@ -163,8 +164,7 @@ def _gather(
         done = _add_to_centres(sums, values, 0, size, links, 64)
         done = _add_to_centres(sums, values, done, size, links, 16)
         done = _add_to_centres(sums, values, done, size, links, 4)
-        done = _add_to_centres(sums, values, done, size, links, 2)
-        _add_to_centres(sums, values, done, size, links, 1)
+        _add_to_centres(sums, values, done, size, links, 2)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 `sums` is (block, knot, 2, lane): each lane's weighted sum and precision, both zero at an empty
 step. With one lane in place of `LANES`, all lanes see the same series under their own parameters.
-`precisions` is the same array or, where the lanes share theirs, (block, knot, 1, 1). `sums` then
+`precisions` is the same array or, where the lanes share theirs, (block, knot, 2, 1). `sums` then
 holds only the weighted sums.
 
 A series may be cut into chunks of time. `ahead` is what the filter knows on entering the chunk,
@@ -24,17 +24,11 @@ from xcfstm.engine.compute.simd import LANES, filled, load, store
 SCALAR_EDGE = 5  # The numbers that `scalar_sweep` carries between chunks, for each series.
 
 
-@force_inlined
+@inlined
 def _load_lanes(sums: np.ndarray, block: int, t: int, which: int) -> Any:
     if sums.shape[3] == 1:
         return filled(sums[block, t, which, 0], LANES)
     return load(sums, (block, t, which), LANES)
-
-
-@force_inlined
-def _load_sums(sums: np.ndarray, precisions: np.ndarray, block: int, t: int) -> Any:
-    last = precisions.shape[2] - 1
-    return _load_lanes(sums, block, t, 0), _load_lanes(precisions, block, t, last)
 
 
 @force_inlined
@@ -83,7 +77,7 @@ def scalar_sweep(
         edge = 0 if is_first and is_last else block
         mean, free, variance, level_sum, level_weight = _load_edge(ahead, edge)
         for t in range(n_knots):
-            total, precision = _load_sums(sums, precisions, block, t)
+            total, precision = _load_lanes(sums, block, t, 0), _load_lanes(precisions, block, t, 1)
             rho = load(decay, (t,), LANES)
             mean = rho * mean
             free = (1 - rho) + rho * free
@@ -197,7 +191,7 @@ def vector_sweep(
             variance = _dot(cross, t, observation_matrix, 0)
             store(out, (block, t, 0), mean)
             store(out, (block, t, 1), variance)
-            total, precision = _load_sums(sums, precisions, block, t)
+            total, precision = _load_lanes(sums, block, t, 0), _load_lanes(precisions, block, t, 1)
             keep = 1 / (1 + variance * precision)
             surprise = (total - precision * mean) * keep  # The innovation over its variance.
             information = precision * keep
