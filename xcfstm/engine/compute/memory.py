@@ -64,8 +64,8 @@ def set_thresholds(keep: bool) -> bool:
 def defer_garbage_collection(client: Any = None) -> Iterator[None]:
     """Have Python seldom search for cycles, on a client's workers or else in this process.
 
-    It would search new geometries again and again, which takes far longer than making them. It is
-    not turned off, since a client that dies could not turn it on again.
+    It would search new geometries or compiled code again and again, which can take longer than
+    making them. It is not turned off, since a client that dies could not turn it on again.
     """
     run = partial(client.run, on_error="ignore") if client else operator.call
     run(_defer_collection, True)

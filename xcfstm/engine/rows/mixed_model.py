@@ -75,7 +75,9 @@ class LevelEquations(SizedForCluster):
         """Of each level."""
         return self.products.diagonal()
 
-    def solve(self, penalty: np.ndarray, effect: np.ndarray, response: int = 0) -> np.ndarray:
+    def solve(
+        self, penalty: np.ndarray, effect: np.ndarray, response: int = 0, guess: Any = None
+    ) -> np.ndarray:
         """Find the change in the levels' effects, if the coefficients are free to follow it."""
         regression = self.cross @ np.linalg.pinv(self.information, hermitian=True)
         gradient = self.score[response] - regression @ self.design_score[response]
@@ -86,6 +88,7 @@ class LevelEquations(SizedForCluster):
         change, _ = cg(
             LinearOperator(self.products.shape, multiply, dtype=float),
             gradient - penalty * effect,
+            x0=guess,
             M=self._invert_roughly(penalty),
             rtol=_TOLERANCE,
             maxiter=_MOST_ITERATIONS,

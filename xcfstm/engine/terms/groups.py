@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -239,21 +239,25 @@ def _solve(
     """Give one fit's change and weight by level. The variances are estimated unless given."""
     equations, n_levels = LevelEquations.total(parts), len(effect)
     effect = _pad(effect, len(equations.rows))
-    estimate = estimate or _estimate_variances(equations, sizes, effect)
-    change = equations.solve(_spread_penalties(equations, estimate.penalties, sizes), effect)
+    guess = None
+    if estimate is None:
+        estimate, guess = _estimate_variances(equations, sizes, effect)
+    penalty = _spread_penalties(equations, estimate.penalties, sizes)
+    change = equations.solve(penalty, effect, guess=guess)
     return change[:n_levels], equations.weight[:n_levels], estimate
 
 
 def _estimate_variances(
     equations: LevelEquations, sizes: np.ndarray, effect: np.ndarray
-) -> _Estimate:
+) -> tuple[_Estimate, Any]:
+    """Also give the last change that was solved for, from which the next solution is near."""
     n_levels, weight = sizes.sum(), equations.weight
     groups = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     n_fixed = np.count_nonzero(equations.rows[n_levels:]) + len(equations.information)
-    penalties = np.full(len(sizes), equations.mean_weight)
+    penalties, change = np.full(len(sizes), equations.mean_weight), None
     for _ in range(_VARIANCE_ROUNDS):
         penalty = _spread_penalties(equations, penalties, sizes)
-        change = equations.solve(penalty, effect)
+        change = equations.solve(penalty, effect, guess=change)
         score, squares = equations.after(change)
         moved = effect + change
         noise = (squares + penalty @ moved**2) / max(equations.n_rows - n_fixed, 1)
@@ -263,7 +267,7 @@ def _estimate_variances(
         penalties = np.array([_fit_penalty(score[g], own[g], noise, weight[g]) for g in groups])
     share = own[:n_levels] / np.maximum(weight[:n_levels], 1e-300)
     covariance = sum(map(equations.find_added_covariance, groups, penalties))
-    return _Estimate(penalties, noise, share, equations.rows[:n_levels], noise * covariance)
+    return _Estimate(penalties, noise, share, equations.rows[:n_levels], noise * covariance), change
 
 
 def _fit_penalty(score: np.ndarray, own: np.ndarray, noise: float, weight: np.ndarray) -> float:
