@@ -352,7 +352,7 @@ class Accessor:
             value times weight, so ``total_per="cell"`` gives the value of all dwellings.
         geometric : bool, default False
             Whether to take the geometric mean, in the response's own units even if the formula
-            logged it. Every cell that counts must be above zero.
+            logged it. Every cell that counts must be above zero. The intervals are centred on it.
         progress : bool, optional
             As in `to_netcdf`.
 

@@ -37,7 +37,7 @@ def find_levels(columns: Sequence[Any]) -> tuple[np.ndarray, list[Level]]:
         pairs = position[~is_blank] * len(values) + own[~is_blank]
         position[is_blank] = -1
         position[~is_blank], distinct = pd.factorize(pairs)
-        outer, inner = np.array(np.divmod(distinct, max(len(values), 1))).tolist()
+        outer, inner = np.divmod(distinct, max(len(values), 1))
         levels = [(*levels[i], values[j]) for i, j in zip(outer, inner, strict=True)]
     return position, levels
 

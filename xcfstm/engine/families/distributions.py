@@ -124,7 +124,7 @@ def _score_observation(mean: np.ndarray, moments: Moments, normal: np.ndarray) -
     """Join a drawn mean and its noise into one standard normal value.
 
     Noise about a very unsure mean has a far longer tail than the distribution behind the
-    quantiles. To draw from that by this value keeps the tail, and the order of the draws.
+    quantiles. So observations come from that distribution, at this value, which keeps their order.
     """
     drawn = mean * sampling.to_lognormal(normal, 1.0, moments.noise / moments.mean_square)
     return Lognormal("identity").to_normal_score(drawn, moments.mean, moments.observation_variance)

@@ -67,8 +67,8 @@ class RowTotals:
     weight: float
     response: float  # This sum and the design's are weighted.
     design: np.ndarray  # (term,)
-    lowest: np.ndarray  # Of the response, and of the offset.
-    highest: np.ndarray
+    response_range: tuple[float, float]
+    offset_range: tuple[float, float]
 
     @classmethod
     def of(cls, rows: Rows) -> RowTotals:
@@ -80,8 +80,8 @@ class RowTotals:
             weight=weight.sum(),
             response=np.einsum("n,n->", weight, rows.response),
             design=np.array([np.einsum("n,n->", weight, column) for column in rows.design.T]),
-            lowest=np.array([own.min(initial=np.inf) for own in (rows.response, offset)]),
-            highest=np.array([own.max(initial=-np.inf) for own in (rows.response, offset)]),
+            response_range=_find_range(rows.response),
+            offset_range=_find_range(offset),
         )
 
     @classmethod
@@ -91,14 +91,23 @@ class RowTotals:
             weight=np.sum([part.weight for part in parts]),
             response=np.sum([part.response for part in parts]),
             design=np.sum([part.design for part in parts], axis=0),
-            lowest=np.min([part.lowest for part in parts], axis=0),
-            highest=np.max([part.highest for part in parts], axis=0),
+            response_range=_join_ranges([part.response_range for part in parts]),
+            offset_range=_join_ranges([part.offset_range for part in parts]),
         )
 
     @property
     def is_constant(self) -> bool:
         """Whether the response has one value in all rows."""
-        return bool(self.lowest[0] == self.highest[0])
+        lowest, highest = self.response_range
+        return bool(lowest == highest)
+
+
+def _find_range(values: np.ndarray) -> tuple[float, float]:
+    return values.min(initial=np.inf), values.max(initial=-np.inf)
+
+
+def _join_ranges(ranges: list[tuple[float, float]]) -> tuple[float, float]:
+    return min(low for low, _ in ranges), max(high for _, high in ranges)
 
 
 def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.ndarray) -> Scaling:
@@ -142,7 +151,7 @@ def find_scaling(parts: list, family: Distribution, runner: Runner, bends: np.nd
         unit=float(unit),
         is_linear=family.is_linear,
         mean_weight=totals.weight / totals.n_rows,
-        lowest_response=float(totals.lowest[0]),
+        lowest_response=float(totals.response_range[0]),
         constant=means if means @ means > 1 - 1e-6 else None,
     )
 
@@ -154,7 +163,7 @@ def _find_aliased(factor: np.ndarray) -> np.ndarray:
 
 
 def _check_totals(totals: RowTotals, family: Distribution) -> None:
-    lowest, highest = totals.lowest[0], totals.highest[0]
+    lowest, highest = totals.response_range
     if totals.is_constant:
         raise InputError(
             f"The response is {lowest:g} in all {totals.n_rows:,} rows, so there is nothing to "
@@ -172,7 +181,7 @@ def _check_totals(totals: RowTotals, family: Distribution) -> None:
         raise InputError(f"The weights average {weight:.3g}.", "Divide them by that.")
     if family.is_linear:
         return
-    lowest, highest = totals.lowest[1], totals.highest[1]
+    lowest, highest = totals.offset_range
     if highest - lowest > WIDEST_OFFSET:
         raise InputError(
             f"The offset runs from {lowest:g} to {highest:g}, but it is added on the "

@@ -32,7 +32,7 @@ from xcfstm.engine.terms.series import Series
 
 _PILOT_GROUPS = 2  # The first ones, from which the errors are matched to the model.
 _MATCH_WEIGHT = 8  # In draws: what the match's variance counts for, beside the pilot's at a slot.
-_MATCH_RANGE = 1.5  # The factor by which chance may move the pilot's.
+_MATCH_RANGE = 1.5  # By how many times chance alone may put the pilot's variance off.
 _VALUES_AT_ONCE = 2**20
 
 

@@ -44,6 +44,7 @@ def gather(
 
     All fits may share one row of weights. The result is (centre, knot, 2, fit). The first sum over
     the second is eq. 4's local mean. `less` (location, fit) is taken from each residual first.
+    Without `with_weight`, only the scores are summed.
     """
     sums = aligned((n_centres, n_knots, 1 + with_weight, len(score)))
     sums.fill(0)
@@ -59,6 +60,7 @@ def blend(
     """Blend states (centre, knot, 2, fit) at the rows, as eq. 8 does or as `mix` says.
 
     Returns the component and the kernel-weighted sum of the second state, both (fit, slot).
+    If there is only one state, the second result is the first again.
     """
     blended = np.empty((*states.shape[2:], runs.start[-1]), np.float32)
     gain, fade = np.float32(mix.gain), np.float32(mix.fade)
